@@ -1,0 +1,1 @@
+"""Map-reduce over chunks of scenarios. The only package that imports Dask."""

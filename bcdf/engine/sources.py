@@ -1,0 +1,62 @@
+"""Where a pass gets its chunks."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Source(Protocol):
+    """Chunks that a task loads for itself, so that any worker can take over from one that died.
+
+    A source travels with every task, so it must pickle small. What `load` returns needs an `nbytes`.
+    """
+
+    @property
+    def key(self) -> str:
+        """Names the loaded content in the workers' caches."""
+
+    @property
+    def chunk_count(self) -> int: ...
+
+    def load(self, index: int) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class ArraySource:
+    """NumPy, Zarr or Dask arrays of one length, cut into chunks of rows.
+
+    A chunk is `prepare(first_row, *blocks)`, where each block is a NumPy array, or None for a None array.
+    """
+
+    arrays: Sequence[Any]
+    edges: Sequence[int]  # chunk i holds rows edges[i] to edges[i + 1]
+    prepare: Callable[..., Any]
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def chunk_count(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def nbytes(self) -> int:
+        return sum(int(array.nbytes) for array in self.arrays if array is not None)
+
+    @property
+    def lazy(self) -> bool:
+        """Whether it holds a Dask array, whose blocks only a scheduler can compute."""
+        return any(hasattr(array, "__dask_graph__") for array in self.arrays)
+
+    @property
+    def resident(self) -> bool:
+        """Whether it holds an array in this process's memory, too large to travel with every task."""
+        return any(isinstance(array, np.ndarray) for array in self.arrays)
+
+    def blocks(self, index: int) -> list[Any]:
+        rows = slice(self.edges[index], self.edges[index + 1])
+        return [None if array is None else array[rows] for array in self.arrays]
+
+    def load(self, index: int) -> Any:
+        return self.prepare(self.edges[index], *self.blocks(index))

@@ -1,0 +1,53 @@
+"""What a computation says while it works. The terminal, Prefect and the result file each render these."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something that the user should know, such as what a column was taken for."""
+
+    text: str
+    warning: bool = False
+
+
+@dataclass(frozen=True)
+class Progress:
+    """`done` of `total` chunks of an activity such as simulating. The total of a stream is unknown."""
+
+    activity: str
+    done: int
+    total: int | None
+
+
+@dataclass(frozen=True)
+class PassDone:
+    """One more pass over the scenarios, inside a step."""
+
+    step: str
+    passes: int  # since the start of the run
+    objective: float | None
+    gap: float | None
+
+
+@dataclass(frozen=True)
+class StepDone:
+    """One finished step of the descent: a row of its log."""
+
+    start: int  # which start of the search, from 1
+    iteration: int  # from 1 within each start
+    step: str  # "start", "w-step", "a-step", "joint" or "check"
+    objective: float | None  # None until a feasible decision is known
+    gap: float | None  # proved by the master problem, relative
+    seconds: float
+    passes: int  # in this step
+    slacks: dict[str, float]  # of each risk limit, in percent of the limit: (47) in the paper
+
+
+Event = Notice | Progress | PassDone | StepDone
+Emit = Callable[[Event], None]
+
+
+def ignore(event: Event) -> None:
+    """The listener of a silent computation."""

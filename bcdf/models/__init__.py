@@ -1,0 +1,1 @@
+"""Problems that a config file can describe, each stated for the one solver."""

@@ -1,0 +1,99 @@
+"""What every kind of config provides, so that one runner can solve them all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+from bcdf.engine.base import Engine
+from bcdf.events import Emit
+
+if TYPE_CHECKING:
+    from bcdf.solver.control import Control
+    from bcdf.solver.state import State
+
+
+def _resolve(path: str, info: ValidationInfo) -> str:
+    if "://" in path:
+        return path
+    return str(Path((info.context or {}).get("folder", "."), Path(path).expanduser()).resolve())
+
+
+# A URL, or a path relative to the folder given as `context={"folder": ...}`: that of the config file.
+Location = Annotated[str, AfterValidator(_resolve)]
+
+
+class Section(BaseModel):
+    """A table of a config file. Unknown keys, NaN, and text where a number belongs are refused."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class SolverSection(Section):
+    tolerance: float = Field(1e-6, ge=1e-9, le=0.1)
+    accelerate: bool = True
+    time_limit: float | None = Field(None, gt=0)
+    starts: int | None = Field(None, ge=1, le=1000)
+    max_iterations: int = Field(100, ge=1)
+    checkpoint_seconds: float = Field(60.0, gt=0)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table of the answer, for a CSV file, the terminal or an artifact. Its text may come from users."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str | float | int | None]]
+
+
+class Model(ABC):
+    """A config with its small inputs read and checked. Call `prepare` before the methods below it."""
+
+    fingerprint: str  # a digest of the problem and its data: equal exactly when a checkpoint may be resumed
+    inputs: Mapping[str, str]  # the digest of each input file or store, by its config key
+
+    @abstractmethod
+    def write_scenarios(self, location: str, engine: Engine, emit: Emit) -> None:
+        """Write the config's scenarios as a store at `location`."""
+
+    @abstractmethod
+    def prepare(self, stores: str, engine: Engine, emit: Emit) -> list[str]:
+        """Bind the model to `engine`, and return the location of each store that it reads.
+
+        Stores that it has to write go under the folder `stores`, named by a digest of what they are made
+        from, and are used again if they are already there.
+        """
+
+    @abstractmethod
+    def start(self, earlier: Mapping[str, Any] | None = None) -> "State":
+        """The state before the first step: warm, if given the result of an earlier run."""
+
+    @abstractmethod
+    def step(self, state: "State", control: "Control") -> "State":
+        """Take the step `state.next_step`. The argument is left unchanged."""
+
+    @abstractmethod
+    def result(self, state: "State") -> dict[str, Any]:
+        """The answer as JSON data. For a stopped state, that is the best feasible decision, checked."""
+
+    @abstractmethod
+    def sheets(self, result: Mapping[str, Any]) -> dict[str, Sheet]:
+        """The tables of a result that holds a decision, by file stem."""
+
+    @abstractmethod
+    def changes(self, earlier: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, Any]:
+        """What differs from an earlier result, and how its decision fares on these scenarios."""
+
+
+class ModelConfig(Section):
+    """A whole config file, less the tables that say where it runs."""
+
+    kind: str
+    solver: SolverSection = SolverSection()
+
+    @abstractmethod
+    def load(self, emit: Emit) -> Model:
+        """Read and check the small inputs. No scenario is simulated or imported yet."""

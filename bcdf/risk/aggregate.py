@@ -1,0 +1,67 @@
+"""What a pass is asked, and what it returns.
+
+A *term* is a random vector X(w) whose components are convex in the decision w, with a *form* that joins them:
+g = sum_i a_i X_i, or g = max_i a_i X_i. Every risk function here is built on H(a, w, z) = E[g(a, w) - z]+.
+The components of all terms are numbered in one sequence, so that one pass serves them all.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Form = Literal["sum", "max"]
+
+
+@dataclass(frozen=True)
+class Query:
+    """The point at which a pass is run."""
+
+    w: Floats  # (variables,)
+    a: Floats  # (components,), not negative
+    z: Floats  # (terms,). -inf puts every scenario in the tail, and +inf none, so the pass may skip the term
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """The probability of each component's tail set B_i, and a linear under-estimate of E[X_i(w) 1(B_i)].
+
+    In the sum form every B_i is {g > z}. In the max form B_i is the part of that set where i is the first
+    component to attain the maximum. The estimate `slope @ w + intercept` is exact at the query, and gives
+    the cut H(a, w, z) >= sum_i a_i (slope_i @ w + intercept_i) - z P(g > z) for every a >= 0, w and z.
+    """
+
+    mass: Floats  # (components,)
+    slope: Floats  # (components, variables)
+    intercept: Floats  # (components,)
+
+    def __add__(self, other: "Aggregate") -> "Aggregate":
+        return Aggregate(self.mass + other.mass, self.slope + other.slope, self.intercept + other.intercept)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The size of each component at one decision, over the scenarios of positive probability."""
+
+    mean: Floats  # (components,): E[X_i]
+    magnitude: Floats  # E[|X_i|]
+    highest: Floats
+    least_probability: float
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(
+            self.mean + other.mean,
+            self.magnitude + other.magnitude,
+            np.maximum(self.highest, other.highest),
+            min(self.least_probability, other.least_probability),
+        )
+
+
+class Oracle(Protocol):
+    """All that the solver knows of the scenarios. Each call is one pass."""
+
+    def aggregate(self, query: Query) -> Aggregate: ...
+
+    def summarise(self, w: Floats) -> Summary: ...

@@ -1,0 +1,1 @@
+"""A run on files: its config, folder, checkpoints, result and report."""

@@ -1,0 +1,1 @@
+"""Scenario stores and the table reader. The only package that imports Zarr."""

@@ -1,0 +1,1 @@
+"""Block coordinate descent over a pool of cuts. The only package that imports HiGHS."""

@@ -1,0 +1,71 @@
+"""What a model gives the solver."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bcdf.risk.aggregate import Floats, Form, Oracle
+
+Measure = Literal["mean", "excess", "superquantile", "buffered"]
+
+
+@dataclass(frozen=True)
+class Term:
+    """One risk function of the decision: part of the objective, or under a limit.
+
+    | measure       | value                                                                      |
+    | mean          | E[X]                                                                       |
+    | excess        | E[X]+                                                                      |
+    | superquantile | the mean of the highest `tail` of X; a tail of 0 gives the maximum         |
+    | buffered      | inf over a >= 0 of E[g(a, w) + 1]+: bCDF (sum form), 1 - rCDF (max), bPOE  |
+
+    Only a buffered term has more than one component. A buffered objective is the whole objective.
+    """
+
+    name: str
+    measure: Measure
+    size: int = 1
+    form: Form = "max"
+    tail: float = 1.0
+    weight: float = 0.0  # in the objective; positive, unless there is a limit
+    limit: float | None = None  # value <= limit
+    equal_a: bool = False  # hold all a_i equal, which gives the bPOE of the sum or the maximum
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Bounds and linear constraints on the decision. Their names appear in messages and in shadow prices."""
+
+    lower: Floats  # (variables,), -inf where absent
+    upper: Floats
+    matrix: Floats  # (rows, variables)
+    row_lower: Floats
+    row_upper: Floats
+    row_names: tuple[str, ...]
+    lower_names: tuple[str, ...]  # one for each variable; variables under one rule share its name
+    upper_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise `cost @ w + constant` plus the weighted terms, under the rules and the terms' limits."""
+
+    rules: Rules
+    cost: Floats
+    terms: tuple[Term, ...]
+    oracle: Oracle  # numbers its components in the order of `terms`
+    constant: float = 0.0
+    guess: Floats | None = None  # a decision to start near; it need not be feasible
+    scale: Floats | None = None  # the usual size of each variable, where the model knows it
+    # (components, variables): which variables each component depends on. Given only if all are affine.
+    support: NDArray[np.bool_] | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    tolerance: float = 1e-6  # relative gap of a w-step, and the least gain that continues the descent
+    accelerate: bool = True  # the joint step
+    starts: int | None = None  # None: as many as the problem's shape suggests. 1: only a = 1
+    max_iterations: int = 100  # for each start
