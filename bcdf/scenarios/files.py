@@ -1,0 +1,221 @@
+"""Files at a location: a local path or an s3:// URL. Importing this imports neither Zarr nor fsspec."""
+
+import errno
+import functools
+import hashlib
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import xxhash
+
+from bcdf.errors import InputError
+
+Location = str | os.PathLike[str]
+
+_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+_TEMPORARY = re.compile(r"\..+\.[0-9a-f]{12}\.tmp")
+
+
+def is_remote(location: Location) -> bool:
+    return _SCHEME.match(os.fspath(location)) is not None
+
+
+def redact(location: Location) -> str:
+    """The location as a message may show it: a URL loses its user, password and query."""
+    text = os.fspath(location)
+    scheme = _SCHEME.match(text)
+    if scheme is None:
+        return text
+    rest = text[scheme.end() :]
+    # An AWS secret may hold a slash, so a password runs to the last @. A key may hold an @ too.
+    user, at, after = rest.rpartition("@")
+    if at and (":" in user.partition("/")[0] or "/" not in user):
+        rest = after
+    return scheme.group() + rest.partition("?")[0]
+
+
+def absolute(location: Location) -> str:
+    """The location in a form that means the same in any working folder."""
+    if is_remote(location):
+        return os.fspath(location).rstrip("/")
+    return os.path.abspath(Path(location).expanduser())  # noqa: PTH100 (resolve() would follow links)
+
+
+def join(location: Location, *parts: str) -> str:
+    if is_remote(location):
+        return "/".join([os.fspath(location).rstrip("/"), *parts])
+    return str(Path(location, *parts))
+
+
+def exists(location: Location) -> bool:
+    if not is_remote(location):
+        return Path(location).exists()
+    with _s3(location) as s3:
+        return bool(s3.exists(location))
+
+
+def is_folder(location: Location) -> bool:
+    if not is_remote(location):
+        return Path(location).is_dir()
+    with _s3(location) as s3:
+        return bool(s3.isdir(location))
+
+
+def open_binary(location: Location) -> BinaryIO:
+    """A seekable file for reading. Raises FileNotFoundError if there is none."""
+    if not is_remote(location):
+        return Path(location).open("rb")
+    with _s3(location) as s3:
+        return s3.open(location, "rb", block_size=8 << 20)
+
+
+def read_bytes(location: Location) -> bytes:
+    """Raises FileNotFoundError if there is no such file."""
+    if not is_remote(location):
+        return Path(location).read_bytes()
+    with _s3(location) as s3:
+        return s3.cat_file(location)
+
+
+def write_atomic(location: Location, data: bytes | str) -> None:
+    """Replace a file whole or not at all, creating its folders. Text is written as UTF-8."""
+    content = data.encode() if isinstance(data, str) else data
+    if is_remote(location):
+        with _s3(location) as s3:
+            s3.pipe_file(location, content)  # an object appears whole or not at all
+        return
+    path = Path(location)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+    with suppress(OSError):  # Windows and some network file systems cannot sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def is_temporary(name: str) -> bool:
+    """Whether a file name is one that a killed `write_atomic` leaves behind."""
+    return _TEMPORARY.fullmatch(name) is not None
+
+
+def list_names(location: Location) -> list[str]:
+    """The sorted names of the files and folders directly in a folder; none if there is no such folder."""
+    try:
+        if not is_remote(location):
+            return sorted(path.name for path in Path(location).iterdir())
+        with _s3(location) as s3:
+            inside = os.fspath(location).removeprefix("s3://").rstrip("/") + "/"
+            keys = s3.ls(location, detail=False)
+        return sorted({key[len(inside) :].rstrip("/") for key in keys if key.startswith(inside)} - {""})
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def file_sizes(location: Location) -> dict[str, int]:
+    """The size of every file under a folder, by its relative path with forward slashes."""
+    if is_remote(location):
+        inside = os.fspath(location).removeprefix("s3://").rstrip("/") + "/"
+        with _s3(location) as s3:
+            found = s3.find(location, detail=True)
+        return {key[len(inside) :]: info["size"] for key, info in found.items() if key.startswith(inside)}
+    sizes = {}
+    for path in Path(location).rglob("*"):
+        with suppress(FileNotFoundError):  # another process renamed it meanwhile
+            if path.is_file():
+                sizes[path.relative_to(location).as_posix()] = path.stat().st_size
+    return sizes
+
+
+def remove(location: Location) -> None:
+    """Remove a file, if it is there."""
+    if not is_remote(location):
+        Path(location).unlink(missing_ok=True)
+        return
+    with suppress(FileNotFoundError), _s3(location) as s3:
+        s3.rm_file(location)
+
+
+def remove_tree(location: Location) -> None:
+    """Remove a folder and all that it holds, if it is there."""
+    if is_remote(location):
+        # Key by key: s3fs would read a * or [ in the location as a pattern, and delete an emptied bucket.
+        for name in file_sizes(location):
+            remove(join(location, name))
+        return
+    with suppress(FileNotFoundError):
+        shutil.rmtree(location)
+
+
+def file_digest(location: Location) -> str:
+    """32 hex digits that name a file's bytes, read in bounded memory."""
+    digest = xxhash.xxh3_128()
+    with open_binary(location) as file:
+        while block := file.read(1 << 20):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def json_digest(data: Any) -> str:
+    """32 hex digits that name JSON data, whatever the order of its keys."""
+    text = json.dumps(data, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@contextmanager
+def _s3(location: Location) -> Iterator[Any]:
+    """The S3 file system. Its failures come out as OSError, and missing credentials as InputError."""
+    url, shown = os.fspath(location), redact(location)
+    if not url.startswith("s3://"):
+        raise InputError(f"{shown}: a location must be a local path or an s3:// URL.")
+    if shown != url:
+        raise InputError(
+            f"{shown}: leave credentials and queries out of the URL. "
+            "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE."
+        )
+    try:
+        import s3fs
+        from botocore import exceptions
+    except ImportError:
+        raise InputError(f"{shown}: s3:// needs the s3fs package. Install bcdf[s3].") from None
+    settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+    try:
+        yield _file_system(s3fs.S3FileSystem, os.getpid(), settings)
+    except (exceptions.NoCredentialsError, exceptions.PartialCredentialsError, exceptions.ProfileNotFound):
+        raise InputError(
+            f"{shown}: no AWS credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE."
+        ) from None
+    except exceptions.ParamValidationError:
+        raise InputError(f"{shown}: not a valid bucket and key.") from None
+    except (exceptions.ConnectionError, exceptions.HTTPClientError) as error:
+        raise ConnectionError(f"{shown}: S3 cannot be reached ({type(error).__name__}).") from None
+    except FileNotFoundError as error:
+        reason = "No such bucket" if "bucket does not exist" in str(error) else "No such file"
+        raise FileNotFoundError(errno.ENOENT, reason, shown) from None
+    except PermissionError as error:
+        raise PermissionError(errno.EACCES, str(error), shown) from None
+
+
+@functools.lru_cache(maxsize=4)
+def _file_system(factory: Any, process: int, settings: tuple[tuple[str, str], ...]) -> Any:
+    """One client for each process and AWS environment. It keeps no listings, as others write there too."""
+    return factory(use_listings_cache=False, skip_instance_cache=True)

@@ -1,0 +1,98 @@
+"""The shape of a store, and the one rule that cuts scenarios into chunks."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+DTYPES = ("uint8", "float32", "float64")
+
+_MOST_ROWS = 131_072
+_MOST_BYTES = 32 << 20
+_SPLIT_ABOVE = 20_000
+
+
+def chunk_rows(count: int, columns: int, itemsize: int) -> int:
+    """The rows in each chunk; only the last may have fewer.
+
+    The rule depends on nothing but the data's shape, so a result does not depend on the workers.
+    Beyond a small sample the number of chunks is even, which keeps two cores equally busy.
+    """
+    most = max(1, min(_MOST_ROWS, _MOST_BYTES // max(1, columns * itemsize)))
+    chunks = max(1, -(-count // most))
+    if count <= _SPLIT_ABOVE:
+        return max(1, -(-count // chunks))
+    rows = -(-count // (chunks + chunks % 2))
+    while rows > 1 and -(-count // rows) % 2:
+        rows -= 1
+    return rows
+
+
+def chunk_edges(count: int, columns: int, itemsize: int) -> tuple[int, ...]:
+    """Chunk i holds rows edges[i] to edges[i + 1]."""
+    return (*range(0, count, chunk_rows(count, columns, itemsize)), count)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a store holds, but for the numbers."""
+
+    names: tuple[str, ...]
+    count: int
+    dtype: str
+    chunk_rows: int
+    weighted: bool  # whether it holds probabilities
+    compressed: bool  # of the values; probabilities never are
+    kind: str
+
+    @property
+    def chunk_count(self) -> int:
+        return -(-self.count // self.chunk_rows)
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        return (*range(0, self.count, self.chunk_rows), self.count)
+
+    @property
+    def arrays(self) -> tuple["ArrayLayout", ...]:
+        """The values, and then the probabilities if there are any."""
+        shape = (self.count, len(self.names))
+        values = ArrayLayout("values", shape, self.chunk_rows, self.dtype, self.compressed)
+        weights = ArrayLayout("probabilities", shape[:1], self.chunk_rows, "float64", False)
+        return (values, weights) if self.weighted else (values,)
+
+    def rows(self, index: int) -> range:
+        if not 0 <= index < self.chunk_count:
+            raise IndexError(f"chunk {index} of a store of {self.chunk_count} chunks")
+        return range(index * self.chunk_rows, min(self.count, (index + 1) * self.chunk_rows))
+
+
+@dataclass(frozen=True)
+class ArrayLayout:
+    """One Zarr array of a store, chunked along its rows only."""
+
+    name: str
+    shape: tuple[int, ...]
+    chunk_rows: int
+    dtype: str
+    compressed: bool
+
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        return (self.chunk_rows, *self.shape[1:])
+
+    def key(self, index: int) -> str:
+        """The chunk's file within the store."""
+        return f"{self.name}/c/{index}" + "/0" * (len(self.shape) - 1)
+
+
+class Chunk(NamedTuple):
+    """Consecutive scenarios of a store or a table."""
+
+    first_row: int
+    values: np.ndarray  # (rows, columns), C-contiguous
+    probabilities: np.ndarray | None  # (rows,) float64, or None where all scenarios are equally likely
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + (0 if self.probabilities is None else self.probabilities.nbytes)

@@ -1,0 +1,161 @@
+"""Reading a scenario store: a Zarr group whose every chunk is checked against the manifest."""
+
+import json
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from bcdf.errors import DamagedDataError
+from bcdf.events import Emit, Progress, ignore
+from bcdf.scenarios import codec, files
+from bcdf.scenarios.layout import ArrayLayout, Chunk, Layout
+from bcdf.scenarios.manifest import MANIFEST, read_manifest, store_digest
+
+_FAULTS_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Store:
+    """A finished store. It holds no scenarios, so it pickles small and any worker can read from it."""
+
+    location: str
+    layout: Layout
+    digest: str  # of the kind, names, values and probabilities; not of the attributes
+    attributes: dict[str, Any] = field(hash=False)
+    _probability_total: float = field(repr=False)
+    _seals: bytes = field(repr=False)  # uint64 (arrays, chunks, 2): each file's size and checksum
+
+    @classmethod
+    def open(cls, location: files.Location) -> "Store":
+        """Read and check the manifest. Chunks are checked as they are read."""
+        location = files.absolute(location)
+        manifest = read_manifest(location)
+        described = {item.name: manifest[item.name] for item in fields(Layout)}
+        layout = Layout(**{**described, "names": tuple(manifest["names"])})
+        chunks = [manifest["chunks"][array.name] for array in layout.arrays]
+        seals = [
+            [(size, int(checksum, 16)) for size, checksum in zip(c["sizes"], c["checksums"], strict=True)]
+            for c in chunks
+        ]
+        return cls(
+            location,
+            layout,
+            manifest["digest"],
+            manifest["attributes"],
+            manifest["probability_total"],
+            np.array(seals, "<u8").tobytes(),
+        )
+
+    @classmethod
+    def find(cls, location: files.Location) -> "Store | None":
+        """The store at a location, or None where none has been finished."""
+        return cls.open(location) if is_store(location) else None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.layout.names
+
+    @property
+    def count(self) -> int:
+        return self.layout.count
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        """Chunk i holds rows edges[i] to edges[i + 1]."""
+        return self.layout.edges
+
+    @property
+    def chunk_count(self) -> int:
+        return self.layout.chunk_count
+
+    @property
+    def kind(self) -> str:
+        return self.layout.kind
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.layout.dtype)
+
+    @property
+    def weighted(self) -> bool:
+        return self.layout.weighted
+
+    @property
+    def nbytes(self) -> int:
+        """Of all chunks in memory."""
+        return self.count * (len(self.names) * self.dtype.itemsize + 8 * self.weighted)
+
+    def read(self, index: int) -> Chunk:
+        """One chunk, with probabilities that sum to 1 over the store. Raises DamagedDataError."""
+        values, *weights = (self._block(array, index) for array in self.layout.arrays)
+        probabilities = weights[0] / self._probability_total if weights else None
+        return Chunk(self.layout.rows(index).start, values, probabilities)
+
+    def _block(self, array: ArrayLayout, index: int) -> np.ndarray:
+        rows = self.layout.rows(index)
+        seals = np.frombuffer(self._seals, "<u8").reshape(-1, self.chunk_count, 2)
+        seals = seals[self.layout.arrays.index(array)]
+        size, expected = seals[index].tolist()
+        try:
+            stored, checksum = codec.fetch(files.join(self.location, array.key(index)))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            fault = "is missing"
+            if not is_store(self.location):
+                fault += ", and so is the manifest: the store was removed, or this machine cannot see it"
+        else:
+            if (stored.size, checksum) == (size, expected):
+                return codec.decode(array, stored, len(rows))
+            if checksum in (checksums := seals[:, 1].tolist()):
+                fault = f"is swapped: it holds the data of {array.key(checksums.index(checksum))}"
+            elif stored.size < size:
+                fault = f"is truncated: it has {stored.size:,} of {size:,} bytes"
+            else:
+                fault = "fails its checksum"
+        raise DamagedDataError(
+            f"{files.redact(self.location)}: chunk {array.key(index)} "
+            f"(scenarios {rows.start + 1:,} to {rows.stop:,}) {fault}."
+        )
+
+
+def is_store(location: files.Location) -> bool:
+    """Whether there is a manifest, sound or not."""
+    return files.exists(files.join(files.absolute(location), MANIFEST))
+
+
+def verify_store(location: files.Location, emit: Emit = ignore) -> Store:
+    """Check the manifest, the arrays' metadata, every chunk and the content digest.
+
+    The DamagedDataError names each damaged file.
+    """
+    store = Store.open(location)
+    shown, arrays = files.redact(store.location), store.layout.arrays
+    recorded = read_manifest(store.location)["chunks"]
+    faults = [
+        f"{shown}: the metadata {array.name}/zarr.json is missing or damaged."
+        for array in arrays
+        if _metadata_digest(store.location, array) != recorded[array.name]["metadata_digest"]
+    ]
+    digests: list[list[str]] = []
+    for index in range(store.chunk_count):
+        digests.append([])
+        for array in arrays:
+            try:
+                digests[-1].append(codec.content_digest(store._block(array, index)))
+            except DamagedDataError as error:
+                faults.append(str(error))
+        emit(Progress("verifying", index + 1, store.chunk_count))
+    if not faults and store_digest(store.layout, digests) != store.digest:
+        faults.append(f"{shown}: the scenarios do not have the digest that the manifest records.")
+    if len(faults) > _FAULTS_SHOWN:
+        faults[_FAULTS_SHOWN:] = [f"{len(faults) - _FAULTS_SHOWN:,} more files are damaged."]
+    if faults:
+        raise DamagedDataError("\n".join(faults))
+    return store
+
+
+def _metadata_digest(location: str, array: ArrayLayout) -> str | None:
+    try:
+        return files.json_digest(json.loads(files.read_bytes(files.join(location, array.name, "zarr.json"))))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
