@@ -2,15 +2,19 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
-from bcdf.engine.cache import ChunkCache
+from bcdf.engine.failure import Failure, attempt, successes
+from bcdf.engine.native import one_thread
 from bcdf.engine.reduction import Subtree, merge, total
-from bcdf.engine.sources import ArraySource, Source
+from bcdf.engine.sources import Source
 
 T = TypeVar("T")
+
+# What a task returns for a run of chunks.
+Part = list[Subtree[T]] | Failure
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,28 @@ class Pass(Generic[T]):
     arguments: tuple[Any, ...]
     combine: Callable[[T, T], T]
 
-    def on_chunk(self, chunk: Any, index: int) -> Subtree[T]:
-        return Subtree(index, 1, self.function(chunk, *self.arguments))
+    def on_share(self, load: Callable[[int], Any], share: range) -> Part[T]:
+        leaves = (Subtree(index, 1, self._on_chunk(load(index))) for index in share)
+        with one_thread():
+            return attempt(merge, leaves, self.combine)
 
-    def on_share(self, source: Source, share: range, cache: ChunkCache, budget: int) -> list[Subtree[T]]:
-        return merge((self.on_chunk(cache.get(source, i, budget), i) for i in share), self.combine)
+    def on_chunk(self, chunk: Any, index: int) -> Part[T]:
+        """For a chunk that another task prepared, or failed to."""
+        return (
+            chunk if isinstance(chunk, Failure) else self.on_share(lambda _: chunk, range(index, index + 1))
+        )
+
+    def _on_chunk(self, chunk: Any) -> T:
+        return self.function(chunk, *self.arguments)
+
+
+def joined(parts: Iterable[Part[T]]) -> list[Subtree[T]]:
+    """The subtrees of consecutive parts. Raises the error of the earliest chunk that failed."""
+    return [subtree for part in successes(parts) for subtree in part]
 
 
 class Engine(ABC):
-    """Runs passes somewhere. Every engine returns the same bits for the same source."""
+    """Runs passes somewhere. Every engine returns the same bits, or the same error, for the same source."""
 
     def reduce(
         self,
@@ -39,17 +56,26 @@ class Engine(ABC):
         combine: Callable[[T, T], T] = operator.add,
     ) -> T:
         """Return `function(chunk, *arguments)` combined over all chunks, earlier chunks on the left."""
-        return total(self._run(source, Pass(function, arguments, combine)), combine)
+        subtrees = joined(self._run(source, Pass(function, arguments, combine)))
+        with one_thread():
+            return total(subtrees, combine)
 
     @abstractmethod
     def map(
         self, function: Callable[[Any], T], items: Sequence[Any], on_done: Callable[[int], None] | None = None
     ) -> list[T]:
-        """Return `function(item)` for each item, in order, telling `on_done` how many have finished."""
+        """Return `function(item)` for each item, in order, telling `on_done` how many have finished.
+
+        The error of the earliest item that fails is raised. An item is run again if its worker dies.
+        """
 
     @abstractmethod
-    def _run(self, source: Source, work: Pass[T]) -> list[Subtree[T]]:
-        """Return the subtrees that cover all chunks, in chunk order."""
+    def check(self, *, stores: Sequence[str] = (), folder: str | None = None) -> None:
+        """Raise ClusterError unless all workers run this bcdf, see `stores`, and can write in `folder`."""
+
+    @abstractmethod
+    def _run(self, source: Source, work: Pass[T]) -> list[Part[T]]:
+        """Return the parts that cover all chunks, in chunk order."""
 
     @abstractmethod
     def close(self) -> None:
@@ -60,19 +86,3 @@ class Engine(ABC):
 
     def __exit__(self, *error: object) -> None:
         self.close()
-
-
-def chunk_graphs(source: ArraySource) -> list[Any]:
-    """Each chunk of `source` as a Dask task, for arrays that a task cannot load for itself."""
-    from dask import delayed
-
-    prepare = delayed(source.prepare, pure=False)
-    return [prepare(source.edges[i], *source.blocks(i)) for i in range(source.chunk_count)]
-
-
-def pass_graphs(chunks: Sequence[Any], work: Pass[T]) -> list[Any]:
-    """The pass over chunks that are Dask tasks or futures, as a task for each."""
-    from dask import delayed
-
-    on_chunk = delayed(work.on_chunk, pure=False)
-    return [on_chunk(chunk, index) for index, chunk in enumerate(chunks)]

@@ -20,21 +20,28 @@ class ChunkCache:
         self.nbytes = 0
 
     def get(self, source: Source, index: int, budget: int) -> Any:
+        key = source.key
         with self._lock:
-            chunks = self._sources.setdefault(source.key, {})
-            self._sources.move_to_end(source.key)
-            if index in chunks:
-                return chunks[index]
+            if key in self._sources:
+                self._sources.move_to_end(key)
+                if index in self._sources[key]:
+                    return self._sources[key][index]
         chunk = source.load(index)
         with self._lock:
-            for key in [key for key in self._sources if key != source.key]:
+            for other in [other for other in self._sources if other != key]:
                 if self.nbytes + chunk.nbytes > budget:
-                    self._drop(key)
-            chunks = self._sources.setdefault(source.key, {})
-            if index not in chunks and self.nbytes + chunk.nbytes <= budget:
-                chunks[index] = chunk
+                    self._drop(other)
+            if index not in self._sources.get(key, ()) and self.nbytes + chunk.nbytes <= budget:
+                self._sources.setdefault(key, {})[index] = chunk
                 self.nbytes += chunk.nbytes
         return chunk
+
+    def keep(self, key: str, share: range) -> None:
+        """Make room for a share by forgetting the source's other chunks, which other workers now have."""
+        with self._lock:
+            chunks = self._sources.get(key, {})
+            for index in [index for index in chunks if index not in share]:
+                self.nbytes -= chunks.pop(index).nbytes
 
     def forget(self, key: str) -> None:
         with self._lock:

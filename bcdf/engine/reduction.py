@@ -4,8 +4,8 @@ Results are combined along one fixed binary tree over the chunk numbers. A worke
 subtrees inside its share, so it returns a number of results that is logarithmic in its chunks.
 """
 
-from collections.abc import Callable, Iterable
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import Generic, NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -17,10 +17,11 @@ class Subtree(NamedTuple, Generic[T]):
     value: T
 
 
-def shares(chunk_count: int, workers: int) -> list[range]:
-    """Split the chunk numbers into at most `workers` runs of nearly equal length."""
-    parts = min(workers, chunk_count)
-    return [range(*ends) for ends in pairwise(chunk_count * part // parts for part in range(parts + 1))]
+def shares(chunks: range, weights: Sequence[int]) -> list[range]:
+    """Split `chunks` into one run for each weight, of proportional length. Some runs may be empty."""
+    whole = sum(weights)
+    ends = (-(-len(chunks) * weight // whole) for weight in accumulate(weights, initial=0))
+    return [chunks[start:stop] for start, stop in pairwise(ends)]
 
 
 def merge(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) -> list[Subtree[T]]:

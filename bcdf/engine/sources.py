@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -47,16 +47,41 @@ class ArraySource:
     @property
     def lazy(self) -> bool:
         """Whether it holds a Dask array, whose blocks only a scheduler can compute."""
-        return any(hasattr(array, "__dask_graph__") for array in self.arrays)
+        return any(map(_is_lazy, self.arrays))
 
     @property
     def resident(self) -> bool:
         """Whether it holds an array in this process's memory, too large to travel with every task."""
-        return any(isinstance(array, np.ndarray) for array in self.arrays)
+        return any(map(_is_resident, self.arrays))
 
     def blocks(self, index: int) -> list[Any]:
         rows = slice(self.edges[index], self.edges[index + 1])
         return [None if array is None else array[rows] for array in self.arrays]
 
-    def load(self, index: int) -> Any:
-        return self.prepare(self.edges[index], *self.blocks(index))
+    def load(self, index: int, supplied: Sequence[Any] = ()) -> Any:
+        """Prepare a chunk. The blocks in `supplied` that are not None stand in for the source's own."""
+        blocks = self.blocks(index)
+        for position, block in enumerate(supplied):
+            if block is not None:
+                blocks[position] = block
+        return self.prepare(self.edges[index], *map(_packed, blocks))
+
+    def split(self) -> tuple["ArraySource", "ArraySource"]:
+        """The arrays that any task can read for itself, and those whose blocks have to be supplied to it."""
+        here = [_is_lazy(array) or _is_resident(array) for array in self.arrays]
+        readable = [None if held else array for array, held in zip(self.arrays, here, strict=True)]
+        supplied = [array if held else None for array, held in zip(self.arrays, here, strict=True)]
+        return replace(self, arrays=readable), replace(self, arrays=supplied)
+
+
+def _is_lazy(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
+def _is_resident(array: Any) -> bool:
+    return isinstance(array, np.ndarray) or type(getattr(array, "store", None)).__name__ == "MemoryStore"
+
+
+def _packed(block: Any) -> Any:
+    """Sending a block changes its strides and alignment, on which the order of NumPy's sums depends."""
+    return np.require(block, requirements=["C", "A"]) if isinstance(block, np.ndarray) else block

@@ -1,36 +1,29 @@
 """Passes on Dask's threads in this process."""
 
-import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import count
 from typing import Any, TypeVar
 
-from bcdf.engine.base import Engine, Pass, chunk_graphs, pass_graphs
+from bcdf.engine.base import Engine, Part, Pass
 from bcdf.engine.cache import ChunkCache
-from bcdf.engine.reduction import Subtree, shares
+from bcdf.engine.failure import Failure, attempt, successes
+from bcdf.engine.machine import available_memory, usable_cores
+from bcdf.engine.native import one_thread
+from bcdf.engine.reduction import shares
 from bcdf.engine.sources import ArraySource, Source
 
 T = TypeVar("T")
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _default_budget() -> int:
-    import psutil
-
-    return int(psutil.virtual_memory().available) // 2
 
 
 class ThreadEngine(Engine):
     """One task for each thread. The kernels release the GIL, so they run side by side."""
 
     def __init__(self, threads: int | None = None, cache_bytes: int | None = None) -> None:
-        self._threads = threads or _usable_cores()
-        self._budget = _default_budget() if cache_bytes is None else cache_bytes
+        self._threads = threads or usable_cores()
+        self._budget = available_memory() // 2 if cache_bytes is None else cache_bytes
         self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="bcdf")
         self._cache = ChunkCache()
         self._graphs: dict[str, Sequence[Any]] = {}
@@ -38,37 +31,58 @@ class ThreadEngine(Engine):
     def map(
         self, function: Callable[[Any], T], items: Sequence[Any], on_done: Callable[[int], None] | None = None
     ) -> list[T]:
-        return self._compute([partial(function, item) for item in items], on_done)
+        results: dict[int, T | Failure] = {}
+        numbers, failed = count(), threading.Event()
 
-    def _run(self, source: Source, work: Pass[T]) -> list[Subtree[T]]:
+        def run_next() -> None:
+            # Items start in order, whichever task Dask picks, so none before a failed one is skipped.
+            if not failed.is_set():
+                number = next(numbers)
+                with one_thread():
+                    results[number] = attempt(function, items[number])
+                if isinstance(results[number], Failure):
+                    failed.set()
+
+        finished = count(1)
+
+        def report(*_: object) -> None:
+            if on_done and not failed.is_set():
+                on_done(next(finished))
+
+        self._compute([run_next] * len(items), report)
+        return successes(results[number] for number in sorted(results))
+
+    def check(self, *, stores: Sequence[str] = (), folder: str | None = None) -> None:
+        """Threads run this process's code and see its files."""
+
+    def _run(self, source: Source, work: Pass[T]) -> list[Part[T]]:
         if isinstance(source, ArraySource) and source.lazy:
             return self._run_graph(source, work)
-        tasks = [
-            partial(work.on_share, source, share, self._cache, self._budget)
-            for share in shares(source.chunk_count, self._threads)
-        ]
-        parts = [tasks[0]()] if len(tasks) == 1 else self._compute(tasks)
-        return [subtree for part in parts for subtree in part]
+        load = partial(self._cache.get, source, budget=self._budget)
+        runs = shares(range(source.chunk_count), [1] * self._threads)
+        tasks = [partial(work.on_share, load, share) for share in runs if share]
+        return [tasks[0]()] if len(tasks) == 1 else self._compute(tasks)
 
-    def _run_graph(self, source: ArraySource, work: Pass[T]) -> list[Subtree[T]]:
+    def _run_graph(self, source: ArraySource, work: Pass[T]) -> list[Part[T]]:
         """A user's Dask array runs on the user's own default scheduler, where its blocks may already be."""
         import dask
 
+        from bcdf.engine.graphs import block_graphs, chunk_graphs, pass_graphs
+
         if source.key not in self._graphs:
-            chunks = chunk_graphs(source)
+            readable, supplied = source.split()
+            chunks = chunk_graphs(readable, block_graphs(supplied))
             self._graphs[source.key] = dask.persist(*chunks) if source.nbytes <= self._budget // 4 else chunks
         return list(dask.compute(*pass_graphs(self._graphs[source.key], work)))
 
     def _compute(
-        self, tasks: Sequence[Callable[[], Any]], on_done: Callable[[int], None] | None = None
+        self, tasks: Sequence[Callable[[], Any]], after: Callable[..., None] | None = None
     ) -> list[Any]:
         from dask.threaded import get
 
         graph: dict[Any, Any] = {("task", number): (task,) for number, task in enumerate(tasks)}
-        finished = count(1)
         # Dask's callbacks are (start, start_state, pretask, posttask, finish).
-        callbacks = [(None, None, None, lambda *_: on_done(next(finished)), None)] if on_done else []
-        return list(get(graph, list(graph), pool=self._pool, callbacks=callbacks))
+        return list(get(graph, list(graph), pool=self._pool, callbacks=[(None, None, None, after, None)]))
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -1,0 +1,32 @@
+"""Choose and start an engine."""
+
+from typing import Any
+
+from bcdf.engine.base import Engine
+from bcdf.engine.failure import ClusterLostError
+from bcdf.engine.options import ClusterOptions
+from bcdf.engine.threads import ThreadEngine
+from bcdf.errors import InputError
+
+__all__ = ["ClusterLostError", "ClusterOptions", "open_engine"]
+
+
+def open_engine(options: ClusterOptions | None = None, client: Any = None) -> Engine:
+    """Return the engine that `options` describe, or one on a Dask `client`, which it leaves open.
+
+    Use it in a `with` block: closing it ends whatever it started.
+    """
+    options = options or ClusterOptions()
+    if client is None and options.workers is None and options.scheduler is None:
+        return ThreadEngine(options.threads, options.cache_bytes)
+
+    # Importing distributed takes about a second, which a run on threads should not pay.
+    from bcdf.engine.cluster import ClusterEngine
+    from bcdf.engine.connection import borrowed_client, remote_client
+    from bcdf.engine.local import local_client
+
+    if client is None:
+        return ClusterEngine(local_client(options) if options.workers else remote_client(options), options)
+    if options.workers is not None or options.scheduler is not None:
+        raise InputError("client: give either a Dask client, or workers or a scheduler, but not both.")
+    return ClusterEngine(borrowed_client(client), options)
