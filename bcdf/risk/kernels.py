@@ -1,0 +1,234 @@
+"""The compiled passes over one chunk of dense data.
+
+A term may draw on any number of matrices, each float32 or float64. They are passed by address in a table of
+*runs*, so that one compiled kernel serves every term and nothing is copied. A run is a range of adjacent
+columns that feeds one affine piece. Rows go through in blocks that stay in the processor's cache from the
+products to the sums, which are all in float64 and in a fixed order.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import carray, njit, types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from bcdf.risk.aggregate import Floats
+
+Table = NDArray[np.int64]
+
+# The columns of the table of runs. SLOT is where the run's factors and moments start.
+ADDRESS, ITEM_BYTES, ROW_LENGTH, FIRST, WIDTH, SLOT, VARIES = range(7)
+BLOCK = 512
+_WIDE = 8  # from this width on, a run is vectorised along its rows
+
+# Reordering a sum lets it vectorise. The order is fixed at compile time, so the bits are repeatable.
+_summing = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+# Values are never reordered, so that a tie with a threshold stays an exact tie.
+_exact = njit(nogil=True, cache=True)
+
+
+class Operands(NamedTuple):
+    """A term's components on one chunk at one decision. Each is the maximum of its pieces."""
+
+    rows: int
+    runs: Table
+    run_edges: Table  # piece j has the runs from run_edges[j] to run_edges[j + 1]
+    piece_edges: Table  # likewise for the pieces of each component
+    factors: Floats  # what each column of each run is multiplied by
+    offsets: Floats  # (pieces,): the constant that is the same in every scenario
+    shifts: Floats  # (pieces,): likewise for the part that varies with the decision
+
+
+@intrinsic
+def _pointer(context: Any, address: Any, dtype: Any) -> Any:
+    pointer = types.CPointer(dtype.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(address, dtype), build
+
+
+@njit(inline="always")
+def _rows(run: Table, start: int, count: int, dtype: Any) -> Any:
+    """The cells of `count` rows from the run's first column on, flat."""
+    address = run[ADDRESS] + (start * run[ROW_LENGTH] + run[FIRST]) * run[ITEM_BYTES]
+    length = (count - 1) * run[ROW_LENGTH] + run[WIDTH]
+    return carray(_pointer(address, dtype), length)  # type: ignore[call-arg]
+
+
+@_exact
+def _add_column(cells: Any, stride: int, factor: float, out: Floats) -> None:
+    if stride == 1:
+        for row in range(len(out)):
+            out[row] += factor * cells[row]
+    else:
+        step = np.uint64(stride)  # an unsigned index needs no test for wrapping around
+        for row in range(len(out)):
+            out[row] += factor * cells[np.uint64(row) * step]
+
+
+@_summing
+def _add_products(cells: Any, stride: int, factors: Floats, out: Floats) -> None:
+    width, last = len(factors), len(out) - 1
+    if width < _WIDE:
+        for column in range(width):
+            _add_column(cells[column:], stride, factors[column], out)
+        return
+    # Four rows share each load of the factors. The last row fills in for missing ones, so that equal
+    # rows get equal values wherever they stand.
+    for row in range(0, len(out), 4):
+        first, second = cells[row * stride :], cells[min(row + 1, last) * stride :]
+        third, fourth = cells[min(row + 2, last) * stride :], cells[min(row + 3, last) * stride :]
+        sum1 = sum2 = sum3 = sum4 = 0.0
+        for column in range(width):
+            factor = factors[column]
+            sum1 += factor * first[column]
+            sum2 += factor * second[column]
+            sum3 += factor * third[column]
+            sum4 += factor * fourth[column]
+        out[row] += sum1
+        if row + 1 <= last:
+            out[row + 1] += sum2
+        if row + 2 <= last:
+            out[row + 2] += sum3
+        if row + 3 <= last:
+            out[row + 3] += sum4
+
+
+@_summing
+def _add_moments(cells: Any, stride: int, tail: Table, shares: Floats, moments: Floats) -> None:
+    for row in tail:
+        share, cell = shares[row], cells[row * stride :]
+        for column in range(len(moments)):
+            moments[column] += share * cell[column]
+
+
+@_exact
+def _add_runs(term: Operands, piece: int, varies: int, start: int, out: Floats) -> None:
+    for number in range(term.run_edges[piece], term.run_edges[piece + 1]):
+        run = term.runs[number]
+        if run[VARIES] == varies:
+            factors = term.factors[run[SLOT] : run[SLOT] + run[WIDTH]]
+            if run[ITEM_BYTES] == 4:
+                _add_products(_rows(run, start, len(out), np.float32), run[ROW_LENGTH], factors, out)
+            else:
+                _add_products(_rows(run, start, len(out), np.float64), run[ROW_LENGTH], factors, out)
+
+
+@_exact
+def _fill_component(
+    term: Operands, i: int, start: int, value: Floats, constants: Floats, chosen: Table, spare: Floats
+) -> None:
+    """Component i on a block: its value, each piece's constant part, and the first piece to attain it."""
+    count, first = len(value), term.piece_edges[i]
+    for piece in range(first, term.piece_edges[i + 1]):
+        constant, offset, shift = constants[piece, :count], term.offsets[piece], term.shifts[piece]
+        for row in range(count):
+            constant[row] = offset
+        _add_runs(term, piece, 0, start, constant)
+        out = value if piece == first else spare[:count]
+        for row in range(count):
+            out[row] = constant[row] + shift
+        _add_runs(term, piece, 1, start, out)
+        if piece > first:
+            for row in range(count):
+                before = first if piece == first + 1 else chosen[row]
+                chosen[row] = piece if out[row] > value[row] else before
+                value[row] = max(value[row], out[row])
+
+
+@_exact
+def component_values(term: Operands) -> Floats:
+    """The (components, rows) values of the term."""
+    values = np.empty((len(term.piece_edges) - 1, term.rows))
+    constants, chosen, spare = (
+        np.empty((len(term.offsets), BLOCK)),
+        np.empty(BLOCK, np.int64),
+        np.empty(BLOCK),
+    )
+    for start in range(0, term.rows, BLOCK):
+        for i in range(len(values)):
+            _fill_component(term, i, start, values[i, start : start + BLOCK], constants, chosen, spare)
+    return values
+
+
+@_summing
+def _mass_and_moment(shares: Floats, values: Floats) -> tuple[float, float]:
+    mass = moment = 0.0
+    for row in range(len(shares)):
+        mass += shares[row]
+        moment += shares[row] * values[row]
+    return mass, moment
+
+
+@_exact
+def _add_tail(term: Operands, piece: int, start: int, shares: Floats, tail: Table, moments: Floats) -> None:
+    """Add the moments of the columns that multiply the decision, over the rows that have a share."""
+    found, count = -1, len(shares)
+    for number in range(term.run_edges[piece], term.run_edges[piece + 1]):
+        run = term.runs[number]
+        if not run[VARIES]:
+            continue
+        if found < 0:
+            found = 0
+            for row in range(count):
+                tail[np.uint64(found)] = row
+                found += shares[row] > 0
+        out = moments[run[SLOT] : run[SLOT] + run[WIDTH]]
+        if run[ITEM_BYTES] == 4:
+            _add_moments(_rows(run, start, count, np.float32), run[ROW_LENGTH], tail[:found], shares, out)
+        else:
+            _add_moments(_rows(run, start, count, np.float64), run[ROW_LENGTH], tail[:found], shares, out)
+
+
+@_exact
+def tail_sums(term: Operands, weights: Floats, a: Floats, z: float, is_sum: bool, owners: Table) -> Floats:
+    """Weighted sums over the tail {g > z}: each piece's mass, then each one's constant, then the moments.
+
+    Empty `weights` are all 1. Unless `owners` is empty, it gets -1 for each row outside the tail, and
+    otherwise the first component to attain the maximum, or 0 in the sum form.
+    """
+    size, pieces = len(a), len(term.offsets)
+    sums = np.zeros(2 * pieces + len(term.factors))
+    constants, chosen = np.empty((pieces, BLOCK)), np.empty((size, BLOCK), np.int64)
+    value, spare, g, in_tail = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
+    owner, tail, ones = np.zeros(BLOCK, np.int64), np.empty(BLOCK, np.int64), np.ones(BLOCK)
+    for start in range(0, term.rows, BLOCK):
+        count = min(BLOCK, term.rows - start)
+        for i in range(size):
+            _fill_component(term, i, start, value[:count], constants, chosen[i], spare)
+            scale = a[i]
+            if i == 0:
+                for row in range(count):
+                    g[row], owner[row] = scale * value[row], 0
+            elif is_sum:
+                for row in range(count):
+                    g[row] += scale * value[row]
+            else:
+                for row in range(count):
+                    scaled, highest, before = scale * value[row], g[row], owner[row]
+                    owner[row] = i if scaled > highest else before
+                    g[row] = scaled if scaled > highest else highest
+        weight = weights[start:] if len(weights) else ones
+        for row in range(count):
+            in_tail[row] = weight[row] * (g[row] > z)
+        if len(owners):
+            for row in range(count):
+                owners[start + row] = owner[row] if g[row] > z else -1
+
+        for i in range(size):
+            several, mine = term.piece_edges[i + 1] - term.piece_edges[i] > 1, chosen[i]
+            for piece in range(term.piece_edges[i], term.piece_edges[i + 1]):
+                shares = in_tail[:count]
+                if several or (size > 1 and not is_sum):
+                    shares = spare[:count]
+                    for row in range(count):
+                        owned = is_sum | (owner[row] == i)
+                        shares[row] = in_tail[row] * (owned & ((not several) | (mine[row] == piece)))
+                mass, constant = _mass_and_moment(shares, constants[piece])
+                sums[piece] += mass
+                sums[pieces + piece] += constant
+                _add_tail(term, piece, start, shares, tail, sums[2 * pieces :])
+    return sums
