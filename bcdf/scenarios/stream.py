@@ -29,6 +29,7 @@ def write_stream(
 
     The chunks depend on the number of scenarios, so the batches first go to an unnamed temporary file.
     The store then equals one written in parallel, and a stream that fails leaves nothing behind.
+    The attributes are read after the last batch.
     """
     location = files.absolute(location)
     check_free(location)

@@ -1,0 +1,158 @@
+"""The text of a cell, and the number in it."""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
+
+from bcdf.errors import InputError
+from bcdf.scenarios.tables.options import Reading, quote
+
+MISSING = ("", "NA", "N/A", "n.a.", "NaN", "null", "None", "<NA>", "#N/A", "-", "--", "\u2013", "\u2014")
+_MISSING = frozenset(marker.lower() for marker in MISSING)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | {0xA0: " ", 0x202F: " "}
+_PLAIN = str.maketrans("\u2212\u2013\u2019", "--'")
+_CURRENCY = "[$€£¥]"
+_DECORATED = re.compile(
+    rf"(?P<open>\()?(?P<sign>[-+])? ?(?:{_CURRENCY} ?(?P<late_sign>-)?)?"
+    r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?:e(?P<exponent>[-+]?[0-9]{1,4}))?"
+    rf" ?(?:(?P<unit>%|bps?)|{_CURRENCY})?(?(open)\))(?P<last_sign>-)?",
+    re.IGNORECASE,
+)
+_SHIFT = {"": 0, "%": -2, "bp": -4}
+
+
+def _digits(mark: str, group: str) -> re.Pattern[str]:
+    thousands = rf"[1-9]\d{{0,2}}(?P<group>[{group}' ])\d{{3}}(?:(?P=group)\d{{3}})*"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
+    return re.compile(rf"(?:{thousands}{lakhs}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+")
+
+
+_DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
+
+
+@dataclass(frozen=True)
+class Number:
+    """A cell read as a number."""
+
+    text: str
+    value: float  # as written: 1.205 for "1.205%". NaN if missing
+    unit: str  # "", "%" or "bp"
+    fraction: float  # with the unit applied: 0.01205
+
+    @property
+    def missing(self) -> bool:
+        return math.isnan(self.value)
+
+
+class Typed(str):
+    """A cell that its file holds as a number, so that no decimal mark applies to it."""
+
+    __slots__ = ()
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def clean(text: str) -> str:
+    if not text.isascii() or "\x1a" in text:
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    text = text.strip()
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # a spreadsheet's "as text"
+
+
+def cell_of(value: object, percent: bool = False) -> str:
+    """A value from a workbook or a binary file, as a cell."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float | Decimal):
+        if percent and math.isfinite(value):
+            return Typed(f"{Decimal(str(value)).scaleb(2):f}%")
+        return Typed(str(value).removesuffix(".0"))
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return clean(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def is_missing(text: str) -> bool:
+    lower = text.lower()
+    return lower in _MISSING or lower.startswith("#n/a")
+
+
+def parse(text: str, mark: str) -> Number | None:
+    """The number in a cell under a decimal mark, or None if it holds something else."""
+    if is_missing(text):
+        return Number(text, math.nan, "", math.nan)
+    if isinstance(text, Typed):
+        mark = "."
+    plain = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_PLAIN)
+    match = _DECORATED.fullmatch(plain)
+    if match is None:
+        infinite = re.fullmatch(r"[-+]?inf(inity)?", plain, re.IGNORECASE | re.ASCII)
+        return Number(text, float(plain), "", float(plain)) if infinite else None
+    signs = [sign for sign in match.group("open", "sign", "late_sign", "last_sign") if sign]
+    if len(signs) > 1 or not _DIGITS[mark].fullmatch(match["digits"]):
+        return None
+    digits = re.sub(rf"[^0-9{mark}]", "", match["digits"]).replace(",", ".")
+    if signs and signs != ["+"]:
+        digits = "-" + digits
+    unit, exponent = (match["unit"] or "").lower()[:2], int(match["exponent"] or 0)
+    # Shifting the exponent rounds once, so "1.205%" is the very float that "0.01205" is.
+    return Number(text, float(f"{digits}e{exponent}"), unit, float(f"{digits}e{exponent + _SHIFT[unit]}"))
+
+
+def is_number(text: str) -> bool:
+    """Under either decimal mark."""
+    return not is_missing(text) and (parse(text, ".") or parse(text, ",")) is not None
+
+
+def is_text(text: str) -> bool:
+    return not is_missing(text) and not is_number(text)
+
+
+def marks_of(text: str) -> str:
+    """The decimal marks that a cell suggests: "." for 1.5, "," for 1,5, ".," for 1.500, "" for 15."""
+    if isinstance(text, Typed) or not ("." in text or "," in text) or is_missing(text):
+        return ""
+    return "".join(mark for mark in ".," if parse(text, mark))
+
+
+def settle_mark(reading: Reading, cells: Iterable[tuple[int, str, str]], comma_separated: bool) -> str:
+    """The decimal mark of (line, column, text) cells: the first that allows only one mark decides."""
+    if reading.options.decimal:
+        return reading.options.decimal
+    doubtful = None
+    for line, column, text in cells:
+        marks = marks_of(text)
+        if len(marks) == 1:
+            return marks
+        if marks and doubtful is None and not (comma_separated and "." in text):
+            doubtful = (line, column, text)
+    if doubtful is None:
+        return "."
+    line, column, text = doubtful
+    dot, comma = (number.value for mark in ".," if (number := parse(text, mark)))
+    raise InputError(
+        f"{reading.place(line, column)}: {quote(text)} is {dot:g} with a decimal point and {comma:g} with a "
+        f"decimal comma, and no other cell settles which. Set {reading.key('decimal')} to '.' or ','."
+    )
+
+
+def not_a_number(reading: Reading, place: str, text: str, mark: str, hint: str = "") -> InputError:
+    if is_number(text) and parse(text, mark) is None:
+        why = "that was asked for" if reading.options.decimal else "that other cells have"
+        return InputError(
+            f"{place}: {quote(text)} is not a number with the decimal mark {mark!r} {why}. "
+            f"Correct the cell, or set {reading.key('decimal')}."
+        )
+    if text.startswith("="):
+        hint = " It is a formula with no saved value: open the file in a spreadsheet and save it."
+    return InputError(f"{place}: {quote(text)} is not a {'finite ' * is_number(text)}number.{hint}")

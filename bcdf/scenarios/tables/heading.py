@@ -1,0 +1,153 @@
+"""Finding the header among titles, notes and data."""
+
+import re
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bcdf.errors import InputError
+from bcdf.scenarios.tables.cells import Row, is_number, is_text
+from bcdf.scenarios.tables.headers import header_key, listing, numbered
+from bcdf.scenarios.tables.options import Reading
+from bcdf.scenarios.tables.separator import is_comment
+
+ROWS_SEARCHED = 120
+
+
+@dataclass(frozen=True)
+class Heading:
+    names: tuple[str, ...]
+    line: int  # the data comes after the row that starts on this line
+
+
+def find_heading(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> Heading:
+    """`rows` are the first of the file, or those from `options.header_row` on."""
+    filled = [row for row in rows if any(row.cells)]
+    wanted = reading.options.header_row
+    if not filled and not wanted:
+        raise InputError(f"{reading.file} is empty.")
+    if wanted == 0:
+        data = [row for row in filled if not is_comment(row.cells[0])] or filled
+        return Heading(numbered(max(len(row.cells) for row in data)), 0)
+    if wanted:
+        if not filled or filled[0].line != wanted:
+            raise InputError(
+                f"{reading.key('header_row')} is {wanted}, but {reading.place(wanted)} is empty."
+            )
+        return _heading(filled[0])
+    keys = {header_key(name) for name in expect} - {""}
+    position = _first_full_row(filled)
+    position = _best_named(filled, position, keys)
+    row, later = filled[position], filled[position + 1 :]
+    if not _matches(row, keys) and _looks_like_data(row, later):
+        return _without_header(reading, filled[:position], row)
+    if position:
+        reading.notice(f"took {reading.unit} {row.line} for the header, and what is above it for titles.")
+    return _heading(row)
+
+
+def _heading(row: Row) -> Heading:
+    names = [" ".join(cell.split()) for cell in row.cells]
+    names[0] = names[0].removeprefix("# ")  # as NumPy writes it
+    return Heading(tuple(names), row.line)
+
+
+def _span(row: Row) -> int:
+    """Its filled cells. A header may leave the column of row labels unnamed."""
+    count = sum(map(bool, row.cells))
+    return count + (not row.cells[0])
+
+
+def _is_words(row: Row) -> bool:
+    return not any(map(is_number, row.cells)) and any(map(is_text, row.cells[1:] or row.cells))
+
+
+def _first_full_row(rows: Sequence[Row]) -> int:
+    """The first row that is as wide as the data, and does not stand over a likelier header."""
+    spans = [_span(row) for row in rows]
+    for position, row in enumerate(rows[:-1]):
+        span, following = spans[position], rows[position + 1]
+        if span < statistics.median_low(spans[position + 1 :]) and not _names_the_numbers(
+            row, rows[position + 1 :]
+        ):
+            continue
+        if is_comment(row.cells[0]) and not any(row.cells[1:]) and _is_words(following):
+            continue
+        # Titles go on until a row of words that is wider, or as wide and set apart by a blank line.
+        for other in range(position + 1, len(rows) - (len(rows) - position > 2)):
+            apart = rows[other].line > rows[other - 1].line + 1
+            if (
+                spans[other] + apart > span
+                and _is_words(rows[other])
+                and _no_data(rows[position + 1 : other], spans[other])
+            ):
+                break
+        else:
+            return position
+    return len(rows) - 1
+
+
+def _no_data(rows: Sequence[Row], width: int) -> bool:
+    """Whether rows may all be titles over a header of this width: "Names, 125" is one, a bare 4.5 is not."""
+    return all(
+        is_text(next(filter(None, row.cells))) and (_span(row) < width or _is_words(row)) for row in rows
+    )
+
+
+def _names_the_numbers(row: Row, later: Sequence[Row]) -> bool:
+    """Whether a row of several words stands right over data, though it leaves a column unnamed."""
+    return (
+        sum(map(bool, row.cells)) > 1
+        and _is_words(row)
+        and any(map(is_number, later[0].cells))
+        and _span(later[0]) > 2
+    )
+
+
+def _matches(row: Row, keys: set[str]) -> int:
+    return len(keys & set(map(header_key, row.cells)))
+
+
+def _best_named(rows: Sequence[Row], first: int, keys: set[str]) -> int:
+    """Of several rows of words, the one with most of the expected names."""
+    last = first
+    while last + 1 < len(rows) and _is_words(rows[last + 1]):
+        last += 1
+    return max(range(first, last + 1), key=lambda position: _matches(rows[position], keys))
+
+
+def _looks_like_data(row: Row, later: Sequence[Row]) -> bool:
+    """Whether it has numbers, and no word above a column of numbers."""
+    if not any(map(is_number, row.cells)):
+        return False
+    if not row.cells[0] and row.cells[1:] == [str(column) for column in range(len(row.cells) - 1)]:
+        return False  # a data frame with its index and default names
+    for column, cell in enumerate(row.cells):
+        if is_text(cell) and any(
+            is_number(other.cells[column]) for other in later if column < len(other.cells)
+        ):
+            return False
+    return True
+
+
+def _without_header(reading: Reading, titles: Sequence[Row], row: Row) -> Heading:
+    key = reading.key("header_row")
+    above = [title for title in titles if not is_comment(title.cells[0]) and any(map(is_text, title.cells))]
+    if above:
+        raise InputError(
+            f"{reading.place(row.line)} has {len(row.cells)} cells and looks like data, but "
+            f"{reading.unit} {above[-1].line} does not name them all: {listing(above[-1].cells)}. "
+            f"Correct the header, or set {key} or {reading.key('separator')}."
+        )
+    first = next(other for other in (*titles, row) if not is_comment(other.cells[0]) or other is row)
+    if all(re.fullmatch(r"\d+", cell) for cell in first.cells if is_number(cell)):
+        raise InputError(
+            f"{reading.place(first.line)} may be names or data: {listing(first.cells)}. "
+            f"Set {key} to {first.line} if it is the header, or to 0 if there is none."
+        )
+    names = numbered(len(row.cells))
+    reading.notice(
+        f"{reading.unit} {first.line} holds numbers, so it was taken for data and the columns are called "
+        f"{listing(names)}. If it is the header, set {key} to {first.line}."
+    )
+    return Heading(names, max((title.line for title in titles if title.line < first.line), default=0))

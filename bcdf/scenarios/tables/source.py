@@ -1,0 +1,118 @@
+"""What each file format offers to the two views of a table."""
+
+import bz2
+import gzip
+import itertools
+import lzma
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from bcdf.errors import InputError
+from bcdf.scenarios import files
+from bcdf.scenarios.tables.cells import Row
+from bcdf.scenarios.tables.options import Reading
+
+BLOCK_CELLS = 1 << 20
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that a stream of numbers needs from each block."""
+
+    columns: tuple[int, ...]
+    labels: tuple[int, ...]  # text columns, which must be looked at though they are not read
+    mark: str
+
+
+@dataclass(frozen=True, eq=False)
+class Parsed:
+    """Rows whose requested cells are numbers already."""
+
+    lines: np.ndarray
+    values: np.ndarray  # (rows, requested columns), NaN where empty
+    blank_tail: int = 0  # how many of the last rows have nothing in any column
+
+
+class Source(ABC):
+    """An opened table. It holds no open file: each iteration opens its own."""
+
+    reading: Reading
+    header: tuple[str, ...]
+    comma_separated = False
+    marks_blank_rows = True  # whether an empty row at the end was surely put there on purpose
+
+    @abstractmethod
+    def rows(self) -> Iterator[Row]:
+        """The rows under the header, with clean cells. They may be of any width; a blank line has none."""
+
+    def marked_rows(self) -> Iterator[Row]:
+        """At least the rows that can settle the decimal mark."""
+        return self.rows()
+
+    def blocks(self, request: Request) -> Iterator[Parsed | list[Row]]:
+        """All rows in blocks of bounded size, parsed where the format can do that quickly."""
+        rows = self.rows()
+        while block := list(itertools.islice(rows, max(1, BLOCK_CELLS // 8 // len(self.header)))):
+            yield block
+
+    def dtype(self, columns: Sequence[int]) -> np.dtype:
+        return np.dtype(np.float64)
+
+    def numeric_type(self, column: int) -> bool:
+        """Whether the format itself says that the column holds numbers."""
+        return False
+
+    def fitted(self, row: Row) -> Row:
+        """The row with a cell for each column. A cell too many or too few may have shifted the others."""
+        width, cells = len(self.header), row.cells
+        if len(cells) == width:
+            return row
+        if not any(cells[width:]) and not any(self.header[len(cells) :]):
+            return Row(row.line, (cells + [""] * width)[:width])
+        hint = "Is the line cut short, or a note?"
+        if len(cells) > width:
+            hint = "A cell that holds the separator needs quotes around it."
+        if self.reading.unit == "line":
+            hint += f" If the layout was misread, set {self.reading.key('separator')}"
+            hint += f" or {self.reading.key('header_row')}."
+        raise InputError(
+            f"{self.reading.place(row.line)} has {len(cells)} cell{'s' * (len(cells) != 1)}, "
+            f"but the header has {width}. {hint}"
+        )
+
+
+@contextmanager
+def open_bytes(reading: Reading) -> Iterator[IO[bytes]]:
+    """The file's bytes, unpacked if they are compressed, whatever its name says."""
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(files.open_binary(reading.location))
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{reading.file}: there is no such file.") from None
+        except IsADirectoryError:
+            raise InputError(f"{reading.file} is a folder, not a table.") from None
+        except PermissionError:
+            raise InputError(f"{reading.file}: no permission to read it.") from None
+        if not file.seekable():
+            raise InputError(f"{reading.file} is a pipe. A table is read more than once, so save it first.")
+        start = file.read(8)
+        file.seek(0)
+        unpack = next((opener for magic, opener in _PACKED.items() if start.startswith(magic)), None)
+        if unpack is None:
+            yield file
+            return
+        try:
+            yield stack.enter_context(unpack(file))
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            if getattr(error, "errno", None) is not None:  # a fault of the disk, not of the content
+                raise
+            raise InputError(
+                f"{reading.file}: the compressed file is damaged or cut short: {error}."
+            ) from None
