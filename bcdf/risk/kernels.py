@@ -9,7 +9,9 @@ products to the sums, which are all in float64 and in a fixed order.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray, njit, types
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -20,12 +22,15 @@ Table = NDArray[np.int64]
 # The columns of the table of runs. SLOT is where the run's factors and moments start.
 ADDRESS, ITEM_BYTES, ROW_LENGTH, FIRST, WIDTH, SLOT, VARIES = range(7)
 BLOCK = 512
+_AHEAD = 1024  # cells by which the request for memory runs ahead of the products
 _WIDE = 8  # from this width on, a run is vectorised along its rows
 
 # Reordering a sum lets it vectorise. The order is fixed at compile time, so the bits are repeatable.
-_summing = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+_summing = njit(nogil=True, cache=True, _nrt=False, fastmath={"reassoc", "contract"})
 # Values are never reordered, so that a tie with a threshold stays an exact tie.
-_exact = njit(nogil=True, cache=True)
+_exact = njit(nogil=True, cache=True, _nrt=False, fastmath=False)
+# Only the entry points allocate. Counting references in the others would cost as much as their work.
+_allocating = njit(nogil=True, cache=True)
 
 
 class Operands(NamedTuple):
@@ -50,23 +55,35 @@ def _pointer(context: Any, address: Any, dtype: Any) -> Any:
     return pointer(address, dtype), build
 
 
+@intrinsic
+def _prefetch(context: Any, cells: Any, index: Any) -> Any:
+    """Ask for a cell ahead of its use. Nothing is read, so the index may lie past the end."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, to keep, as data
+        return context.get_dummy_value()
+
+    return types.none(cells, index), build
+
+
 @njit(inline="always")
-def _rows(run: Table, start: int, count: int, dtype: Any) -> Any:
-    """The cells of `count` rows from the run's first column on, flat."""
+def _cells(run: Table, start: int, dtype: Any) -> Any:
+    """A pointer to the run's first column in row `start`."""
     address = run[ADDRESS] + (start * run[ROW_LENGTH] + run[FIRST]) * run[ITEM_BYTES]
-    length = (count - 1) * run[ROW_LENGTH] + run[WIDTH]
-    return carray(_pointer(address, dtype), length)  # type: ignore[call-arg]
+    return _pointer(address, dtype)  # type: ignore[call-arg]
 
 
 @_exact
-def _add_column(cells: Any, stride: int, factor: float, out: Floats) -> None:
+def _add_column(cells: Any, column: int, stride: int, factor: float, out: Floats) -> None:
     if stride == 1:
         for row in range(len(out)):
             out[row] += factor * cells[row]
     else:
-        step = np.uint64(stride)  # an unsigned index needs no test for wrapping around
         for row in range(len(out)):
-            out[row] += factor * cells[np.uint64(row) * step]
+            out[row] += factor * cells[row * stride + column]
 
 
 @_summing
@@ -74,20 +91,23 @@ def _add_products(cells: Any, stride: int, factors: Floats, out: Floats) -> None
     width, last = len(factors), len(out) - 1
     if width < _WIDE:
         for column in range(width):
-            _add_column(cells[column:], stride, factors[column], out)
+            _add_column(cells, column, stride, factors[column], out)
         return
     # Four rows share each load of the factors. The last row fills in for missing ones, so that equal
     # rows get equal values wherever they stand.
     for row in range(0, len(out), 4):
-        first, second = cells[row * stride :], cells[min(row + 1, last) * stride :]
-        third, fourth = cells[min(row + 2, last) * stride :], cells[min(row + 3, last) * stride :]
+        first, second = row * stride, min(row + 1, last) * stride
+        third, fourth = min(row + 2, last) * stride, min(row + 3, last) * stride
+        if stride <= 2 * width:  # otherwise most of what lies ahead belongs to other runs
+            for cell in range(first, first + 4 * stride, 8):
+                _prefetch(cells, cell + _AHEAD)  # type: ignore[call-arg]
         sum1 = sum2 = sum3 = sum4 = 0.0
         for column in range(width):
             factor = factors[column]
-            sum1 += factor * first[column]
-            sum2 += factor * second[column]
-            sum3 += factor * third[column]
-            sum4 += factor * fourth[column]
+            sum1 += factor * cells[first + column]
+            sum2 += factor * cells[second + column]
+            sum3 += factor * cells[third + column]
+            sum4 += factor * cells[fourth + column]
         out[row] += sum1
         if row + 1 <= last:
             out[row + 1] += sum2
@@ -100,9 +120,9 @@ def _add_products(cells: Any, stride: int, factors: Floats, out: Floats) -> None
 @_summing
 def _add_moments(cells: Any, stride: int, tail: Table, shares: Floats, moments: Floats) -> None:
     for row in tail:
-        share, cell = shares[row], cells[row * stride :]
+        share = shares[row]
         for column in range(len(moments)):
-            moments[column] += share * cell[column]
+            moments[column] += share * cells[row * stride + column]
 
 
 @_exact
@@ -112,9 +132,9 @@ def _add_runs(term: Operands, piece: int, varies: int, start: int, out: Floats) 
         if run[VARIES] == varies:
             factors = term.factors[run[SLOT] : run[SLOT] + run[WIDTH]]
             if run[ITEM_BYTES] == 4:
-                _add_products(_rows(run, start, len(out), np.float32), run[ROW_LENGTH], factors, out)
+                _add_products(_cells(run, start, np.float32), run[ROW_LENGTH], factors, out)
             else:
-                _add_products(_rows(run, start, len(out), np.float64), run[ROW_LENGTH], factors, out)
+                _add_products(_cells(run, start, np.float64), run[ROW_LENGTH], factors, out)
 
 
 @_exact
@@ -139,7 +159,7 @@ def _fill_component(
                 value[row] = max(value[row], out[row])
 
 
-@_exact
+@_allocating
 def component_values(term: Operands) -> Floats:
     """The (components, rows) values of the term."""
     values = np.empty((len(term.piece_edges) - 1, term.rows))
@@ -178,12 +198,12 @@ def _add_tail(term: Operands, piece: int, start: int, shares: Floats, tail: Tabl
                 found += shares[row] > 0
         out = moments[run[SLOT] : run[SLOT] + run[WIDTH]]
         if run[ITEM_BYTES] == 4:
-            _add_moments(_rows(run, start, count, np.float32), run[ROW_LENGTH], tail[:found], shares, out)
+            _add_moments(_cells(run, start, np.float32), run[ROW_LENGTH], tail[:found], shares, out)
         else:
-            _add_moments(_rows(run, start, count, np.float64), run[ROW_LENGTH], tail[:found], shares, out)
+            _add_moments(_cells(run, start, np.float64), run[ROW_LENGTH], tail[:found], shares, out)
 
 
-@_exact
+@_allocating
 def tail_sums(term: Operands, weights: Floats, a: Floats, z: float, is_sum: bool, owners: Table) -> Floats:
     """Weighted sums over the tail {g > z}: each piece's mass, then each one's constant, then the moments.
 
