@@ -1,0 +1,1 @@
+"""A pool of credit default swaps and the scenarios of its defaults."""

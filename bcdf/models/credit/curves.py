@@ -1,0 +1,102 @@
+"""Default curves. Each has a constant hazard rate between its knots, and keeps the last one beyond them."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bcdf.errors import InputError
+
+Points = tuple[tuple[float, float], ...]  # (years, value), by rising years
+
+_STEEPEST = 1e4  # a hazard rate per year that stands for default at once
+
+
+@dataclass(frozen=True)
+class Curve:
+    years: tuple[float, ...]
+    hazards: tuple[float, ...]  # each holds up to its year. Infinite for certain default
+
+    def probabilities(self, years: ArrayLike) -> NDArray[np.float64]:
+        """The probability of default by each of `years`."""
+        starts = np.array([0.0, *self.years[:-1]])
+        lengths = np.append(np.diff(starts), np.inf)
+        exposure = np.clip(np.asarray(years, dtype=float)[..., None] - starts, 0, lengths)
+        # Masked, because an infinite hazard that is not reached yet must add 0 and not NaN.
+        hazard = np.where(exposure > 0, self.hazards, 0.0) * exposure
+        return -np.expm1(-hazard.sum(axis=-1))
+
+
+def from_spread(spread_bp: float, recovery: float) -> Curve:
+    """The flat curve with hazard = spread / (1 - recovery)."""
+    return Curve((math.inf,), (spread_bp / 1e4 / (1 - recovery),))
+
+
+def from_probabilities(points: Points) -> Curve:
+    """The curve through cumulative default probabilities that do not fall."""
+    hazards = []
+    start = reached = 0.0
+    for years, probability in points:
+        cumulative = math.inf if probability == 1 else -math.log1p(-probability)
+        hazards.append(math.inf if probability == 1 else (cumulative - reached) / (years - start))
+        start, reached = years, cumulative
+    return Curve(tuple(years for years, _ in points), tuple(hazards))
+
+
+def check_rising(points: Points, place: str) -> None:
+    """Refuse cumulative probabilities that fall with time."""
+    for (early, high), (late, low) in pairwise(points):
+        if low < high:
+            raise InputError(
+                f"{place}: the default probability falls from {high:g} at {early:g} years to {low:g} at "
+                f"{late:g} years. Give cumulative probabilities, not those of each year."
+            )
+
+
+@dataclass(frozen=True)
+class _Legs:
+    """A swap up to some time, per unit notional, with its premium paid continuously."""
+
+    annuity: float = 0.0  # the value of a premium of 1 a year
+    protection: float = 0.0  # the value of 1 paid on default
+    discount: float = 1.0  # the discount factor times the survival probability
+
+    def extended(self, years: float, hazard: float, rate: float) -> "_Legs":
+        decay = (hazard + rate) * years
+        annuity = self.discount * years * (-math.expm1(-decay) / decay if decay else 1.0)
+        return _Legs(
+            self.annuity + annuity, self.protection + hazard * annuity, self.discount * math.exp(-decay)
+        )
+
+
+def bootstrap(spreads_bp: Points, recovery: float, interest_rate: float, place: str) -> tuple[Curve, Points]:
+    """The curve on which each spread is the par spread of a swap of its tenor.
+
+    Also returns the quotes that only a negative hazard could match. The hazard before those is 0.
+    """
+    from scipy.optimize import brentq
+
+    rate = math.log1p(interest_rate)
+
+    def excess(hazard: float, legs: _Legs, years: float, spread_bp: float) -> float:
+        whole = legs.extended(years, hazard, rate)
+        return (1 - recovery) * whole.protection / whole.annuity * 1e4 - spread_bp
+
+    legs, start = _Legs(), 0.0
+    hazards, unmatched = [], []
+    for years, spread_bp in spreads_bp:
+        swap = (legs, years - start, spread_bp)
+        if excess(_STEEPEST, *swap) < 0:
+            raise InputError(
+                f"{place}: no default curve gives {spread_bp:g} bp at {years:g} years after the shorter "
+                f"spreads, with a recovery of {recovery:g}. Check that quote."
+            )
+        at_zero = excess(0.0, *swap)
+        if at_zero > 1e-9:
+            unmatched.append((years, spread_bp))
+        hazard = 0.0 if at_zero >= 0 else brentq(excess, 0, _STEEPEST, swap, xtol=1e-18, maxiter=500)
+        hazards.append(hazard)
+        legs, start = legs.extended(years - start, hazard, rate), years
+    return Curve(tuple(years for years, _ in spreads_bp), tuple(hazards)), tuple(unmatched)

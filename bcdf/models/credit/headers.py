@@ -1,0 +1,71 @@
+"""The headers under which people save a pool's columns."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+# Headers are compared in lower case, without their unit, spaces or punctuation.
+USUAL = {
+    "name": "name ticker company companyname issuer issuername entity entityname referenceentity obligor "
+    "shortname longname symbol credit creditname",
+    "spread_bp": "spread spreads cds cdsspread parspread midspread spreadmid premium",
+    "recovery": "recovery recoveryrate recoveries rr recovrate assumedrecovery cdsrecovery",
+    "sector": "sector industry gicssector industrysector",
+    "rating": "rating creditrating sprating moodysrating fitchrating avrating",
+    "max_weight": "maxweight maximumweight cap weightcap",
+    "weight": "weight weights poolweight indexweight",
+    "loading": "loading factorloading marketloading",
+    "sector_loading": "sectorloading",
+}
+
+_SPREAD_WORDS = r"(?:cds|par|mid|spreads?)*"
+_PROBABILITY_WORDS = r"(?:cum|cumulative)?(?:pd|dp|default(?:probability|prob|rate)|probabilityofdefault)"
+_TENOR = r"(?P<number>\d+(?:\.\d+)?)(?P<unit>y|yrs?|years?|m|mo|months?)"
+_TENOR_PATTERNS = {
+    "spreads": (rf"{_SPREAD_WORDS}{_TENOR}{_SPREAD_WORDS}",),
+    "probabilities": (rf"{_PROBABILITY_WORDS}{_TENOR}?", rf"{_TENOR}{_PROBABILITY_WORDS}"),
+    "ratings": (rf"(?:y|years?)?{_TENOR}?",),
+}
+_UNITS = {
+    "bp": re.compile(r"(?:in )?(?:bps?|basis points)(?![a-z])"),
+    "percent": re.compile(r"(?:in )?(?:%|pct|per ?cent)(?![a-z])"),
+}
+
+
+def stated_unit(header: str) -> str | None:
+    """The unit that a header states: "bp", "percent" or None."""
+    return next((unit for unit, pattern in _UNITS.items() if pattern.search(header.casefold())), None)
+
+
+def _plain(header: str) -> str:
+    text = re.sub(r"(?<=\d),(?=\d)", ".", header.casefold())
+    for pattern in _UNITS.values():
+        text = pattern.sub("", text)
+    return re.sub(r"[^\w.]|_|(?<!\d)\.", "", text).rstrip(".")
+
+
+def is_own(role: str, header: str) -> bool:
+    """Whether a header is the role's own name."""
+    return re.sub(r"[\W_]+", "_", header.casefold().replace("%", "percent")).strip("_") == role
+
+
+def candidates(role: str, headers: Sequence[str]) -> list[str]:
+    """The headers that may hold `role`. One that is the role's own name leaves no doubt."""
+    own = [header for header in headers if is_own(role, header)]
+    return own or [header for header in headers if _plain(header) in USUAL[role].split()]
+
+
+def tenors(kind: str, headers: Sequence[str]) -> list[tuple[float, str]]:
+    """The (years, header) of each column of "spreads", "probabilities" or "ratings" rates, by years."""
+    found = []
+    for header in headers:
+        for pattern in _TENOR_PATTERNS[kind]:
+            if match := re.fullmatch(pattern, _plain(header)):
+                in_months = (match["unit"] or "").startswith("m")
+                found.append((float(match["number"]) / (12 if in_months else 1), header))
+    return sorted(tenor for tenor in found if tenor[0] > 0)
+
+
+def label_key(label: str) -> str:
+    """What two spellings of one name or sector share. Punctuation counts: BRK.A is not BRKA."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
