@@ -2,7 +2,14 @@
 
 from bcdf.errors import InputError
 
-LARGEST = {"names": 2000, "periods": 120, "tranches": 20, "components": 200, "variables": 5000}
+LARGEST = {
+    "names": 2000,
+    "periods": 120,
+    "tranches": 20,
+    "attachments": 400,
+    "components": 200,
+    "variables": 2500,
+}
 
 
 def check_size(what: str, count: int, place: str) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bcdf.risk.aggregate import Floats, Form, Oracle
 
-Measure = Literal["mean", "excess", "superquantile", "buffered"]
+Measure = Literal["mean", "superquantile", "buffered"]
 
 
 @dataclass(frozen=True)
@@ -17,11 +17,11 @@ class Term:
 
     | measure       | value                                                                      |
     | mean          | E[X]                                                                       |
-    | excess        | E[X]+                                                                      |
     | superquantile | the mean of the highest `tail` of X; a tail of 0 gives the maximum         |
     | buffered      | inf over a >= 0 of E[g(a, w) + 1]+: bCDF (sum form), 1 - rCDF (max), bPOE  |
 
-    Only a buffered term has more than one component. A buffered objective is the whole objective.
+    Only a buffered term has more than one component. A buffered objective is the whole objective, with weight 1.
+    Names must differ.
     """
 
     name: str
@@ -32,6 +32,10 @@ class Term:
     weight: float = 0.0  # in the objective; positive, unless there is a limit
     limit: float | None = None  # value <= limit
     equal_a: bool = False  # hold all a_i equal, which gives the bPOE of the sum or the maximum
+    shown_as: tuple[float, float] = (0.0, 1.0)  # messages give offset + sign * value, so (1, -1) for an rCDF
+
+    def shown(self, value: float) -> float:
+        return self.shown_as[0] + self.shown_as[1] * value
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Problem:
     scale: Floats | None = None  # the usual size of each variable, where the model knows it
     # (components, variables): which variables each component depends on. Given only if all are affine.
     support: NDArray[np.bool_] | None = None
+    known_convex: bool = False  # skips the check of each cut against the evaluated points
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,126 @@
+"""An earlier structure on today's deal: as a warm start, and as something to compare with."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bcdf.engine.base import Engine
+from bcdf.errors import InputError
+from bcdf.models.cdo.deal import Deal, Structure
+from bcdf.models.cdo.figures import measure
+from bcdf.models.cdo.passes import ListSource
+from bcdf.models.cdo.problem import limit_name
+from bcdf.risk.aggregate import Floats
+from bcdf.solver.evaluate import evaluate_terms
+from bcdf.solver.passes import Passes
+from bcdf.solver.pool import CutPool
+from bcdf.solver.problem import Problem
+from bcdf.solver.state import Warm
+
+_MOVES_SHOWN = 3
+
+
+def _earlier_weights(deal: Deal, earlier: Mapping[str, Any]) -> Floats | None:
+    """By name. The weight of a name that has left goes to the others, in proportion."""
+    weights = np.array([earlier["weights"].get(name, 0.0) for name in deal.pool.names])
+    return weights / weights.sum() if weights.sum() > 0 else None
+
+
+def warm_start(deal: Deal, problem: Problem, earlier: Mapping[str, Any]) -> Warm | None:
+    """Whatever still applies of an earlier result. None if no name or no tranche does."""
+    if not earlier.get("weights") or not earlier.get("attachments"):
+        raise InputError("The warm start holds no CDO structure.")
+    weights = _earlier_weights(deal, earlier)
+    if weights is None or problem.guess is None:
+        return None
+    attachments, a = deal.structure(problem.guess).attachments, {}
+    for index, tranche in enumerate(deal.rated):
+        if len(points := earlier["attachments"].get(tranche.name, ())) == deal.periods:
+            attachments[index] = points
+            a[limit_name(tranche.name)] = np.array(earlier["limits"][tranche.name]["a"])
+    return Warm(deal.decision(Structure(weights, attachments)), a) if a else None
+
+
+def earlier_risks(
+    deal: Deal, problem: Problem, earlier: Mapping[str, Any], risk: str, source: ListSource, engine: Engine
+) -> Floats | None:
+    """Each tranche's risk under the earlier structure on today's scenarios, if it still fits the deal."""
+    weights = _earlier_weights(deal, earlier)
+    points = [earlier["attachments"].get(tranche.name, ()) for tranche in deal.rated]
+    if weights is None or any(len(row) != deal.periods or (deal.flat and np.ptp(row) > 0) for row in points):
+        return None
+    structure = Structure(weights, np.array(points))
+    if risk == "poe":
+        return measure(deal, structure, np.zeros(deal.columns.shape), source, engine).default_probability
+    passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, deal.variables))
+    found = evaluate_terms(passes, deal.decision(structure), dict.fromkeys(range(len(points))), 1e-7)
+    return np.array([found[index].value for index in range(len(points))])
+
+
+def compare(
+    deal: Deal, earlier: Mapping[str, Any], result: Mapping[str, Any], risks: Floats | None
+) -> dict[str, Any]:
+    before, after = earlier["weights"], result["weights"]
+    moves = {name: after.get(name, 0.0) - before.get(name, 0.0) for name in {**after, **before}}
+    changes: dict[str, Any] = {
+        "objective": {"before": earlier["objective"], "after": result["objective"]},
+        "names_added": [name for name in after if name not in before],
+        "names_removed": [name for name in before if name not in after],
+        "weights": moves,
+        "turnover": sum(map(abs, moves.values())) / 2,
+        "attachments": {
+            name: np.subtract(points, earlier["attachments"][name]).tolist()
+            for name, points in result["attachments"].items()
+            if len(earlier["attachments"].get(name, ())) == len(points)
+        },
+        "previous_structure": None,
+    }
+    if risks is not None:
+        weights, floor = _earlier_weights(deal, earlier), deal.pool.section.min_income_bp
+        assert weights is not None
+        income = float(deal.pool.spread_bp @ weights)
+        changes["previous_structure"] = {
+            "limits": {
+                tranche.name: {
+                    "value": float(value),
+                    "limit": float(limit),
+                    "broken": bool(value > limit * (1 + 1e-6)),
+                }
+                for tranche, value, limit in zip(deal.rated, risks, deal.limits, strict=True)
+            },
+            "income_bp": income,
+            "income_broken": floor is not None and income < floor * (1 - 1e-6),
+        }
+    return changes | {"headline": _headline(changes)}
+
+
+def _headline(changes: Mapping[str, Any]) -> list[list[str]]:
+    before, after = changes["objective"]["before"], changes["objective"]["after"]
+    lines = [["Cost", f"{after - before:+.2f} bp, from {before:.2f} to {after:.2f}"]]
+    lines += [
+        [label, ", ".join(changes[key])]
+        for label, key in (("Names added", "names_added"), ("Names removed", "names_removed"))
+        if changes[key]
+    ]
+    largest = sorted(changes["weights"].items(), key=lambda move: -abs(move[1]))[:_MOVES_SHOWN]
+    moved = ", ".join(f"{name} {move:+.2%}" for name, move in largest)
+    lines.append(["Weights", f"{changes['turnover']:.2%} of the pool moved; the most: {moved}"])
+    shifts = [f"{name} {max(points, key=abs):+.2%}" for name, points in changes["attachments"].items()]
+    if shifts:
+        lines.append(["Attachments", f"the largest move of each: {', '.join(shifts)}"])
+    previous = changes["previous_structure"]
+    if previous is None:
+        return [
+            *lines,
+            ["Previous structure", "does not fit today's names, tranches or periods, so it was not tested"],
+        ]
+    broken = [
+        f"{name} ({row['value']:.4g} > {row['limit']:.4g})"
+        for name, row in previous["limits"].items()
+        if row["broken"]
+    ]
+    if previous["income_broken"]:
+        broken.append(f"the income floor ({previous['income_bp']:.2f} bp)")
+    verdict = f"breaks {', '.join(broken)}" if broken else "keeps every limit"
+    return [*lines, ["Previous structure", f"{verdict} on today's scenarios"]]

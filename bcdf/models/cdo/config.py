@@ -1,0 +1,115 @@
+"""A config of kind "cdo", and the deal that it describes."""
+
+import math
+from itertools import pairwise
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from bcdf.errors import InputError
+from bcdf.events import Emit, Notice
+from bcdf.limits import check_size
+from bcdf.models.base import Location, Model, ModelConfig, Section
+from bcdf.models.cdo.deal import Deal, Tranche
+from bcdf.models.credit.config import PoolSection, ScenariosSection
+from bcdf.models.credit.pool import Pool, read_pool
+from bcdf.models.credit.scenarios import plan_scenarios
+
+
+class StructureSection(Section):
+    interest_rate: float = Field(gt=-1, lt=1)
+    risk: Literal["rcdf", "bpoe", "poe"] = "rcdf"
+    attachments: Literal["step_up", "flat"] = "step_up"
+    rating_buffer: float | None = Field(default=None, gt=0)
+    confidence: float | None = Field(default=None, ge=0.5, lt=1)
+    confidence_scenarios: int | None = Field(default=None, ge=1)
+    confidence_file: Location | None = None
+
+    @property
+    def buffer(self) -> float:
+        """In an exponential tail a buffered probability is e times the plain one."""
+        return self.rating_buffer or (1.0 if self.risk == "poe" else math.e)
+
+    @model_validator(mode="after")
+    def _every_key_is_used(self) -> Self:
+        given = [key for key in ("confidence_scenarios", "confidence_file") if getattr(self, key) is not None]
+        if given and self.confidence is None:
+            raise InputError(f"structure.{given[0]} is used only with structure.confidence.")
+        if len(given) == 2:
+            raise InputError("give structure.confidence_scenarios or structure.confidence_file, not both.")
+        return self
+
+
+class TrancheSection(Section):
+    name: str = Field(min_length=1)
+    spread_bp: float = Field(ge=0)
+    limit: float | None = Field(default=None, gt=0, lt=1)
+    rating: str | None = None
+
+
+class CdoConfig(ModelConfig):
+    pool: PoolSection
+    scenarios: ScenariosSection
+    structure: StructureSection
+    tranches: list[TrancheSection]
+
+    @model_validator(mode="after")
+    def _tranches_make_a_deal(self) -> Self:
+        tranches = self.tranches
+        if len(tranches) < 2:
+            raise InputError("tranches: a deal needs at least two, the junior one first.")
+        check_size("tranches", len(tranches), "tranches")
+        check_size(
+            "attachments", (len(tranches) - 1) * self.scenarios.periods, "tranches and scenarios.periods"
+        )
+        if tranches[0].limit is not None or tranches[0].rating is not None:
+            key = "rating" if tranches[0].limit is None else "limit"
+            raise InputError(f"tranches.0.{key}: the first tranche takes the first loss, so it has no {key}.")
+        for index, (junior, tranche) in enumerate(pairwise(tranches), start=1):
+            if tranche.name in [earlier.name for earlier in tranches[:index]]:
+                raise InputError(f"tranches.{index}.name: {tranche.name!r} names an earlier tranche too.")
+            if (tranche.limit is None) == (tranche.rating is None):
+                raise InputError(f"tranches.{index} ({tranche.name!r}) needs either a limit or a rating.")
+            if tranche.spread_bp > junior.spread_bp:
+                raise InputError(
+                    f"tranches.{index}.spread_bp: {tranche.name!r} pays {tranche.spread_bp:g} bp, more than the "
+                    f"{junior.spread_bp:g} bp of {junior.name!r} before it. List tranches junior first. The cost "
+                    "is convex only if spreads do not rise with seniority."
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _every_key_is_used(self) -> Self:
+        structure, rated = self.structure, any(tranche.rating for tranche in self.tranches)
+        if structure.rating_buffer is not None and not rated:
+            raise InputError("structure.rating_buffer is used only for tranches that have a rating.")
+        if self.pool.ratings is not None and not rated and self.pool.curves != "ratings":
+            raise InputError('pool.ratings is used only with pool.curves = "ratings", or for rated tranches.')
+        if structure.confidence and self.scenarios.count is None and structure.confidence_file is None:
+            raise InputError(
+                "structure.confidence needs independent scenarios, and those of scenarios.file cannot be "
+                "drawn again. Give a second file as structure.confidence_file."
+            )
+        return self
+
+    def load(self, emit: Emit) -> Model:
+        from bcdf.models.cdo.model import CdoModel  # the solver and Numba are slow to import
+
+        pool = read_pool(self.pool, emit)
+        plan = plan_scenarios(pool, self.scenarios, emit)
+        years = plan.periods * plan.period_years
+        tranches = tuple(self._tranche(index, pool, years, emit) for index in range(len(self.tranches)))
+        flat = self.structure.attachments == "flat"
+        deal = Deal(pool, tranches, plan.periods, plan.period_years, self.structure.interest_rate, flat)
+        return CdoModel(self, deal, plan)
+
+    def _tranche(self, index: int, pool: Pool, years: float, emit: Emit) -> Tranche:
+        given, place, buffer = self.tranches[index], f"tranches.{index}.rating", self.structure.buffer
+        if given.rating is None:
+            return Tranche(given.name, given.spread_bp, given.limit)
+        rate = pool.rating_table.default_rate(given.rating, years, place=place, emit=emit)
+        working = f"{given.rating}'s {years:g}-year default rate of {rate:.4g} times a buffer of {buffer:.4g}"
+        if not 0 < rate * buffer < 1:
+            raise InputError(f"{place}: {working} is not between 0 and 1. Give the tranche a limit instead.")
+        emit(Notice(f"Tranche {given.name} has the limit {rate * buffer:.4g}: {working}."))
+        return Tranche(given.name, given.spread_bp, rate * buffer, given.rating)

@@ -1,0 +1,180 @@
+"""The compiled loops of a CDO pass. A scenario is a short list of defaults, in order of period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from bcdf.risk.aggregate import Floats
+
+
+@dataclass(frozen=True)
+class DefaultLists:
+    """The distinct scenarios of one chunk. Scenario s has the defaults `ends[s]` to `ends[s + 1]`."""
+
+    ends: NDArray[np.uint32]
+    names: NDArray[np.uint16]
+    periods: NDArray[np.uint8]  # from 0
+    probabilities: Floats
+
+    @property
+    def nbytes(self) -> int:
+        return self.ends.nbytes + self.names.nbytes + self.periods.nbytes + self.probabilities.nbytes
+
+
+def default_lists(periods: NDArray[np.uint8], probabilities: Floats) -> DefaultLists:
+    """From (scenarios, names) periods of default, with 0 for survival. Equal scenarios are merged."""
+    return DefaultLists(*_lists(periods, *_distinct(periods, probabilities)))
+
+
+@njit(nogil=True, cache=True)
+def _distinct(periods: NDArray[np.uint8], probabilities: Floats) -> tuple[NDArray, NDArray, Floats]:
+    """The first row, the number of defaults and the probability of each distinct scenario."""
+    count, width = periods.shape
+    slots = 2
+    while slots < 2 * count:
+        slots *= 2
+    table = np.full(slots, -1, np.int32)
+    salts = np.empty(width, np.uint32)
+    salt = np.uint64(1)
+    for name in range(width):
+        salt = salt * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        salts[name] = salt >> np.uint64(32)
+    rows, sizes, merged = np.empty(count, np.int32), np.empty(count, np.int32), np.zeros(count)
+    found = 0
+    for row in range(count):
+        if probabilities[row] == 0:
+            continue
+        code, size = np.uint32(0), np.uint32(0)
+        for name in range(width):
+            code = np.uint32(code + salts[name] * periods[row, name])
+            size = np.uint32(size + (periods[row, name] != 0))
+        slot = (np.int64(code) * 40503 >> 14) & (slots - 1)
+        while table[slot] >= 0:
+            other, differ = rows[table[slot]], sizes[table[slot]] != size
+            if not differ:
+                for name in range(width):
+                    differ |= periods[row, name] != periods[other, name]
+            if not differ:
+                break
+            slot = (slot + 1) & (slots - 1)
+        if table[slot] < 0:
+            table[slot], rows[found], sizes[found] = found, row, size
+            found += 1
+        merged[table[slot]] += probabilities[row]
+    return rows[:found], sizes[:found], merged[:found]
+
+
+@njit(nogil=True, cache=True)
+def _lists(
+    periods: NDArray[np.uint8], rows: NDArray, sizes: NDArray, merged: Floats
+) -> tuple[NDArray, NDArray, NDArray, Floats]:
+    """Scenarios come out shortest first, so that the processor can predict the length of each inner loop."""
+    width = periods.shape[1]
+    next_place = np.zeros(width + 2, np.int64)
+    for size in sizes:
+        next_place[size + 1] += 1
+    for size in range(width + 1):
+        next_place[size + 1] += next_place[size]
+    order = np.empty(len(rows), np.int64)
+    for scenario in range(len(rows)):
+        order[next_place[sizes[scenario]]] = scenario
+        next_place[sizes[scenario]] += 1
+
+    total = sizes.sum()
+    ends, probabilities = np.zeros(len(rows) + 1, np.uint32), np.empty(len(rows))
+    names, when = np.empty(total, np.uint16), np.empty(total, np.uint8)
+    defaulted = np.empty(width + 1, np.uint16)
+    for place in range(len(order)):
+        row, size, first = rows[order[place]], 0, np.int64(ends[place])
+        for name in range(width):
+            defaulted[size] = name
+            size += periods[row, name] != 0
+        for entry in range(size):
+            period, at = periods[row, defaulted[entry]] - 1, first + entry
+            while at > first and when[at - 1] > period:
+                names[at], when[at] = names[at - 1], when[at - 1]
+                at -= 1
+            names[at], when[at] = defaulted[entry], period
+        ends[place + 1], probabilities[place] = first + size, merged[order[place]]
+    return ends, names, when, probabilities
+
+
+@njit(nogil=True, cache=True)
+def pool_losses(ends: NDArray, names: NDArray, periods: NDArray, loss: Floats, period_count: int) -> Floats:
+    """The cumulative loss of each scenario in each period, given each name's `loss` on default."""
+    losses = np.zeros((len(ends) - 1, period_count))
+    for scenario in range(len(ends) - 1):
+        running, entry = 0.0, ends[scenario]
+        for period in range(period_count):
+            while entry < ends[scenario + 1] and periods[entry] == period:
+                running += loss[names[entry]]
+                entry += np.uint32(1)
+            losses[scenario, period] = running
+    return losses
+
+
+@njit(nogil=True, cache=True)
+def tail_sums(
+    ends: NDArray,
+    names: NDArray,
+    periods: NDArray,
+    probabilities: Floats,
+    loss: Floats,
+    quiet: Floats,
+    steps: Floats,
+    x: Floats,
+    a: Floats,
+    z: Floats,
+) -> Floats:
+    """Sum the probability of each tail set, and of each name's default within it.
+
+    `x` and `a` are (periods, tranches), and `steps[t]` is `x[t]` in rising order. `quiet[t]` is a loss at or
+    below which no tail set is entered in period t or later. In the result, [0, t, m] is the set where the loss
+    in period t exceeds exactly m + 1 steps, and [1, t, m] the set where a (L - x) is above z[m] and largest in
+    period t. The last axis has an entry for each name that defaults by period t, then one for the whole set.
+    """
+    period_count, tranches = x.shape
+    whole = len(loss)
+    sums = np.zeros((2, period_count, tranches, whole + 1))
+    losses, stops = np.zeros(period_count), np.zeros(period_count, np.uint32)
+    for scenario in range(len(probabilities)):
+        first, last = ends[scenario], ends[scenario + 1]
+        running, loud = 0.0, quiet[0] < 0
+        for entry in range(first, last):
+            running += loss[names[np.uint32(entry)]]
+            loud |= running > quiet[periods[np.uint32(entry)]]
+        if not loud:
+            continue
+
+        for period in range(period_count):
+            losses[period], stops[period] = 0.0, first
+        running = 0.0
+        for entry in range(first, last):
+            running += loss[names[np.uint32(entry)]]
+            losses[periods[np.uint32(entry)]], stops[periods[np.uint32(entry)]] = running, entry + 1
+        for period in range(1, period_count):  # a period with no default keeps the loss of the one before
+            losses[period] = max(losses[period], losses[period - 1])
+            stops[period] = max(stops[period], stops[period - 1])
+
+        probability = probabilities[scenario]
+        for period in range(period_count):
+            passed = 0
+            for tranche in range(tranches):
+                passed += losses[period] > steps[period, tranche]
+            if passed:
+                sums[0, period, passed - 1, whole] += probability
+                for entry in range(first, stops[period]):
+                    sums[0, period, passed - 1, names[np.uint32(entry)]] += probability
+        for tranche in range(tranches):
+            worst, largest = 0, a[0, tranche] * (losses[0] - x[0, tranche])
+            for period in range(1, period_count):
+                value = a[period, tranche] * (losses[period] - x[period, tranche])
+                worst = period if value > largest else worst
+                largest = max(value, largest)
+            if largest > z[tranche]:
+                sums[1, worst, tranche, whole] += probability
+                for entry in range(first, stops[worst]):
+                    sums[1, worst, tranche, names[np.uint32(entry)]] += probability
+    return sums

@@ -1,0 +1,182 @@
+"""A solved structure as the keys of result.json, and as tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bcdf.models.base import Sheet
+from bcdf.models.cdo.config import StructureSection
+from bcdf.models.cdo.deal import Deal
+from bcdf.models.cdo.figures import Figures
+from bcdf.models.cdo.problem import INCOME_RULE, income_rule, limit_name
+from bcdf.solver.problem import Problem
+from bcdf.solver.rules import best_reach
+from bcdf.solver.state import State
+
+RISK_NAMES = {"rcdf": "1 - rCDF", "bpoe": "bPOE", "poe": "default probability"}
+_FEW_SCENARIOS = 50
+_NO_WIDTH = 1e-6
+
+
+@dataclass(frozen=True)
+class Sample:
+    count: int
+    effective_count: float
+
+
+def name_slacks(result: dict[str, Any], deal: Deal) -> None:
+    """Key the solver's slacks by tranche."""
+    names = {limit_name(tranche.name): tranche.name for tranche in deal.rated}
+    for step in result["steps"]:
+        step["slacks"] = {names[name]: slack for name, slack in step["slacks"].items()}
+    for row in result["iterations"]:
+        row["slacks"] = {
+            step: {names[name]: slack for name, slack in slacks.items()}
+            for step, slacks in row["slacks"].items()
+        }
+
+
+def explain_no_answer(result: dict[str, Any], deal: Deal, problem: Problem) -> dict[str, Any]:
+    """Where the income floor is the trouble, say how high it can be."""
+    if result["status"] == "infeasible" and INCOME_RULE in result["message"]:
+        rules = problem.rules
+        row = rules.row_names.index(income_rule(deal))
+        without = replace(
+            rules, row_lower=np.where(np.arange(len(rules.matrix)) == row, -np.inf, rules.row_lower)
+        )
+        if (highest := best_reach(without, rules.matrix[row])) is not None:
+            result["message"] += f" The other rules allow an income of at most {highest:.6g} bp."
+    return result
+
+
+def describe(
+    result: dict[str, Any],
+    section: StructureSection,
+    deal: Deal,
+    state: State,
+    figures: Figures,
+    sample: Sample,
+) -> dict[str, Any]:
+    answer = state.answer
+    assert answer is not None
+    structure, names = deal.structure(answer.w), [tranche.name for tranche in deal.rated]
+    limits = {}
+    for index, tranche in enumerate(deal.rated):
+        term, solver_limit = limit_name(tranche.name), float(state.notes["limits"][index])
+        probability = float(figures.default_probability[index])
+        price = answer.prices.get(term)
+        limits[tranche.name] = {
+            "limit": tranche.limit,
+            "value": probability if section.risk == "poe" else answer.values[term],
+            "default_probability": probability,
+            "rating": tranche.rating,
+            "solver_limit": solver_limit,
+            "solver_value": answer.values[term],
+            # The solver's limit moves in proportion to the deal's.
+            "price": None if price is None else price * solver_limit / float(deal.limits[index]),
+            "a": answer.a[term].tolist(),
+        }
+    own_names = {limit_name(name) for name in names}
+    has_floor = deal.pool.section.min_income_bp is not None
+    result |= {
+        "objective": float(figures.cost_bp.sum()),
+        "weights": dict(zip(deal.pool.names, structure.weights.tolist(), strict=True)),
+        "attachments": dict(zip(names, structure.attachments.tolist(), strict=True)),
+        "limits": limits,
+        "tranche_costs": dict(zip([t.name for t in deal.tranches], figures.cost_bp.tolist(), strict=True)),
+        "income_bp": float(deal.pool.spread_bp @ structure.weights),
+        "income_price": answer.prices.get(income_rule(deal)) if has_floor else None,
+        "rule_prices": {name: price for name, price in answer.prices.items() if name not in own_names},
+        "scenarios": {"count": sample.count, "periods": deal.periods, "period_years": deal.period_years},
+        **_comparisons(section, state),
+    }
+    if section.risk == "poe" and result["status"] == "solved":
+        result["optimum"] = "heuristic"
+        result["message"] = (
+            "A heuristic: the buffered limits were calibrated until each default probability met its limit. "
+            "The structure keeps the limits, and a cheaper one may exist."
+        )
+    result["headline"] = _headline(result, section)
+    result["warnings"] += _warnings(deal, structure.attachments, section, sample)
+    return result
+
+
+def _comparisons(section: StructureSection, state: State) -> dict[str, Any]:
+    """The first w-step of a cold start is at a = 1, so it is the bPOE structure."""
+    assert state.answer is not None
+    untightened = state.notes.get("first_objective", state.answer.objective)
+    first = next((step.objective for step in state.log if step.step == "w-step"), None)
+    bpoe = first if section.risk == "rcdf" and not state.notes["warm"] else None
+    found: dict[str, Any] = {
+        "bpoe_objective": bpoe,
+        "saving_bp": None if bpoe is None else max(bpoe - untightened, 0.0),
+    }
+    if section.confidence is not None:
+        found["confidence"] = {
+            "level": section.confidence,
+            "cost_bp": None if section.risk == "poe" else state.answer.objective - untightened,
+            "upper_use": state.notes["kept"]["use"].tolist(),
+        }
+    return found
+
+
+def _headline(result: Mapping[str, Any], section: StructureSection) -> list[list[str]]:
+    lines = [
+        ["Cost", f"{result['objective']:.2f} bp of pool notional, in expected discounted spread payments"]
+    ]
+    if (bpoe := result["bpoe_objective"]) is not None:
+        when = ", before tightening" if section.confidence else ""
+        share = result["saving_bp"] / bpoe if bpoe else 0.0
+        lines.append(["Saving over bPOE", f"{result['saving_bp']:.2f} bp ({share:.2%} of {bpoe:.2f}){when}"])
+    if section.confidence is not None:
+        cost = result["confidence"]["cost_bp"]
+        extra = "" if cost is None else f", for {cost:.2f} bp"
+        lines.append(
+            ["Confidence", f"{section.confidence:.4g} that all limits hold on fresh scenarios{extra}"]
+        )
+    held = sum(weight > 1e-6 for weight in result["weights"].values())
+    lines.append(
+        ["Pool", f"{held} of {len(result['weights'])} names, with an income of {result['income_bp']:.2f} bp"]
+    )
+    lines.append(
+        ["Limits", f"on {RISK_NAMES[section.risk]}, over {result['scenarios']['count']:,} scenarios"]
+    )
+    return lines
+
+
+def _warnings(deal: Deal, attachments: np.ndarray, section: StructureSection, sample: Sample) -> list[str]:
+    warnings = []
+    widths = np.diff(attachments, axis=0, prepend=0.0, append=1.0)
+    for tranche, width in zip(deal.tranches, widths, strict=True):
+        if len(periods := np.flatnonzero(width < _NO_WIDTH) + 1):
+            when = "any period" if len(periods) == deal.periods else f"period {', '.join(map(str, periods))}"
+            warnings.append(f"Tranche {tranche.name} has no width in {when}.")
+    for tranche, limit in zip(deal.rated, deal.limits, strict=True):
+        if (tail := limit * sample.effective_count) < _FEW_SCENARIOS:
+            warnings.append(
+                f"The limit of tranche {tranche.name} leaves about {tail:.3g} scenarios in the tail, so its "
+                f"{RISK_NAMES[section.risk]} on other scenarios may be far higher. Use more scenarios."
+            )
+    return warnings
+
+
+def sheets(deal: Deal, result: Mapping[str, Any]) -> dict[str, Sheet]:
+    pool = deal.pool
+    terms = dict(
+        zip(pool.names, zip(pool.spread_bp.tolist(), pool.recovery.tolist(), strict=True), strict=True)
+    )
+    weights = [[name, weight, *terms.get(name, (None, None))] for name, weight in result["weights"].items()]
+    periods = [f"period_{period}" for period in range(1, result["scenarios"]["periods"] + 1)]
+    columns = ["limit", "value", "default_probability", "price"]
+    return {
+        "attachments": Sheet(
+            ["tranche", *periods], [[name, *points] for name, points in result["attachments"].items()]
+        ),
+        "limits": Sheet(
+            ["tranche", *columns],
+            [[name, *(row[key] for key in columns)] for name, row in result["limits"].items()],
+        ),
+        "weights": Sheet(["name", "weight", "spread_bp", "recovery"], weights),
+    }

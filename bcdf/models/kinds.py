@@ -1,0 +1,17 @@
+"""The kinds of config, by the value of their `kind` key."""
+
+from importlib import import_module
+
+from bcdf.errors import InputError, suggestion
+from bcdf.models.base import ModelConfig
+
+# Imported on demand, so that a run pays for its own kind only.
+KINDS = {"cdo": ("bcdf.models.cdo.config", "CdoConfig")}
+
+
+def config_class(kind: str) -> type[ModelConfig]:
+    if kind not in KINDS:
+        raise InputError(f"kind: {kind!r} is not one of {', '.join(KINDS)}.{suggestion(kind, KINDS)}")
+    module, name = KINDS[kind]
+    found: type[ModelConfig] = getattr(import_module(module), name)
+    return found

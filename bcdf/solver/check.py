@@ -1,0 +1,97 @@
+"""The last step: evaluate every term at the reported decision, and say what kind of answer it is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bcdf.risk.aggregate import Floats, Query
+from bcdf.solver.a_step import least_superquantiles
+from bcdf.solver.evaluate import evaluate_terms
+from bcdf.solver.frame import Frame
+from bcdf.solver.problem import Term
+from bcdf.solver.state import Answer, Candidate, State, Status
+
+_TOLERANCE = 1e-8
+
+
+def evaluate_answer(frame: Frame, candidate: Candidate) -> Answer:
+    point, problem = candidate.point, frame.problem
+    values: dict[int, float] = {}
+    a: dict[str, Floats] = {}
+    guesses = {
+        j: point.a[frame.part(j)] / -point.z[j] if j in frame.used else None
+        for j, term in enumerate(frame.terms)
+        if term.measure == "buffered"
+    }
+    if guesses:
+        for j, found in evaluate_terms(frame.passes, point.w, guesses, _TOLERANCE).items():
+            values[j], a[frame.terms[j].name] = found.value, found.a
+    tails = {j: term.tail for j, term in enumerate(frame.terms) if term.measure == "superquantile"}
+    if tails:
+        point = least_superquantiles(frame, point, tails, _TOLERANCE / 100)
+    others = [j for j in range(len(frame.terms)) if j not in guesses]
+    cuts = frame.passes.cuts(frame.only(point, others)) if others else []
+    for j in others:
+        values[j] = float(cuts[j].moments(point.w)[0, 0])
+        if j in tails:
+            z = float(point.z[j] / point.a[frame.part(j)][0])
+            values[j] = z + (values[j] - z * float(cuts[j].mass[0, 0])) / tails[j]
+
+    objective = float(problem.cost @ point.w + problem.constant)
+    objective += sum(term.weight * values[j] for j, term in enumerate(problem.terms))
+    feasible = _keeps_rules(frame, point) and not any(_breaks(frame, j, values[j]) for j in frame.limited)
+    named = {term.name: values[j] for j, term in enumerate(problem.terms)}
+    return Answer(point.w, objective, named, a, feasible, None, candidate.gap, candidate.prices)
+
+
+def _keeps_rules(frame: Frame, point: Query) -> bool:
+    region = frame.region
+    loose = replace(region, row_lower=region.row_lower - _TOLERANCE, row_upper=region.row_upper + _TOLERANCE)
+    return loose.holds(point.w / frame.scales.variables)
+
+
+def _breaks(frame: Frame, term: int, value: float) -> bool:
+    limit = frame.problem.terms[term].limit
+    assert limit is not None
+    return value > limit + _TOLERANCE * (limit if term in frame.buffered else frame.units(term)[0])
+
+
+def _shortfall(term: Term, value: float) -> str:
+    return f"{term.name} (the best value found is {term.shown(value):.6g})"
+
+
+def verdict(frame: Frame, state: State, candidate: Candidate) -> State:
+    answer = evaluate_answer(frame, candidate)
+    status: Status
+    if candidate.status != "feasible" and not answer.feasible:
+        broken = [j for j in frame.limited if _breaks(frame, j, answer.values[frame.terms[j].name])]
+        named = [j for j in frame.limited if frame.terms[j].name in candidate.blamed] or broken
+        limits = " and ".join(_shortfall(frame.terms[j], answer.values[frame.terms[j].name]) for j in named)
+        certain = candidate.status == "impossible" or not frame.free
+        status = "infeasible"
+        message = f"No decision {'meets' if certain else 'was found that meets'} {limits}"
+        message += " together." if len(named) > 1 else "."
+        message += "" if certain else " The search over a is local, so more starts may find one."
+    elif candidate.status != "feasible":
+        status = "failed"
+        message = (
+            "The limits can be met only on their very edge, too narrowly to optimise. Loosen them a little."
+        )
+    elif not answer.feasible:
+        status, message = "failed", "The decision that was found breaks a constraint when evaluated afresh."
+    else:
+        floor = 0.0 if frame.goal is not None and answer.objective == 0 else state.proved
+        gap = None if floor is None else max(answer.objective - floor, 0.0) / (answer.objective or 1.0)
+        if gap is not None and gap <= frame.settings.tolerance:
+            answer = replace(answer, optimum="global", gap=gap)
+        else:
+            answer = replace(answer, optimum="local" if frame.free else "global")
+        status, message = "solved", _solved(answer, candidate)
+    return replace(state, next_step="done", status=status, message=message, answer=answer)
+
+
+def _solved(answer: Answer, candidate: Candidate) -> str:
+    gap = f"{np.inf if answer.gap is None else answer.gap:.1e}"
+    if answer.optimum == "global":
+        return f"A global optimum, proved to a relative gap of {gap}."
+    return f"A local optimum. The relative gap of {gap} certifies the decision for the final a, and no more."

@@ -1,0 +1,137 @@
+"""Algorithms 1 and 2 as a state and a `step` function, so that a caller can checkpoint between steps."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bcdf.engine.native import one_thread
+from bcdf.errors import NumericalError
+from bcdf.events import PassDone, StepDone
+from bcdf.risk.aggregate import Query
+from bcdf.solver import steps
+from bcdf.solver.check import evaluate_answer
+from bcdf.solver.control import Control
+from bcdf.solver.frame import Frame
+from bcdf.solver.passes import Passes
+from bcdf.solver.pool import CutPool
+from bcdf.solver.problem import Problem, Settings
+from bcdf.solver.state import Candidate, State, Warm
+
+
+class _Stopped(Exception):
+    pass
+
+
+def start(problem: Problem, settings: Settings, warm: Warm | None = None) -> State:
+    """The state before the first step. A warm start is the only start."""
+    if warm is not None and warm.w.shape != problem.cost.shape:
+        raise ValueError(f"A warm start needs {len(problem.cost)} variables, not {warm.w.shape}.")
+    return State(warm=warm)
+
+
+def again(state: State, notes: Mapping[str, Any]) -> State:
+    """Start over from a finished state's answer, for the same terms under other limits. The cuts still hold."""
+    assert state.answer is not None
+    warm = Warm(state.answer.w, state.answer.a)
+    return State(
+        log=state.log, passes=state.passes, notes=notes, warm=warm, pool=state.pool, start=state.start
+    )
+
+
+class _Watch:
+    """One step in progress: it reports passes, keeps the best feasible point, and saves or stops on request."""
+
+    def __init__(self, problem: Problem, state: State, control: Control) -> None:
+        self._state, self._control = state, control
+        self._found, self._gap = state.found, None if state.current is None else state.current.gap
+        self._saved_at = time.monotonic()
+        pool = CutPool(problem.terms, len(problem.cost), state.pool)
+        self.passes = Passes(problem.oracle, problem.terms, pool, state.journal, self._before_pass)
+
+    def report(self, point: Query, objective: float, gap: float | None) -> None:
+        self._gap = gap
+        if self._found is None or objective <= self._found.value:
+            self._found = Candidate("feasible", point, objective, gap)
+
+    def unfinished(self, reason: str | None = None) -> State:
+        journal = tuple(self.passes.journal)
+        return replace(self._state, stopped=reason, journal=journal, found=self._found)
+
+    def _before_pass(self) -> None:
+        state, control = self._state, self._control
+        best = _best_feasible(state, self._found)
+        objective = None if best is None else best.value
+        control.emit(PassDone(state.next_step, state.passes + self.passes.count, objective, self._gap))
+        # At least one new pass for each call, so that a run which is stopped again and again still advances.
+        if len(self.passes.journal) > len(state.journal) and (reason := control.should_stop()):
+            raise _Stopped(reason)
+        if control.save is not None and time.monotonic() - self._saved_at >= control.save_seconds:
+            control.save(self.unfinished())
+            self._saved_at = time.monotonic()
+
+
+def step(problem: Problem, settings: Settings, state: State, control: Control | None = None) -> State:
+    """Take `state.next_step`. The same state and scenarios always give the same bits."""
+    control = control or Control()
+    began, watch = time.perf_counter(), _Watch(problem, state, control)
+    try:
+        with one_thread():
+            after, slacks = steps.take(problem, settings, state, watch.passes, watch.report)
+    except _Stopped as stop:
+        return watch.unfinished(str(stop))
+    except NumericalError as error:
+        after, slacks = steps.after_failure(state, str(error)), {}
+
+    # The step that ends a start is logged under that start. A joint step opens the next iteration.
+    shown = after.current if state.next_step in ("w-step", "a-step") else None
+    feasible = shown is not None and shown.status == "feasible"
+    objective = shown.value if shown is not None and feasible else None
+    if after.answer is not None and after.answer.feasible:
+        objective = after.answer.objective
+    done = StepDone(
+        max(state.start, 1) if state.next_step != "start" else state.start + 1,
+        max(state.iteration, 1),
+        state.next_step,
+        objective,
+        shown.gap if shown is not None and feasible and state.next_step == "w-step" else None,
+        time.perf_counter() - began,
+        watch.passes.count,
+        slacks,
+    )
+    control.emit(done)
+    return replace(
+        after,
+        stopped=None,
+        log=(*state.log, done),
+        passes=state.passes + watch.passes.count,
+        pool=watch.passes.pool.saved(),
+        journal=(),
+        found=None,
+    )
+
+
+def conclude(problem: Problem, settings: Settings, state: State) -> State:
+    """A finished state as it is. For an unfinished one, its best feasible decision, checked, as a "limit"."""
+    if state.done:
+        return state
+    best, answer = _best_feasible(state, state.found), None
+    passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, len(problem.cost), state.pool))
+    if best is not None and state.scales is not None:
+        with one_thread():
+            answer = evaluate_answer(Frame(problem, settings, state.scales, passes), best)
+    if answer is not None and not answer.feasible:
+        answer = None
+    found = (
+        "The decision is feasible, and may not be optimal."
+        if answer
+        else "No feasible decision was found yet."
+    )
+    message = f"Stopped: {(state.stopped or 'unfinished').rstrip('.')}. {found}"
+    count = state.passes + len(state.journal) + passes.count
+    return replace(state, next_step="done", status="limit", message=message, answer=answer, passes=count)
+
+
+def _best_feasible(state: State, found: Candidate | None) -> Candidate | None:
+    candidates = [c for c in (state.best, state.current, found) if c is not None and c.status == "feasible"]
+    return min(candidates, key=lambda candidate: candidate.value, default=None)

@@ -1,0 +1,220 @@
+"""The true value of buffered terms at a decision: the least of G(a) = E[g(a, w) + 1]+ over a >= 0."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bcdf.errors import NumericalError
+from bcdf.risk.aggregate import Floats, Oracle, Query, Summary
+from bcdf.solver.convex import Goal, Solution, minimise
+from bcdf.solver.passes import Passes
+from bcdf.solver.pool import CutPool, Cuts
+from bcdf.solver.problem import Term
+from bcdf.solver.program import Functions, Program, Region
+
+_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class TailSet:
+    """The sets B_i of the query (a, z), with their share in the dual weights W_i = sum of share * 1(B_i)."""
+
+    share: float
+    a: Floats
+    z: float
+    component: int | None = None  # if given, the set is every scenario, and belongs to this component alone
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    value: float  # G(a), so never below the true value
+    lower: float  # proved
+    a: Floats
+    dual: tuple[TailSet, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Cone:
+    """Where one term's a is sought: `fixed + basis @ v` for v >= 0. Its best point so far has v near 1."""
+
+    fixed: Floats
+    basis: Floats
+    v: Floats
+    value: float = 1.0
+
+    @property
+    def a(self) -> Floats:
+        return self.fixed + self.basis @ self.v
+
+
+def evaluate_buffered(oracle: Oracle, term: Term, w: Floats, tolerance: float = 1e-9) -> Evaluation:
+    """Evaluate an oracle's only term, to a relative `tolerance`."""
+    passes = Passes(oracle, [term], CutPool([term], len(w)))
+    return evaluate_terms(passes, w, {0: None}, tolerance)[0]
+
+
+def evaluate_terms(
+    passes: Passes,
+    w: Floats,
+    guesses: Mapping[int, Floats | None],
+    tolerance: float,
+    along_guess: bool = False,
+) -> dict[int, Evaluation]:
+    """Evaluate several terms in the same passes. `along_guess` varies only the length of each a."""
+    summary = passes.summary(w)
+    found: dict[int, Evaluation] = {}
+    cones: dict[int, _Cone] = {}
+    units = np.where(summary.magnitude > 0, summary.magnitude, 1.0)
+    for j, guess in guesses.items():
+        term, part = passes.terms[j], passes.slices[j]
+        one_line = along_guess or term.equal_a or term.size == 1
+        if guess is None:
+            guess = 1 / (np.full(term.size, units[part].mean()) if term.equal_a else units[part])
+        plain = _plain_case(term, summary, part, guess if one_line else None)
+        if plain is not None:
+            found[j] = plain
+        else:
+            cones[j] = _cone(term, guess, units[part], summary.highest[part], one_line)
+    if cones and any(guess is None for guess in guesses.values()):
+        rays = {
+            j: _Cone(cone.fixed, (cone.basis @ cone.v)[:, np.newaxis], np.ones(1))
+            for j, cone in cones.items()
+        }
+        for j, ray in _descend(passes, w, rays, 0.1, summary)[0].items():
+            length = np.linalg.norm(ray.a - ray.fixed) / np.linalg.norm(cones[j].a - ray.fixed)
+            cones[j] = replace(cones[j], basis=cones[j].basis * max(float(length), 0.1), value=ray.value)
+    if cones:
+        cones, duals = _descend(passes, w, cones, tolerance, summary)
+        for j, cone in cones.items():
+            lower = sum(share * float(cut.tail_mass(passes.terms[j])[0]) for share, cut in duals[j])
+            dual = tuple(TailSet(share, cut.a[0].copy(), float(cut.z[0])) for share, cut in duals[j])
+            value = min(cone.value, 1.0)
+            found[j] = Evaluation(value, min(lower, value), cone.a, dual)
+    return found
+
+
+def _plain_case(term: Term, summary: Summary, part: slice, line: Floats | None) -> Evaluation | None:
+    """The values 0 and 1, where the components' means and maxima show them exactly."""
+    mean, highest, zero = summary.mean[part], summary.highest[part], np.zeros(term.size)
+    if term.form == "max":
+        if (highest < 0).all() and (line is None or line.all()):
+            return Evaluation(0.0, 0.0, -1 / highest if line is None else line / -(line * highest).max())
+        if (mean >= 0).any():
+            return Evaluation(1.0, 1.0, zero, (TailSet(1.0, zero, -np.inf, int(mean.argmax())),))
+        return None
+    if line is None and (highest < 0).any():
+        safest = int((highest / np.where(highest < 0, summary.magnitude[part], 1.0)).argmin())
+        return Evaluation(0.0, 0.0, np.eye(term.size)[safest] / -highest[safest])
+    if line is not None and line @ highest < 0:
+        return Evaluation(0.0, 0.0, line / -(line @ highest))
+    if (mean >= 0).all() if line is None else line @ mean >= 0:
+        return Evaluation(1.0, 1.0, zero, (TailSet(1.0, zero, -np.inf),))
+    return None
+
+
+def _cone(term: Term, guess: Floats, units: Floats, highest: Floats, one_line: bool) -> _Cone:
+    if one_line:
+        return _Cone(np.zeros(term.size), guess[:, np.newaxis], np.ones(1))
+    if term.form == "sum":
+        sizes = (guess * units).max() / units
+        return _Cone(np.zeros(term.size), np.diag(sizes), guess / sizes)
+    # In the max form a component that is always negative is best left out, which a large a does.
+    out = highest < 0
+    fixed = np.divide(-1 - 1e-9, highest, out=np.zeros(term.size), where=out)
+    return _Cone(fixed, np.diag(guess)[:, ~out], np.ones(int((~out).sum())))
+
+
+def _descend(
+    passes: Passes, w: Floats, cones: dict[int, _Cone], tolerance: float, summary: Summary
+) -> tuple[dict[int, _Cone], dict[int, list[tuple[float, Cuts]]]]:
+    """Solve again in better units until they fit, since a and G can each be of any size."""
+    floor = summary.least_probability / 2  # a value below this proves that the true one is 0
+    first = _values(passes, w, cones)
+    cones = {j: replace(cone, value=first[j]) for j, cone in cones.items()}
+    for _ in range(_ROUNDS):
+        units = {j: max(cone.value, floor) for j, cone in cones.items()}
+        solution = _solve(passes, w, cones, units, tolerance)
+        ends = np.cumsum([len(cone.v) for cone in cones.values()])
+        cones = {
+            j: replace(cone, v=v)
+            for (j, cone), v in zip(cones.items(), np.split(solution.v, ends), strict=False)
+        }
+        values = _values(passes, w, cones)
+        duals: dict[int, list[tuple[float, Cuts]]] = {j: [] for j in cones}
+        for piece, share, cut in solution.proof:
+            duals[list(cones)[piece]].append((share, cut))
+        settled = solution.status == "optimal"
+        for j, cone in cones.items():
+            stretch = _stretch(cone, duals[j], w, values[j], tolerance)
+            if values[j] < floor:
+                cones[j], duals[j] = replace(cone, value=0.0), []
+                continue
+            settled &= values[j] > units[j] / 10 and bool((stretch == 1).all())
+            sizes = np.maximum(stretch, cone.v)
+            cones[j] = _Cone(cone.fixed, cone.basis * sizes, cone.v / sizes, values[j])
+        if settled:
+            return cones, duals
+    raise NumericalError(
+        "A buffered probability could not be evaluated: its outcomes span too many magnitudes."
+    )
+
+
+def _stretch(
+    cone: _Cone, dual: list[tuple[float, Cuts]], w: Floats, value: float, tolerance: float
+) -> Floats:
+    """How far to stretch each variable along which G still falls, too gently for the master to see."""
+    slopes = np.array([share * cut.moments(w)[0] @ cone.basis for share, cut in dual]).reshape(
+        -1, len(cone.v)
+    )
+    sizes = np.abs(slopes).sum(axis=0)
+    unseen = (slopes.sum(axis=0) < -max(tolerance, 1e-6) * sizes) & (sizes < 1e-3 * value)
+    return np.divide(value, sizes, out=np.ones(len(sizes)), where=unseen)
+
+
+def _query(passes: Passes, w: Floats, a: Mapping[int, Floats]) -> Query:
+    query = Query(w, np.ones(passes.slices[-1].stop), np.full(len(passes.terms), np.inf))
+    for j, values in a.items():
+        query.a[passes.slices[j]], query.z[j] = values, -1.0
+    return query
+
+
+def _values(passes: Passes, w: Floats, cones: Mapping[int, _Cone]) -> dict[int, float]:
+    cuts = passes.cuts(_query(passes, w, {j: cone.a for j, cone in cones.items()}))
+    return {
+        j: max(float(cuts[j].moments(w)[0] @ cone.a + cuts[j].tail_mass(passes.terms[j])[0]), 0.0)
+        for j, cone in cones.items()
+    }
+
+
+def _solve(
+    passes: Passes, w: Floats, cones: Mapping[int, _Cone], units: Mapping[int, float], tolerance: float
+) -> Solution:
+    terms = tuple(cones)
+    ends = np.cumsum([0] + [len(cone.v) for cone in cones.values()])
+    columns = {j: slice(ends[piece], ends[piece + 1]) for piece, j in enumerate(terms)}
+
+    def query(v: Floats) -> Query:
+        return _query(passes, w, {j: replace(cone, v=v[columns[j]]).a for j, cone in cones.items()})
+
+    def price(piece: int, cuts: Cuts) -> Floats:
+        j = terms[piece]
+        moments = cuts.moments(w)
+        rows = np.zeros((len(moments), ends[-1] + 1))
+        rows[:, columns[j]] = moments @ cones[j].basis
+        rows[:, -1] = moments @ cones[j].fixed + cuts.tail_mass(passes.terms[j])
+        return rows / units[j]
+
+    program = Program(
+        Region.box(np.zeros(ends[-1]), np.full(ends[-1], np.inf)),
+        Functions(np.zeros((1, ends[-1])), np.zeros(1), np.ones((1, len(terms)))),
+        terms,
+        np.zeros(len(terms)),
+        query,
+        price,
+    )
+    start = np.concatenate([cone.v for cone in cones.values()])
+    smooth = max(len(cone.v) for cone in cones.values()) > 2
+    return minimise(
+        program, passes, start, Goal(lambda value: tolerance * max(value / len(terms), 0.1), near=not smooth)
+    )

@@ -1,0 +1,80 @@
+"""The aggregates seen so far, term by term. They hold for every a and every limit, so no step discards them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from bcdf.risk.aggregate import Aggregate, Floats, Query
+from bcdf.solver.problem import Term
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Some aggregates of one term, with the a and z at which each was taken."""
+
+    table: Floats  # (aggregates, components, variables + 4)
+
+    @property
+    def slope(self) -> Floats:
+        return self.table[..., :-4]
+
+    @property
+    def intercept(self) -> Floats:
+        return self.table[..., -4]
+
+    @property
+    def mass(self) -> Floats:
+        return self.table[..., -3]
+
+    @property
+    def a(self) -> Floats:
+        return self.table[..., -2]
+
+    @property
+    def z(self) -> Floats:
+        return self.table[:, 0, -1]
+
+    def tail_mass(self, term: Term) -> Floats:
+        """P(g > z) of each aggregate."""
+        return self.mass[:, 0] if term.form == "sum" else self.mass.sum(axis=1)
+
+    def moments(self, w: Floats) -> Floats:
+        """The under-estimates of E[X_i(w) 1(B_i)], as (aggregates, components)."""
+        return self.slope @ w + self.intercept
+
+
+def component_slices(terms: Sequence[Term]) -> list[slice]:
+    """Where each term's components lie in the sequence of all components."""
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *(term.size for term in terms)]).tolist())]
+
+
+def split(aggregate: Aggregate, query: Query, slices: Sequence[slice]) -> list[Cuts]:
+    """One pass's aggregate as a cut for each term."""
+    z = np.repeat(query.z, [part.stop - part.start for part in slices])
+    table = np.column_stack([aggregate.slope, aggregate.intercept, aggregate.mass, query.a, z])
+    return [Cuts(table[np.newaxis, part]) for part in slices]
+
+
+class CutPool:
+    def __init__(self, terms: Sequence[Term], variables: int, saved: Sequence[Floats] = ()) -> None:
+        tables = saved or [np.zeros((0, term.size, variables + 4)) for term in terms]
+        self._tables = [[table] for table in tables]
+        # A proof needs about one cut for each free variable, and those near the optimum are the latest.
+        self._capacity = 200 + 2 * variables
+
+    def add(self, cuts: Sequence[Cuts]) -> None:
+        for tables, cut in zip(self._tables, cuts, strict=True):
+            if cut.mass.any():  # an empty tail says H >= 0, which the master knows
+                tables.append(cut.table)
+
+    def cuts(self, term: int) -> Cuts:
+        tables = self._tables[term]
+        if len(tables) > 1:
+            tables[:] = [np.concatenate(tables)]
+        return Cuts(tables[0])
+
+    def saved(self) -> tuple[Floats, ...]:
+        """The latest cuts of each term, to carry to the next step."""
+        return tuple(self.cuts(term).table[-self._capacity :] for term in range(len(self._tables)))

@@ -1,0 +1,141 @@
+"""The whole state of a descent between two steps. Its fields are the checkpoint format."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from bcdf.events import StepDone
+from bcdf.risk.aggregate import Aggregate, Floats, Query
+from bcdf.solver.passes import Entry
+from bcdf.solver.scales import Scales
+
+Status = Literal["solved", "infeasible", "unbounded", "limit", "failed"]
+Step = Literal["start", "scan", "w-step", "a-step", "joint", "blocks", "check", "done"]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A point of the descent. Unless it is feasible, its value says how far it is from the limits.
+
+    "infeasible" holds at this a only. "impossible" is proved, from the limits that do not depend on a.
+    """
+
+    status: Literal["feasible", "infeasible", "impossible", "unbounded"]
+    point: Query
+    value: float
+    gap: float | None = None
+    prices: Mapping[str, float] = field(default_factory=dict)
+    blamed: tuple[str, ...] = ()
+    start: int = 0
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return self.status != "feasible", self.value
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A decision, with every term evaluated at it afresh."""
+
+    w: Floats
+    objective: float
+    values: Mapping[str, float]  # by term name
+    a: Mapping[str, Floats]  # for each buffered term, the a at which E[g + 1]+ takes that value
+    feasible: bool
+    optimum: Literal["global", "local"] | None  # None unless solved
+    gap: float | None  # relative. For a local optimum it certifies the w-step at the final a, and no more
+    prices: Mapping[str, float]  # the change in the objective for a unit rise of each limit, row or bound
+
+
+@dataclass(frozen=True)
+class Warm:
+    """An earlier answer to start from. `a` may lack terms, and `w` need not be feasible."""
+
+    w: Floats
+    a: Mapping[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class State:
+    next_step: Step = "start"
+    stopped: str | None = None  # why the last step returned early
+    status: Status | None = None
+    message: str = ""
+    answer: Answer | None = None  # when infeasible, the decision that came closest, if there is one
+    warnings: tuple[str, ...] = ()
+    log: tuple[StepDone, ...] = ()
+    passes: int = 0
+    notes: Mapping[str, Any] = field(default_factory=dict)  # the model's own
+
+    warm: Warm | None = None
+    scales: Scales | None = None
+    pool: tuple[Floats, ...] = ()
+    start: int = 0
+    iteration: int = 0
+    queue: tuple[Query, ...] = ()  # the starts still to come
+    proposal: Query | None = None  # where the next w-step starts, if not at the current point
+    current: Candidate | None = None
+    previous: Candidate | None = None  # at the end of the iteration before
+    best: Candidate | None = None  # of the finished starts
+    exhausted: tuple[int, ...] = ()  # the starts that ran out of iterations
+    proved: float | None = None  # a lower bound over all a, where there is one
+
+    journal: tuple[Entry, ...] = ()  # the passes of an unfinished step
+    found: Candidate | None = None  # and its best feasible point
+
+    @property
+    def done(self) -> bool:
+        return self.next_step == "done"
+
+    def pack(self) -> tuple[Any, dict[str, np.ndarray]]:
+        """The state as JSON data and one flat array of numbers."""
+        arrays: list[Floats] = []
+        sizes = [0]
+
+        def encode(value: Any) -> Any:
+            if is_dataclass(value):
+                parts = {part.name: encode(getattr(value, part.name)) for part in fields(value)}
+                return {"record": type(value).__name__, "fields": parts}
+            if isinstance(value, np.ndarray):
+                arrays.append(value.ravel())
+                sizes.append(sizes[-1] + value.size)
+                return {"at": sizes[-2], "shape": list(value.shape)}
+            if isinstance(value, Mapping):
+                return {"map": [[key, encode(item)] for key, item in value.items()]}
+            if isinstance(value, tuple | list):
+                return [encode(item) for item in value]
+            if isinstance(value, float):
+                return float(value) if np.isfinite(value) else {"float": str(value)}
+            return value
+
+        return encode(self), {"numbers": np.concatenate([np.zeros(0), *arrays])}
+
+    @staticmethod
+    def unpack(data: Any, arrays: Mapping[str, np.ndarray]) -> "State":
+        numbers = arrays["numbers"]
+
+        def decode(value: Any) -> Any:
+            if isinstance(value, list):
+                return tuple(decode(item) for item in value)
+            if not isinstance(value, dict):
+                return value
+            if "record" in value:
+                return _RECORDS[value["record"]](
+                    **{name: decode(part) for name, part in value["fields"].items()}
+                )
+            if "at" in value:
+                return numbers[value["at"] :][: int(np.prod(value["shape"]))].reshape(value["shape"]).copy()
+            if "map" in value:
+                return {key: decode(item) for key, item in value["map"]}
+            return float(value["float"])
+
+        state: State = decode(data)
+        return state
+
+
+_RECORDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (State, Candidate, Answer, Warm, Scales, Query, Entry, Aggregate, StepDone)
+}

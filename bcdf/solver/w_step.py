@@ -1,0 +1,142 @@
+"""The w-step: the best decision for the present a, with a proved gap."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bcdf.errors import NumericalError
+from bcdf.risk.aggregate import Query
+from bcdf.solver.convex import Goal, Solution, minimise
+from bcdf.solver.frame import Frame
+from bcdf.solver.mixture import Incumbent
+from bcdf.solver.risks import FLAT, least_risks
+from bcdf.solver.rules import row_sizes
+from bcdf.solver.state import Candidate
+from bcdf.solver.w_program import WProgram
+
+_SMALL = 1e-3  # an objective nearer to 0 than this part of its usual size has its gap measured against that
+
+
+def w_step(frame: Frame, point: Query, tolerance: float, near: bool = False) -> Candidate:
+    """If the limits cannot be met at this a, the candidate is the decision that comes closest."""
+    if frame.goal is None:
+        found = _least_objective(frame, point, tolerance, near)
+    else:
+        found = _least_ratio(frame, point, {frame.goal: 1.0}, frame.limited, tolerance, near)
+    if found.status != "infeasible":
+        return found
+    convex = [j for j in frame.limited if j not in frame.buffered]
+    if convex:
+        closest = _least_violation(frame, found.point, convex, tolerance)
+        if closest.value > 0 or convex == frame.limited:
+            return closest
+    limits = {j: frame.level(j) for j in frame.limited if j not in convex}
+    closest = _least_ratio(frame, found.point, limits, convex, max(tolerance, 1e-5), near=False)
+    return replace(closest, status="infeasible")
+
+
+def _least_objective(frame: Frame, point: Query, tolerance: float, near: bool) -> Candidate:
+    program, unit = WProgram(frame, point, frame.limited), frame.objective_unit
+
+    def gap(value: float, lower: float) -> float:
+        return max(value - lower, 0.0) / max(abs(value), _SMALL)
+
+    def report(best: Incumbent, lower: float) -> None:
+        frame.report(
+            program.point(best.v), best.value * unit, gap(best.value, lower) if lower > -np.inf else None
+        )
+
+    goal = Goal(lambda value: tolerance * max(abs(value), _SMALL), near=near, report=report)
+    solution = minimise(program.program, frame.passes, program.start, goal)
+    found = program.point(solution.v)
+    if solution.status != "optimal":
+        return Candidate(solution.status, found, solution.value)
+    proved = gap(solution.value, solution.lower) if solution.bound else 0.0
+    return Candidate(
+        "feasible", found, solution.value * unit, proved, _prices(frame, found, solution, frame.limited, unit)
+    )
+
+
+def _least_ratio(
+    frame: Frame,
+    point: Query,
+    limits: Mapping[int, float],
+    limited: Sequence[int],
+    tolerance: float,
+    near: bool,
+) -> Candidate:
+    """Minimise the largest bPOE / limit, by Dinkelbach's iteration.
+
+    A decision with a lower ratio exists exactly when the superquantiles at the present ratio can all be made
+    negative. So minimise them, take the ratio of that decision, and repeat.
+    """
+    terms = list(limits)
+    point, risks = least_risks(frame, point, terms, tolerance / 10, keep_a=True)
+    best: Candidate | None = None
+    for _ in range(200):
+        ratio = max(risks[j] / limits[j] for j in terms)
+        levels = {
+            j: float(np.clip(ratio * limits[j], frame.scales.least_probability / 2, 1.0)) for j in terms
+        }
+        depth = float(np.clip(-point.z[terms].max(), 1e-3, 1.0))
+        program = WProgram(frame, point, limited, levels)
+        # A loose solve is enough while a much better decision exists; the last one is the proof.
+        goal = Goal(
+            lambda value: max(tolerance * depth / 2, 0.05 * abs(value) * (value < 0)), enough=-10.0, near=near
+        )  # noqa: B023
+        solution = minimise(program.program, frame.passes, program.start, goal)
+        if solution.status == "infeasible":
+            return Candidate("infeasible", program.point(solution.v), np.inf)
+        point, risks = least_risks(frame, program.point(solution.v), terms, tolerance / 10, keep_a=True)
+        value = max(risks[j] / limits[j] for j in terms)
+        stalled = best is not None and value >= best.value * (1 - tolerance / 100)
+        if best is None or value < best.value:
+            best = Candidate("feasible", point, value)
+            if frame.goal in limits:
+                frame.report(point, min(value, 1.0), None)
+        lower = ratio * (1 + min(solution.lower, 0.0) / depth)
+        flat = max(risks.values()) >= FLAT and solution.lower >= -tolerance * depth
+        if best.value == 0 or flat or stalled or lower >= best.value * (1 - tolerance):
+            gap = 0.0 if best.value == 0 or flat else float(np.clip(1 - lower / best.value, 0.0, 1.0))
+            prices = _prices(frame, point, solution, limited, min(ratio, 1.0) / depth)
+            return replace(best, gap=gap, prices=prices, blamed=_blamed(frame, solution, [*terms, *limited]))
+        near = near or value > ratio * (1 - 1e-3)
+    raise NumericalError(
+        "Dinkelbach's iteration did not settle. Bound the variables, or raise the tolerance."
+    )
+
+
+def _least_violation(frame: Frame, point: Query, convex: Sequence[int], tolerance: float) -> Candidate:
+    program = WProgram(frame, point, convex)
+    violation = replace(program.program, functions=program.program.functions.violation())
+    goal = Goal(lambda value: tolerance * max(abs(value), _SMALL), enough=0.0)
+    solution = minimise(violation, frame.passes, program.start, goal)
+    blamed = _blamed(frame, solution, convex)
+    return Candidate("impossible", program.point(solution.v), solution.value, blamed=blamed)
+
+
+def _blamed(frame: Frame, solution: Solution, terms: Sequence[int]) -> tuple[str, ...]:
+    """The limits that the master's proof rests on."""
+    prices = np.ones(len(terms)) if solution.bound is None else solution.bound.function_prices
+    return tuple(frame.terms[j].name for j, price in zip(terms, prices, strict=True) if price > 1e-9)
+
+
+def _prices(
+    frame: Frame, point: Query, solution: Solution, limited: Sequence[int], unit: float
+) -> dict[str, float]:
+    """The change in the objective for a unit rise of each limit, row or bound: the master's duals."""
+    if solution.bound is None:
+        return {}
+    bound, rules, scale = solution.bound, frame.problem.rules, frame.scales.variables
+    prices = dict.fromkeys([*(frame.terms[j].name for j in limited), *rules.row_names], 0.0)
+    for j, price in zip(limited, bound.function_prices[::-1][: len(limited)][::-1], strict=True):
+        per_limit = -point.z[j] / frame.level(j) if j in frame.buffered else 1 / frame.units(j)[0]
+        prices[frame.terms[j].name] -= float(unit * price * per_limit)
+    for name, price in zip(rules.row_names, bound.row_prices / row_sizes(rules, scale), strict=True):
+        prices[name] += float(unit * price)
+    for variable, price in enumerate(bound.bound_prices[: len(scale)] / scale):
+        if price:
+            name = (rules.lower_names if price > 0 else rules.upper_names)[variable]
+            prices[name] = prices.get(name, 0.0) + float(unit * price)
+    return prices
