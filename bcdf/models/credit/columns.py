@@ -38,11 +38,12 @@ class PoolFile:
             return self._claim(self._mapped(mapped, role), role)
         taken = {*self.section.columns.model_dump(exclude={"spreads", "probabilities"}).values()}
         free = [header for header in self.table.header if header not in taken]
-        found = headers.candidates(role, free)
-        if role == "spread_bp" and not (found and headers.is_own(role, found[0])):
+        usual = headers.candidates(role, free)
+        if role == "spread_bp":
             tenors = headers.tenors("spreads", free)
             benchmark = [header for years, header in tenors if years == _BENCHMARK_TENOR]
-            found = found + benchmark or [header for _, header in tenors]
+            usual = usual + benchmark or [header for _, header in tenors]
+        found = [header for header in usual if headers.is_own(role, header)] or usual
         if len(found) > 1 and needed:
             raise InputError(
                 f"{self.table.file}: the columns {' and '.join(map(repr, found))} could each be {role}. "
@@ -50,7 +51,9 @@ class PoolFile:
             )
         if len(found) != 1:
             return None
-        if not headers.is_own(role, found[0]):
+        if rivals := [repr(header) for header in usual if header != found[0]]:
+            self._guesses.append(f"{found[0]!r} for {role}, and not {' or '.join(rivals)}")
+        elif not headers.is_own(role, found[0]):
             self._guesses.append(f"{found[0]!r} for {role}")
         return self._claim(self.table.header.index(found[0]), role)
 

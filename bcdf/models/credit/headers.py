@@ -50,9 +50,8 @@ def is_own(role: str, header: str) -> bool:
 
 
 def candidates(role: str, headers: Sequence[str]) -> list[str]:
-    """The headers that may hold `role`. One that is the role's own name leaves no doubt."""
-    own = [header for header in headers if is_own(role, header)]
-    return own or [header for header in headers if _plain(header) in USUAL[role].split()]
+    """The headers that may hold `role`."""
+    return [header for header in headers if is_own(role, header) or _plain(header) in USUAL[role].split()]
 
 
 def tenors(kind: str, headers: Sequence[str]) -> list[tuple[float, str]]:

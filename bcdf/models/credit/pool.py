@@ -20,6 +20,7 @@ from bcdf.models.credit.pool_curves import read_points
 from bcdf.models.credit.ratings import RatingTable, read_ratings
 from bcdf.scenarios.files import json_digest
 from bcdf.scenarios.tables import Table
+from bcdf.scenarios.tables.cells import is_missing
 
 Vector = NDArray[np.float64]
 
@@ -69,7 +70,7 @@ def read_pool(section: PoolSection, emit: Emit = ignore) -> Pool:
     spreads = file.numbers(spread_column, "spreads").spreads_bp()
     recovery = _recovery(file, emit)
     rating_table = read_ratings(section.ratings, emit)
-    points = read_points(file, rating_table, emit)
+    points = read_points(file, spreads, rating_table, emit)
 
     gaps = {"spread": np.isnan(spreads), "recovery": np.isnan(recovery)}
     if points is not None:
@@ -77,7 +78,7 @@ def read_pool(section: PoolSection, emit: Emit = ignore) -> Pool:
     rows = _quoted_rows(file, names, gaps, emit)
     check_size("names", len(rows), table.file)
 
-    cap_column = file.find("max_weight")
+    cap_column = file.require("max_weight") if section.units.max_weight else file.find("max_weight")
     own_caps = [math.nan] * len(names)
     if cap_column is not None:
         own_caps = file.numbers(cap_column, "max_weight").shares("a cap")
@@ -177,8 +178,8 @@ def _sectors(file: PoolFile, rows: Sequence[int], emit: Emit) -> list[str] | Non
     if column is None:
         return None
     texts = file.table.texts(column)
-    for row in (row for row in rows if not texts[row]):
-        text = f"{file.table.place(row, column)}: the sector is empty"
+    for row in (row for row in rows if is_missing(texts[row])):
+        text = f"{file.table.place(row, column)}: the sector is missing"
         if needed:
             raise InputError(f"{text}.")
         emit(Notice(f"{text}, so sectors are not used."))

@@ -1,6 +1,8 @@
 """From a pool file's columns to each name's default probability by the end of each period."""
 
 import math
+import statistics
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,14 +14,17 @@ from bcdf.models.credit import curves
 from bcdf.models.credit.columns import PoolFile
 from bcdf.models.credit.curves import Curve, Points
 from bcdf.models.credit.ratings import RatingTable
+from bcdf.scenarios.tables.cells import is_missing
 
 if TYPE_CHECKING:
     from bcdf.models.credit.pool import Pool
 
-_UNRATED = {"", "NR", "WR", "NA", "N/A", "#N/A", "#N/A N/A", "-"}
+_UNRATED = {"NR", "WR"}
 
 
-def read_points(file: PoolFile, rating_table: RatingTable, emit: Emit) -> list[Points] | None:
+def read_points(
+    file: PoolFile, spreads_bp: Sequence[float], rating_table: RatingTable, emit: Emit
+) -> list[Points] | None:
     """The points of each row's curve, none for a row that has no quote. None for curves from one spread."""
     source, rows = file.section.curves, range(len(file.table.rows))
     if source == "spread":
@@ -38,7 +43,26 @@ def read_points(file: PoolFile, rating_table: RatingTable, emit: Emit) -> list[P
     if source == "probabilities":
         for row in rows:
             curves.check_rising(points[row], file.table.place(row))
+        if not any(column.has_unit for column in tenors.values()):
+            _doubt_fractions(file, points, spreads_bp, emit)
     return points
+
+
+def _doubt_fractions(
+    file: PoolFile, points: Sequence[Points], spreads_bp: Sequence[float], emit: Emit
+) -> None:
+    """0.18 may be 0.18%. Spreads seldom pay for less than a tenth of the defaults, so they can tell."""
+    ratios = [
+        row[-1][1] / row[-1][0] / (spread_bp / 1e4)
+        for row, spread_bp in zip(points, spreads_bp, strict=True)
+        if row and spread_bp > 0
+    ]
+    if ratios and statistics.median(ratios) > 10:
+        text = (
+            f"{file.table.file}: read as fractions, the default probabilities a year are over ten times the "
+            'spreads. Set pool.units.probabilities to "percent", or to "fraction" if that is meant.'
+        )
+        emit(Notice(text, warning=True))
 
 
 def _rating_points(file: PoolFile, rating_table: RatingTable, emit: Emit) -> list[Points]:
@@ -46,7 +70,7 @@ def _rating_points(file: PoolFile, rating_table: RatingTable, emit: Emit) -> lis
     ratings = file.table.texts(column)
     taken: dict[str, str] = {}
     for row, rating in enumerate(ratings):
-        if rating.upper() not in _UNRATED or rating in rating_table.rates:
+        if rating in rating_table.rates or not (is_missing(rating) or rating.upper() in _UNRATED):
             taken[rating] = rating_table.row(rating, file.table.place(row, column))
     changed = ", ".join(f"{rating!r} as {row!r}" for rating, row in sorted(taken.items()) if rating != row)
     text = f"Default curves come from {rating_table.source}"

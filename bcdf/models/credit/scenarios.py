@@ -69,22 +69,22 @@ class ScenarioPlan:
         if self.file is not None:
             defaults = self.file.defaults(stores_folder, emit)
             self.file.check(defaults, engine, emit)
-            return self._stressed(defaults)
+            return self._stressed(defaults, emit)
         sample = self._sample()
         location = store_under(stores_folder, sample.digest)
         label = Label(self.pool.names, _timeline(self.section), sample.digest)
         store = Store.find(location) or write_simulated(sample, location, label, engine, emit)
-        return self._stressed(open_defaults(store, _reading(location, self.pool, self.section)))
+        return self._stressed(open_defaults(store, _reading(location, self.pool, self.section)), emit)
 
     def write(self, location: str, engine: Engine, emit: Emit = ignore) -> Store:
         """Write the scenarios as a store of default periods, with the stress in them."""
         stress = self.section.stress.model_dump() if self.section.stress else self._stored_stress
         label = Label(self.pool.names, _timeline(self.section), self.recipe, stress)
         if self.file is None:
-            return write_simulated(self._stressed(self._sample()), location, label, engine, emit)
+            return write_simulated(self._stressed(self._sample(), emit), location, label, engine, emit)
         check_free(files.absolute(location))
         with tempfile.TemporaryDirectory(prefix="bcdf-") as folder:
-            defaults = self._stressed(self.file.defaults(folder, emit))
+            defaults = self._stressed(self.file.defaults(folder, emit), emit)
             chunks = (Chunk(first, *defaults.read(index)) for index, first in enumerate(defaults.first_rows))
             return write_chunks(chunks, location, label, emit)
 
@@ -138,11 +138,18 @@ class ScenarioPlan:
         assert self.section.count is not None
         return simulated(self.copula, self.section.seed or 0, self.section.count, None)
 
-    def _stressed(self, defaults: Defaults) -> Defaults:
+    def _stressed(self, defaults: Defaults, emit: Emit) -> Defaults:
         if self.stress is None or self._stored_stress:
             return defaults
         _check_stress(self.section, defaults.count)
-        return defaults.stressed(self.stress)
+        stress = self.stress
+        emit(
+            Notice(
+                f"Stress: at least {stress.defaults} of {len(stress.names)} names default by period "
+                f"{stress.by_period} in {stress.scenarios:,} of the {defaults.count:,} scenarios."
+            )
+        )
+        return defaults.stressed(stress)
 
 
 def plan_scenarios(pool: Pool, section: ScenariosSection, emit: Emit = ignore) -> ScenarioPlan:

@@ -26,6 +26,12 @@ class Column:
     def header(self) -> str:
         return self.table.header[self.index]
 
+    @property
+    def has_unit(self) -> bool:
+        """Whether the config, the header or a cell states one."""
+        cells = self.table.numbers(self.index)
+        return bool(self.declared or stated_unit(self.header) or any(cell.unit for cell in cells))
+
     def spreads_bp(self) -> list[float]:
         """NaN where a quote is missing."""
         cells = self.table.numbers(self.index)
