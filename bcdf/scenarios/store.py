@@ -88,9 +88,13 @@ class Store:
 
     def read(self, index: int) -> Chunk:
         """One chunk, with probabilities that sum to 1 over the store. Raises DamagedDataError."""
-        values, *weights = (self._block(array, index) for array in self.layout.arrays)
-        probabilities = weights[0] / self._probability_total if weights else None
-        return Chunk(self.layout.rows(index).start, values, probabilities)
+        return Chunk(self.layout.rows(index).start, self.read_values(index), self.read_probabilities(index))
+
+    def read_values(self, index: int) -> np.ndarray:
+        return self._block(self.layout.arrays[0], index)
+
+    def read_probabilities(self, index: int) -> np.ndarray | None:
+        return self._block(self.layout.arrays[1], index) / self._probability_total if self.weighted else None
 
     def _block(self, array: ArrayLayout, index: int) -> np.ndarray:
         rows = self.layout.rows(index)
