@@ -1,0 +1,1 @@
+"""The `bcdf` command: arguments, progress, summaries and exit codes."""

@@ -1,0 +1,99 @@
+"""Choose a command, run it, and turn what happened into an exit code.
+
+Each command is a module with `add_arguments(parser)` and `execute(arguments, session)`, which returns the
+exit code. A module imports what does the work inside `execute`, so that --help and mistakes are quick.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NoReturn
+
+from bcdf.cli.session import Session
+from bcdf.errors import InputError, suggestion
+from bcdf.runs.failures import describe_error
+from bcdf.runs.text import log_text
+from bcdf.version import __version__
+
+COMMANDS = {
+    "init": "init",
+    "run": "run",
+    "sweep": "sweep",
+    "recompute": "recompute",
+    "serve": "serve",
+    "simulate": "simulate",
+    "import": "import_table",
+    "verify": "verify",
+}
+
+_EXIT_CODES = (
+    "exit codes: 0 solved, 2 bad input or damaged data, 3 infeasible or unbounded, 4 stopped at a limit, "
+    "1 anything else"
+)
+# Dask gives each core a task of its own, and NumPy reads these only when it is loaded.
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {log_text(message)}\nSee `{self.prog} --help`.\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for name in _BLAS_THREADS:
+        os.environ.setdefault(name, "1")
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    session = Session(quiet=getattr(arguments, "quiet", False), debug=getattr(arguments, "debug", False))
+    try:
+        with session.stop.listening(), session.progress:
+            return int(arguments.execute(arguments, session))
+    except (Exception, KeyboardInterrupt) as error:
+        stopped = isinstance(error, KeyboardInterrupt)
+        with suppress(OSError):
+            if session.debug:
+                print(log_text(traceback.format_exc()), file=sys.stderr)
+            print(f"{'' if stopped else 'Error: '}{describe_error(error)}", file=sys.stderr)
+        return 4 if stopped else 2 if isinstance(error, InputError) else 1
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    shared = _Parser(add_help=False, argument_default=argparse.SUPPRESS)
+    shared.add_argument(
+        "--quiet", action="store_true", help="show no progress, only warnings and the outcome"
+    )
+    shared.add_argument(
+        "--debug", action="store_true", help="show the traceback of an error, and Prefect's log"
+    )
+    parser = _Parser(
+        prog="bcdf",
+        description="Measure and optimise the risk of several things going wrong together. "
+        "To begin: bcdf init cdo my-deal",
+        epilog=_EXIT_CODES,
+        parents=[shared],
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"bcdf {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, module_name in COMMANDS.items():
+        module = importlib.import_module(f"bcdf.cli.{module_name}")
+        command = commands.add_parser(
+            name, help=module.SUMMARY, description=module.SUMMARY, parents=[shared], allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute, parser=command)
+    word = next((argument for argument in argv if not argument.startswith("-")), None)
+    if word is not None and word not in COMMANDS:
+        parser.error(f"there is no command {word!r}.{suggestion(word, COMMANDS)}")
+    arguments, unknown = parser.parse_known_args(argv)
+    if word is None:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    if unknown:
+        flags = arguments.parser._option_string_actions
+        nearest = suggestion(unknown[0].partition("=")[0], flags) if unknown[0].startswith("-") else ""
+        arguments.parser.error(f"unexpected {' '.join(unknown)}.{nearest}")
+    return arguments

@@ -1,0 +1,72 @@
+"""The arguments that the commands on a config share, and what they stand for."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from bcdf.cli.session import Session
+
+if TYPE_CHECKING:
+    from bcdf.runs.config import ConfigSource
+    from bcdf.runs.host import Host
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number, 1 or more, not {text!r}")
+    return int(text)
+
+
+def add_config(parser: argparse.ArgumentParser, out: str, meaning: str) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="a TOML file; `bcdf init` writes examples")
+    parser.add_argument("--out", required=True, metavar=out, help=f"{meaning}: a path or an s3:// URL")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a config key, such as pool.min_income_bp=80 or tranches.1.limit=0.1; repeatable",
+    )
+    place = parser.add_mutually_exclusive_group()
+    place.add_argument(
+        "--workers", type=positive, metavar="N", help="start a Dask cluster of N local processes"
+    )
+    place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+
+
+def add_no_prefect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-prefect", action="store_true", help="run the same steps with no Prefect")
+
+
+def add_keep_stores(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--keep-stores",
+        type=positive,
+        default=3,
+        metavar="N",
+        help="keep the scenario stores of the last N solved runs (default: %(default)s)",
+    )
+
+
+def config_source(arguments: argparse.Namespace) -> "ConfigSource":
+    from bcdf.runs.config import ConfigSource
+    from bcdf.runs.overrides import parse_settings
+
+    return ConfigSource(
+        arguments.config, parse_settings(arguments.set), arguments.workers, arguments.scheduler
+    )
+
+
+def host_for(arguments: argparse.Namespace, session: Session) -> "Host":
+    if arguments.no_prefect:
+        from bcdf.runs.host import Host
+
+        host = Host(session.emit, session.stop)
+    else:
+        from bcdf.flows.command import CommandHost
+        from bcdf.flows.server import silence_console
+
+        if not session.debug:
+            silence_console()
+        host = CommandHost(session.emit, session.stop, arguments.config, arguments.out)
+    host.started = session.started
+    return host

@@ -1,0 +1,65 @@
+"""The host of a command. It starts Prefect only once there is work to do."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from bcdf.events import Emit, Event, Notice
+from bcdf.flows.server import prefect_server
+from bcdf.runs.failures import RunError
+from bcdf.runs.host import Host, Outcome
+from bcdf.runs.stopping import StopRequest
+from bcdf.runs.text import redact
+
+if TYPE_CHECKING:
+    from bcdf.flows.tasks import TaskHost
+
+T = TypeVar("T")
+
+
+class CommandHost(Host):
+    def __init__(self, emit: Emit, stop: StopRequest, config: str, out: str) -> None:
+        super().__init__(emit, stop)
+        self._parameters = {"config": redact(config), "out": redact(out)}
+        self._tasks: TaskHost | None = None
+        self._early: list[Event] = []
+
+    def emit(self, event: Event) -> None:
+        super().emit(event)
+        if self._tasks:
+            self._tasks.log(event)
+        else:
+            self._early.append(event)
+
+    def task(self, name: str, work: Callable[[], T]) -> T:
+        assert self._tasks is not None
+        return self._tasks.task(name, work)
+
+    def flow(self, name: str, work: Callable[[], Outcome]) -> Outcome:
+        self._listener(Notice("Starting Prefect. --no-prefect runs the same steps without it."))
+        with prefect_server():
+            from prefect import Flow, State
+            from prefect.exceptions import TerminationSignal
+
+            from bcdf.flows.tasks import TaskHost
+
+            def command(config: str, out: str) -> State:
+                self._tasks = TaskHost(self._listener, self.stop)
+                for event in self._early:
+                    self._tasks.log(event)
+                return self._tasks.conclude(work)
+
+            try:
+                flow = Flow(command, name=f"bcdf-{name}", persist_result=False)
+                fault = flow(**self._parameters, return_state=True).message
+            except (Exception, TerminationSignal) as error:
+                fault = f"{type(error).__name__}: {error}"
+                if self._tasks and self._tasks.outcome:
+                    self._listener(
+                        Notice(f"Prefect did not record the end of the run: {fault}", warning=True)
+                    )
+        if self._tasks and self._tasks.outcome:
+            return self._tasks.outcome
+        if self._tasks and self._tasks.error:
+            raise self._tasks.error
+        self.stop.check()
+        raise RunError(f"Prefect did not run the flow: {fault}")

@@ -1,0 +1,89 @@
+"""The flows that deployments run. Their parameters are those of the commands of the same names."""
+
+import signal
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from prefect import State, flow
+from prefect.runtime import deployment
+
+from bcdf.errors import InputError
+from bcdf.flows.tasks import TaskHost
+from bcdf.runs import recompute as recomputing
+from bcdf.runs import solve as solving
+from bcdf.runs import sweep as sweeping
+from bcdf.runs.config import ConfigSource
+from bcdf.runs.host import Host, Outcome
+from bcdf.scenarios import files
+
+
+@flow(name="bcdf-solve", persist_result=False)
+def solve(
+    config: str,
+    out: str,
+    overrides: dict[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    warm_start: str | None = None,
+    fresh: bool = False,
+) -> State:
+    """Solve a config into a folder, or resume the run that is there."""
+    source = ConfigSource(config, overrides or {}, workers, scheduler or None)
+    return _conclude(
+        lambda host: solving.solve(source, out, host, warm_start=warm_start or None, fresh=fresh),
+        {"config": config, "out": out, **({"warm_start": warm_start} if warm_start else {})},
+    )
+
+
+@flow(name="bcdf-sweep", persist_result=False)
+def sweep(
+    config: str,
+    out: str,
+    over: dict[str, list[Any]],
+    overrides: dict[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    fresh: bool = False,
+) -> State:
+    """Solve a config for each combination of the values in `over`, on shared scenarios."""
+    source = ConfigSource(config, overrides or {}, workers, scheduler or None)
+    return _conclude(
+        lambda host: sweeping.sweep(source, out, over, host, fresh=fresh), {"config": config, "out": out}
+    )
+
+
+@flow(name="bcdf-recompute", persist_result=False)
+def recompute(
+    config: str,
+    out: str,
+    overrides: dict[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    keep_stores: int = recomputing.KEEP_STORES,
+) -> State:
+    """Solve again, warm, if the config or its input files have changed, and report what changed."""
+    source = ConfigSource(config, overrides or {}, workers, scheduler or None)
+    return _conclude(
+        lambda host: recomputing.recompute(source, out, host, keep_stores=keep_stores),
+        {"config": config, "out": out},
+    )
+
+
+def _conclude(work: Callable[[Host], Outcome], locations: dict[str, str]) -> State:
+    host = TaskHost()
+
+    def checked() -> Outcome:
+        for name, location in locations.items():
+            if deployment.id and not (files.is_remote(location) or Path(location).expanduser().is_absolute()):
+                raise InputError(
+                    f"The parameter {name} is {location!r}. Give an absolute path or an s3:// URL: a "
+                    "deployed run starts in a temporary folder."
+                )
+        return work(host)
+
+    state = host.conclude(checked)
+    if host.stop.received:
+        # The checkpoint is safe. Prefect's own handler knows whether this was a cancellation.
+        signal.raise_signal(host.stop.received)
+    return state

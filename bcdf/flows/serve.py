@@ -1,0 +1,69 @@
+"""The three deployments served from one process, with no work pool: `bcdf serve`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from bcdf.errors import InputError
+from bcdf.events import Emit
+from bcdf.flows.server import prefect_server
+from bcdf.runs.config import ConfigSource, load_config
+from bcdf.runs.solve import out_folder
+from bcdf.scenarios import files
+
+
+@dataclass(frozen=True)
+class Schedule:
+    cron: str
+    timezone: str
+    keep_stores: int
+
+
+def serve(
+    source: ConfigSource, out: str, schedule: Schedule, port: int, emit: Emit, ready: Callable[[str], None]
+) -> None:
+    """Check the input, call `ready` with the API's URL, and run flows until Ctrl-C or SIGTERM."""
+    import prefect
+    from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+    from prefect.client.schemas.schedules import CronSchedule
+    from prefect.types.entrypoint import EntrypointType
+    from pydantic import ValidationError
+
+    from bcdf.flows import deployments
+
+    load_config(source).problem.load(emit)
+    home = out_folder(out, "recompute")
+    try:
+        cron = CronSchedule(cron=schedule.cron, timezone=schedule.timezone)
+    except ValidationError as error:
+        if error.errors()[0]["loc"] == ("timezone",):
+            raise InputError(f"--timezone {schedule.timezone} is not a zone such as Europe/London.") from None
+        raise InputError(f'--cron "{schedule.cron}" is not a schedule such as "0 6 * * 1-5".') from None
+    shared = {
+        "config": files.absolute(source.file),
+        "overrides": dict(source.overrides),
+        "workers": source.workers,
+        "scheduler": source.scheduler,
+    }
+    plans: list[tuple[str, dict[str, Any], ConcurrencyLimitStrategy]] = [
+        (
+            "recompute",
+            {"out": home, "keep_stores": schedule.keep_stores},
+            ConcurrencyLimitStrategy.CANCEL_NEW,
+        ),
+        ("solve", {"out": files.join(home, "solve")}, ConcurrencyLimitStrategy.ENQUEUE),
+        ("sweep", {"out": files.join(home, "sweep")}, ConcurrencyLimitStrategy.ENQUEUE),
+    ]
+    with prefect_server(port) as url:
+        served = [
+            getattr(deployments, name).to_deployment(
+                name,
+                parameters={**shared, **parameters},
+                schedules=[cron] if name == "recompute" else None,
+                concurrency_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=strategy),
+                entrypoint_type=EntrypointType.MODULE_PATH,
+            )
+            for name, parameters, strategy in plans
+        ]
+        ready(url)
+        prefect.serve(*served, print_starting_message=False)

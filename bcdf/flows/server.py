@@ -1,0 +1,101 @@
+"""The Prefect server of a command: the one that the user names, or else an embedded one.
+
+Prefect's own launcher would leave that server in the command's process group, where Ctrl-C ends it before the
+run is recorded, and would leave it running after a SIGKILL.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from bcdf.flows.server_process import LOOPBACK, SHUTDOWN_SECONDS
+from bcdf.runs.failures import RunError
+
+
+def silence_console() -> None:
+    """Leave the terminal to the command. Prefect's server still gets the log. Call it before the import."""
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
+
+@contextmanager
+def prefect_server(port: int | None = None) -> Iterator[str]:
+    """Yield the API's URL. With a port, an embedded server also runs schedules and the web interface."""
+    if os.environ.get("PREFECT_API_URL"):
+        yield _reachable()
+        return
+    with _embedded(port) as url:
+        if not url:
+            yield _reachable()
+            return
+        from prefect.settings import PREFECT_API_URL, temporary_settings
+
+        bypass = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+        os.environ["no_proxy"] = os.environ["NO_PROXY"] = ",".join(filter(None, [bypass, LOOPBACK]))
+        with temporary_settings({PREFECT_API_URL: url}):
+            try:
+                yield url
+            finally:
+                _send_pending()
+
+
+def _reachable() -> str:
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        url = str(client.api_url).rstrip("/")
+        if fault := client.api_healthcheck():
+            raise RunError(
+                f"The Prefect server at {url} (PREFECT_API_URL) does not answer: {fault}. Start it, or unset "
+                "PREFECT_API_URL to use an embedded one."
+            )
+    return url
+
+
+@contextmanager
+def _embedded(port: int | None) -> Iterator[str]:
+    # -P: a file in the user's working folder must not shadow a library.
+    command = [sys.executable, "-P", "-m", "bcdf.flows.server_process"]
+    defaults = {"PREFECT_UI_API_URL": "/api", "PREFECT_API_BLOCKS_REGISTER_ON_START": str(port is not None)}
+    with (
+        tempfile.TemporaryFile() as errors,
+        subprocess.Popen(
+            command if port is None else [*command, f"--port={port}"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            env={**defaults, **os.environ},
+            start_new_session=True,
+        ) as process,
+    ):
+        assert process.stdin is not None
+        assert process.stdout is not None
+        try:
+            import prefect.flow_engine  # noqa: F401 (it takes seconds, and so does the server's start)
+
+            line = process.stdout.readline()
+            if not line:
+                errors.seek(0)
+                said = [text for text in errors.read().decode(errors="replace").splitlines() if text.strip()]
+                cause = [text for text in said if "Error" in text] or said or ["it gave no reason."]
+                advice = (
+                    "\nPREFECT_HOME chooses its folder. --no-prefect runs without it." if port is None else ""
+                )
+                raise RunError(f"Prefect's embedded server did not start: {cause[-1].strip()}{advice}")
+            yield line.decode().strip()
+        finally:
+            process.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(SHUTDOWN_SECONDS)
+            process.kill()
+
+
+def _send_pending() -> None:
+    """Task states and log lines go out in the background, and must arrive before the server ends."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    EventsWorker.drain_all(timeout=SHUTDOWN_SECONDS)
+    APILogWorker.drain_all(timeout=SHUTDOWN_SECONDS)

@@ -1,0 +1,69 @@
+"""Prefect's server on loopback, as a child process that ends when its parent closes standard input or dies.
+
+It writes one line to its parent: the API's URL once that answers, or an empty line if Prefect's own settings
+already name a server.
+"""
+
+import argparse
+import os
+import socket
+import sys
+import threading
+import time
+
+LOOPBACK = "127.0.0.1"
+SHUTDOWN_SECONDS = 10
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--port", type=int, help="with the scheduler and the web interface, on this port")
+    port = parser.parse_args().port
+    parent = os.fdopen(os.dup(sys.stdout.fileno()), "w")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    orphaned = threading.Event()
+    threading.Thread(target=_watch_parent, args=(orphaned,), daemon=True).start()
+
+    from prefect.settings import get_current_settings
+
+    settings = get_current_settings()
+    if settings.api.url:
+        print(file=parent, flush=True)
+        return
+
+    import uvicorn
+    from filelock import FileLock
+    from prefect.server.api.server import create_app
+
+    class Server(uvicorn.Server):
+        async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+            with FileLock(settings.home / "bcdf-start.lock"):  # two first starts would both create the tables
+                await super().startup(sockets)
+            if self.started and not orphaned.is_set():
+                print(f"http://{LOOPBACK}:{listener.getsockname()[1]}/api", file=parent, flush=True)
+
+        async def on_tick(self, counter: int) -> bool:
+            return orphaned.is_set() or await super().on_tick(counter)
+
+    try:
+        listener = socket.create_server((LOOPBACK, port or 0))
+    except OSError:
+        sys.exit(
+            f"Port {port} is in use. Choose another with --port, or set PREFECT_API_URL to use that server."
+        )
+    settings.home.mkdir(parents=True, exist_ok=True)
+    app = create_app(ephemeral=port is None, final=True)
+    Server(uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=2)).run([listener])
+    os._exit(0)  # all is written, and the interpreter's own teardown takes a second
+
+
+def _watch_parent(orphaned: threading.Event) -> None:
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    orphaned.set()
+    time.sleep(SHUTDOWN_SECONDS)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

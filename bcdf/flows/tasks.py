@@ -1,0 +1,104 @@
+"""The host inside a Prefect flow run: a task for each step, with retries, a log and artifacts."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from prefect import State, Task, get_run_logger
+from prefect.cache_policies import NO_CACHE
+from prefect.states import Completed, Failed
+
+from bcdf.events import Emit, Event, Notice, ignore
+from bcdf.flows.artifacts import publish_artifacts
+from bcdf.runs.failures import describe_error, is_passing
+from bcdf.runs.host import Host, Outcome
+from bcdf.runs.log import Log
+from bcdf.runs.stopping import Stopped, StopRequest
+from bcdf.runs.text import log_text
+
+T = TypeVar("T")
+
+RETRY_SECONDS = [2.0, 10.0]  # the wait before each retry
+
+_FAILED_NAMES = {"infeasible": "Infeasible", "unbounded": "Unbounded", "limit": "Stopped", "failed": "Failed"}
+
+
+class StepError(Exception):
+    """What Prefect records in place of an error, whose own text or traceback could hold a secret."""
+
+
+class TaskHost(Host):
+    def __init__(self, emit: Emit = ignore, stop: StopRequest | None = None) -> None:
+        super().__init__(emit, stop)
+        self._log = Log()
+        self._logger = get_run_logger()
+        self.outcome: Outcome | None = None
+        self.error: BaseException | None = None
+
+    def emit(self, event: Event) -> None:
+        super().emit(event)
+        self.log(event)
+
+    def log(self, event: Event) -> None:
+        if line := self._log.line(event):
+            warning = isinstance(event, Notice) and event.warning
+            self._logger.log(logging.WARNING if warning else logging.INFO, "%s", line)
+
+    def task(self, name: str, work: Callable[[], T]) -> T:
+        # States hold large arrays, so neither they nor anything else passes through Prefect.
+        values: list[T] = []
+        errors: list[BaseException] = []
+
+        def attempt() -> None:
+            if errors:
+                self.emit(Notice(f"{describe_error(errors[-1])} Trying again.", warning=True))
+            try:
+                values.append(work())
+                return
+            except (Exception, Stopped) as error:
+                errors.append(error)
+            raise StepError(describe_error(errors[-1]))
+
+        def worth_retrying(task: Any, task_run: Any, state: Any) -> bool:
+            return bool(errors) and is_passing(errors[-1]) and not self.stop.reason
+
+        state = Task(
+            attempt,
+            name=name,
+            cache_policy=NO_CACHE,
+            persist_result=False,
+            retries=len(RETRY_SECONDS),
+            retry_delay_seconds=RETRY_SECONDS,
+            retry_condition_fn=worth_retrying,
+        )(return_state=True)
+        if not values:
+            raise errors[-1] if errors else StepError(state.message)
+        return values[0]
+
+    def conclude(self, work: Callable[[], Outcome]) -> State:
+        """Do the flow run's work, and return its final state. Sets `outcome` or `error`."""
+        try:
+            with self.stop.listening():
+                outcome = self.outcome = work()
+        except (Exception, Stopped) as error:
+            self.error = error
+            self._logger.error("%s", describe_error(error))
+            return Failed(
+                name="Stopped" if isinstance(error, Stopped) else "Failed", message=describe_error(error)
+            )
+        result = outcome.result
+        for label, text in [*result.get("headline", []), *result.get("changes", {}).get("headline", [])]:
+            self.log(Notice(f"{label}: {text}"))
+        if not outcome.reused:
+            try:
+                publish_artifacts(outcome)
+            except Exception as error:  # the result is already safe in its folder
+                self.emit(
+                    Notice(f"Prefect did not take the artifacts ({type(error).__name__}).", warning=True)
+                )
+        message = log_text(f"{outcome.message} See {outcome.folder}.")
+        if outcome.status != "solved":
+            return Failed(name=_FAILED_NAMES[outcome.status], message=message)
+        return Completed(
+            name="Unchanged" if outcome.reused else "Completed", message=message, data=outcome.folder
+        )

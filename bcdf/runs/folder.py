@@ -1,0 +1,99 @@
+"""A run's folder: where its parts are, which result it keeps, and how to open it again."""
+
+import os
+import posixpath
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bcdf.errors import DamagedDataError, InputError
+from bcdf.events import Emit, Notice, ignore
+from bcdf.models.base import Model, ModelConfig
+from bcdf.runs import results
+from bcdf.runs.config import check_problem
+from bcdf.runs.outputs import output_files
+from bcdf.runs.results import Result
+from bcdf.scenarios import files
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    location: str
+    checkpoints: str
+    stores: str  # the points of a sweep share theirs, and so do the runs of a recomputation
+
+    @classmethod
+    def at(cls, location: str) -> "RunFolder":
+        return cls(location, files.join(location, "checkpoints"), files.join(location, "stores"))
+
+    @property
+    def relative_stores(self) -> str:
+        """The stores' folder as seen from this one, which stays true if both are moved."""
+        return Path(os.path.relpath(self.stores, self.location)).as_posix()
+
+    def earlier_result(self, emit: Emit) -> Result | None:
+        """The result that is there now. Only for the holder of the lock."""
+        results.finish_publishing(self.location)
+        try:
+            return results.read_document(files.join(self.location, results.RESULT))
+        except DamagedDataError as error:
+            emit(Notice(f"{error} It will be replaced.", warning=True))
+            return None
+
+    def is_whole(self, result: Result) -> bool:
+        return set(result.get("files", ())) <= set(files.list_names(self.location))
+
+    def publish(self, model: Model, result: Result) -> tuple[str, Result]:
+        """Write a result and its files. Return their folder, and the result as written. Hold the lock."""
+        attempt = files.join(self.location, results.ATTEMPT)
+        target = self.location if results.may_replace(result, self.earlier_result(ignore)) else attempt
+        outputs = output_files(model, result)
+        inputs = set(_texts(result["config"]))
+        for name in outputs:
+            location = files.join(target, name)
+            if (location if files.is_remote(location) else str(Path(location).resolve())) in inputs:
+                raise InputError(
+                    f"{location} is an input, and the result would replace it. Use another --out."
+                )
+        written = results.publish(target, result, outputs)
+        if target != attempt:
+            results.withdraw(attempt)
+        return target, written
+
+
+def _texts(data: Any) -> list[str]:
+    if isinstance(data, dict | list):
+        return [text for item in (data.values() if isinstance(data, dict) else data) for text in _texts(item)]
+    return [data] if isinstance(data, str) else []
+
+
+class SavedRun(NamedTuple):
+    config: ModelConfig
+    model: Model  # loaded, and not yet prepared
+    result: dict[str, Any]
+
+
+def open_folder(location: files.Location) -> RunFolder:
+    """The folder of an earlier run, with the place of the stores that it used."""
+    folder = results.run_folder(location)
+    relative = results.read_result(folder)["stores_folder"]
+    if files.is_remote(folder):
+        scheme, _, path = folder.partition("://")
+        stores = f"{scheme}://{posixpath.normpath(posixpath.join(path, relative))}"
+    else:
+        stores = str(Path(folder, relative).resolve())
+    return RunFolder(folder, files.join(folder, "checkpoints"), stores)
+
+
+def open_run(location: files.Location, emit: Emit = ignore) -> SavedRun:
+    """An earlier run's config, model and result. It is refused if its input files have changed since."""
+    result = results.read_result(location)
+    config = check_problem(result["config_as_given"], ".")
+    model = config.load(emit)
+    if model.fingerprint != result["fingerprint"]:
+        changed = [key for key, digest in result["inputs"].items() if model.inputs.get(key) != digest]
+        raise InputError(
+            f"{' and '.join(changed) or 'The problem'} has changed since the run in "
+            f"{files.redact(location)}, so its result is not of these data. Restore the input, or run again."
+        )
+    return SavedRun(config, model, result)

@@ -1,0 +1,70 @@
+"""Bring a structure up to date with today's inputs: `bcdf recompute`, and the scheduled deployment."""
+
+from dataclasses import replace
+
+from bcdf.errors import InputError
+from bcdf.events import Notice, ignore
+from bcdf.runs.config import ConfigSource, load_config
+from bcdf.runs.engines import Engines
+from bcdf.runs.history import History
+from bcdf.runs.host import Host, Outcome
+from bcdf.runs.lock import locked
+from bcdf.runs.record import answers
+from bcdf.runs.solve import out_folder, read_warm_start
+from bcdf.runs.steps import Job, Steps, WarmStart
+
+KEEP_STORES = 3
+
+
+def recompute(source: ConfigSource, out: str, host: Host, *, keep_stores: int = KEEP_STORES) -> Outcome:
+    """Do nothing if nothing changed. Otherwise solve into a dated folder, warm from the last good answer."""
+    if keep_stores < 1:
+        raise InputError(f"--keep-stores must be 1 or more, not {keep_stores}.")
+    config = load_config(source)
+    model = config.problem.load(host.emit)
+    history = History(out_folder(out, "recompute"))
+    with locked(history.home) as check_lock, Engines(config.cluster) as engines:
+        latest = history.latest()
+        job = Job(config, model, history.folder(history.new_name()))
+        # The newest run counts too: a deal that was infeasible an hour ago still is.
+        for name in filter(None, [latest, *history.names()[:1]]):
+            result = history.result(name)
+            if result and answers(result, config, model):
+                steps = Steps(
+                    replace(job, folder=history.folder(name)), Host(ignore), check_lock, host.started
+                )
+                if outcome := steps.finished():
+                    return _concluded(outcome, history, latest)
+
+        def work() -> Outcome:
+            warm = replace(job, warm_start=_warm_start(history, latest, config.problem.kind, host))
+            outcome = Steps(warm, host, check_lock, host.started).run(engines)
+
+            def conclude() -> Outcome:
+                check_lock()
+                concluded = _concluded(outcome, history, latest)
+                if outcome.status == "solved" and (removed := history.prune_stores(keep_stores)):
+                    host.emit(Notice(f"Removed the old scenario stores {', '.join(removed)}."))
+                return concluded
+
+            with host.stop.deferred():
+                return host.task("latest", conclude)
+
+        return host.flow("recompute", work)
+
+
+def _concluded(outcome: Outcome, history: History, latest: str | None) -> Outcome:
+    if outcome.status == "solved":
+        history.move_latest(outcome.folder[len(history.folder("").location.rstrip("/")) + 1 :])
+        return outcome
+    return replace(outcome, kept=history.folder(latest).location if latest else None)
+
+
+def _warm_start(history: History, latest: str | None, kind: str, host: Host) -> WarmStart | None:
+    if latest is None:
+        return None
+    try:
+        return read_warm_start(history.folder(latest).location, kind)
+    except InputError as error:
+        host.emit(Notice(f"{error} Starting cold.", warning=True))
+        return None

@@ -1,0 +1,182 @@
+"""The steps of one solve, each followed by a checkpoint. With and without Prefect, these are what runs."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bcdf.engine.base import Engine
+from bcdf.engine.native import one_thread
+from bcdf.events import Event, Notice, Progress
+from bcdf.models.base import Model
+from bcdf.runs import results
+from bcdf.runs.config import Config
+from bcdf.runs.engines import Engines
+from bcdf.runs.folder import RunFolder
+from bcdf.runs.host import Host, Outcome
+from bcdf.runs.outputs import result_sheets
+from bcdf.runs.record import answers, provenance
+from bcdf.runs.results import Result
+from bcdf.solver.checkpoints import Checkpoints
+from bcdf.solver.control import Control
+from bcdf.solver.state import State
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    folder: str
+    result: Result
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    model: Model
+    folder: RunFolder
+    warm_start: WarmStart | None = None
+    fresh: bool = False
+
+
+class Steps:
+    """Made by the holder of the folder's lock. A step that raises changes nothing, so it can be retried."""
+
+    def __init__(self, job: Job, host: Host, check_lock: Callable[[], None], started: float) -> None:
+        self._job, self._host, self._check_lock, self._started = job, host, check_lock, started
+        self._model = job.model
+        self._checkpoints = Checkpoints(job.folder.checkpoints, job.model.fingerprint)
+        self._earlier = job.folder.earlier_result(host.emit)
+        checkpoint = None if job.fresh else self._checkpoints.load(host.emit)
+        self._state = checkpoint.state if checkpoint else None
+        first = {
+            "solve_seconds": 0.0,
+            "total_seconds": 0.0,
+            "warm_start": job.warm_start and job.warm_start.folder,
+        }
+        self._before: dict[str, Any] = {**first, **(checkpoint.notes if checkpoint else {})}
+        self._resumed = checkpoint is not None
+        self._engine: Engine | None = None
+        self._stores: list[str] = []
+        self._solving_since: float | None = None
+
+    def finished(self) -> Outcome | None:
+        """The folder's result, if it already answers this job."""
+        job, result = self._job, self._earlier
+        if job.fresh or result is None or (self._state is not None and not self._state.done):
+            return None
+        final = result.get("status") in ("solved", "infeasible", "unbounded")
+        if not (final and answers(result, job.config, self._model) and job.folder.is_whole(result)):
+            return None
+        sheets = result_sheets(self._model, result)
+        return Outcome(result["status"], result["message"], job.folder.location, result, sheets, reused=True)
+
+    def run(self, engines: Engines) -> Outcome:
+        host, self._engines = self._host, engines
+        host.task("scenarios", self._prepare)
+        with host.stop.deferred():
+            state = self._state
+            if state is None:
+                state = host.task("set up", self._set_up)
+            else:
+                host.emit(Notice(f"Resuming from the checkpoint after {state.passes:,} passes."))
+            while not state.done:
+                state = host.task(state.next_step, self._step)
+                if state.stopped:
+                    break
+            return host.task("result", self._publish)
+
+    def _prepare(self) -> None:
+        with self._prepared():
+            pass
+
+    def _set_up(self) -> State:
+        warm_start = self._job.warm_start
+        if warm_start:
+            self._host.emit(Notice(f"Starting from the answer in {warm_start.folder}."))
+        with self._prepared():
+            state = self._model.start(warm_start.result if warm_start else None)
+        self._check_lock()
+        self._checkpoints.clear()  # ignored by --fresh, or all damaged
+        return self._save(state)
+
+    def _step(self) -> State:
+        assert self._state is not None
+        seconds = self._job.config.problem.solver.checkpoint_seconds
+        control = Control(self._host.emit, self._reason_to_stop, self._keep, seconds)
+        with self._prepared():
+            return self._save(self._model.step(self._state, control))
+
+    def _publish(self) -> Outcome:
+        assert self._state is not None
+        job, model = self._job, self._model
+        with self._prepared():
+            answer = results.plain_data(model.result(self._state))
+            solve_seconds = self._seconds()["solve_seconds"]
+            if job.warm_start and results.has_decision(answer):
+                changes = model.changes(job.warm_start.result, answer)
+                answer["changes"] = {"since": job.warm_start.folder, **results.plain_data(changes)}
+        result = {
+            "format_version": results.FORMAT_VERSION,
+            "kind": job.config.problem.kind,
+            **answer,
+            "timing": {**answer.get("timing", {}), **self._seconds(), "solve_seconds": solve_seconds},
+            "resumed": self._resumed,
+            "warm_start": self._before["warm_start"],
+            "stores": self._stores,
+            "stores_folder": job.folder.relative_stores,
+            **provenance(job.config, model),
+        }
+        self._check_lock()
+        folder, written = job.folder.publish(model, result)
+        if result["status"] == "solved":
+            self._checkpoints.clear_others()
+        kept = None if folder == job.folder.location else job.folder.location
+        outcome = Outcome(
+            written["status"], written["message"], folder, written, result_sheets(model, written)
+        )
+        return replace(outcome, resumable=not self._state.done, kept=kept)
+
+    @contextmanager
+    def _prepared(self) -> Iterator[None]:
+        """Have the model bound to a working engine."""
+        with self._engines.current() as engine:
+            if engine is not self._engine:
+                engine.check(folder=self._job.folder.stores)
+                stored = time.monotonic()
+
+                def emit(event: Event) -> None:
+                    # Whatever follows the last chunk written is reading, which counts as solving.
+                    nonlocal stored
+                    stored = time.monotonic() if isinstance(event, Progress) else stored
+                    self._host.emit(event)
+
+                self._stores = self._model.prepare(self._job.folder.stores, engine, emit)
+                engine.check(stores=self._stores)
+                self._engine, self._solving_since = engine, self._solving_since or stored
+            with one_thread():
+                yield
+
+    def _reason_to_stop(self) -> str | None:
+        assert self._solving_since is not None
+        limit = self._job.config.problem.solver.time_limit
+        if limit is not None and time.monotonic() - self._solving_since >= limit:
+            return self._host.stop.reason or f"solver.time_limit of {limit:g} s was reached"
+        return self._host.stop.reason
+
+    def _seconds(self) -> dict[str, float]:
+        """The time of this process, added to that of the ones that it resumes."""
+        assert self._solving_since is not None
+        now = time.monotonic()
+        return {
+            "solve_seconds": self._before["solve_seconds"] + now - self._solving_since,
+            "total_seconds": self._before["total_seconds"] + now - self._started,
+        }
+
+    def _keep(self, state: State) -> None:
+        self._check_lock()
+        self._checkpoints.save(state, {**self._before, **self._seconds()})
+        self._state = state
+
+    def _save(self, state: State) -> State:
+        self._keep(state)
+        return state

@@ -1,0 +1,143 @@
+"""One solve for each combination of some config values, on shared stores: `bcdf sweep`."""
+
+import itertools
+import json
+import math
+import re
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bcdf.errors import InputError
+from bcdf.events import Event, Notice
+from bcdf.models.base import Sheet
+from bcdf.runs import results
+from bcdf.runs.config import ConfigSource, load_config
+from bcdf.runs.engines import Engines
+from bcdf.runs.folder import RunFolder
+from bcdf.runs.host import Host, Outcome
+from bcdf.runs.lock import locked
+from bcdf.runs.sheets import csv_bytes
+from bcdf.runs.solve import out_folder
+from bcdf.runs.steps import Job, Steps
+from bcdf.runs.text import without_credentials
+from bcdf.scenarios import files
+
+MOST_POINTS = 1000
+
+_COLUMNS = ("status", "objective", "gap", "passes", "solve_seconds", "folder")
+
+
+@dataclass(frozen=True)
+class _Point:
+    values: Mapping[str, Any]
+    job: Job
+
+
+def sweep(
+    source: ConfigSource, out: str, over: Mapping[str, Sequence[Any]], host: Host, *, fresh: bool = False
+) -> Outcome:
+    """Every point starts cold, so it has the answer that `bcdf run` gives for the same values."""
+    home = out_folder(out, "sweep")
+    points = _points(source, home, over, host, fresh)
+    with locked(home) as check_lock, Engines(points[0].job.config.cluster) as engines:
+        return host.flow("sweep", lambda: _solve_all(points, home, host, engines, check_lock))
+
+
+def _points(
+    source: ConfigSource, home: str, over: Mapping[str, Sequence[Any]], host: Host, fresh: bool
+) -> list[_Point]:
+    """All configs are checked before any is solved."""
+    if not over:
+        raise InputError("A sweep needs a key and its values, such as --over pool.min_income_bp=80,100,120.")
+    for key, values in over.items():
+        if key.startswith("cluster."):
+            raise InputError(f"--over {key}: a sweep runs on one cluster. Give the key with --set.")
+        if not values or len({_text(value) for value in values}) < len(values):
+            raise InputError(f"--over {key} needs one or more values, each given once.")
+    if (count := math.prod(len(values) for values in over.values())) > MOST_POINTS:
+        raise InputError(f"--over gives {count:,} points, which is more than the limit of {MOST_POINTS:,}.")
+    said: set[Event] = set()
+
+    def emit_once(event: Event) -> None:
+        if event not in said:
+            said.add(event)
+            host.emit(event)
+
+    points = []
+    for combination in itertools.product(*over.values()):
+        values_by_key = dict(zip(over, combination, strict=True))
+        config = load_config(replace(source, overrides={**source.overrides, **values_by_key}))
+        folder = RunFolder.at(files.join(home, "points", _folder_name(values_by_key)))
+        job = Job(config, config.problem.load(emit_once), replace(folder, stores=RunFolder.at(home).stores))
+        points.append(_Point(without_credentials(values_by_key), replace(job, fresh=fresh)))
+    return points
+
+
+def _solve_all(
+    points: Sequence[_Point], home: str, host: Host, engines: Engines, check_lock: Callable[[], None]
+) -> Outcome:
+    rows, resumable = [], False
+    for number, point in enumerate(points, 1):
+        host.stop.check()
+        host.emit(Notice(f"Point {number} of {len(points)}: {_label(point.values)}"))
+        steps = Steps(point.job, host, check_lock, time.monotonic())
+        outcome = steps.finished() or steps.run(engines)
+        if outcome.status != "solved":
+            host.emit(Notice(f"{_label(point.values)}: {outcome.message}", warning=True))
+        resumable = resumable or outcome.resumable
+        rows.append(_row(point, outcome, home))
+    host.stop.check()
+    keys, statuses = list(points[0].values), [row["status"] for row in rows]
+    # Infeasible points are part of a frontier. Stopped and failed ones leave a hole in it.
+    status = next(
+        word for word in ("failed", "limit", "solved", "infeasible", "unbounded") if word in statuses
+    )
+    message = (
+        "Points: " + ", ".join(f"{statuses.count(word)} {word}" for word in dict.fromkeys(statuses)) + "."
+    )
+    frontier = {"format_version": results.FORMAT_VERSION, "status": status, "keys": keys, "points": rows}
+    cells = [[*map(_cell, row["values"].values()), *(row[column] for column in _COLUMNS)] for row in rows]
+    sheet = Sheet((*keys, *_COLUMNS), cells)
+
+    def publish() -> Outcome:
+        check_lock()
+        earlier = results.read_document(files.join(home, results.FRONTIER))
+        attempt = files.join(home, results.ATTEMPT)
+        folder = home if results.may_replace(frontier, earlier) else attempt
+        written = results.publish(folder, frontier, {"frontier.csv": csv_bytes(sheet)}, results.FRONTIER)
+        if folder == home:
+            results.withdraw(attempt, results.FRONTIER)
+        outcome = Outcome(status, message, folder, written, {"frontier": sheet})
+        return replace(outcome, resumable=resumable, kept=None if folder == home else home)
+
+    return host.task("frontier", publish)
+
+
+def _row(point: _Point, outcome: Outcome, home: str) -> dict[str, Any]:
+    return {
+        "values": point.values,
+        **{key: outcome.result.get(key) for key in ("status", "message", "objective", "gap", "passes")},
+        "solve_seconds": outcome.result["timing"]["solve_seconds"],
+        "folder": outcome.folder[len(home) + 1 :],
+    }
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def _cell(value: Any) -> str | float:
+    return value if isinstance(value, int | float) and not isinstance(value, bool) else _text(value)
+
+
+def _label(values: Mapping[str, Any]) -> str:
+    return ",".join(f"{key}={_text(value)}" for key, value in values.items())
+
+
+def _folder_name(values: Mapping[str, Any]) -> str:
+    """The label, if every file system takes it as it is. Otherwise part of it, and a digest."""
+    label = _label(values)
+    safe = re.sub(r"[^a-z0-9_.,=-]", "_", without_credentials(label).lower())[:100]
+    return label if safe == label else f"{safe}-{files.json_digest(label)[:8]}"

@@ -1,0 +1,122 @@
+"""What all tests share: an environment that reaches nothing outside, and servers on loopback."""
+
+import os
+import subprocess
+import sys
+import urllib.request
+import uuid
+from contextlib import contextmanager
+
+import pytest
+
+for name in [name for name in os.environ if name.startswith(("PREFECT_", "AWS_", "FSSPEC_"))]:
+    del os.environ[name]
+os.environ.update(
+    OPENBLAS_NUM_THREADS="1",
+    OMP_NUM_THREADS="1",
+    DO_NOT_TRACK="1",
+    PREFECT_SERVER_ANALYTICS_ENABLED="false",
+    PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY="false",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    no_proxy="127.0.0.1,localhost",
+    NO_PROXY="127.0.0.1,localhost",
+)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def prefect_home(tmp_path_factory):
+    os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+
+
+@contextmanager
+def _service(command, probe, log, **variables):
+    from tests.engine.processes import until
+
+    def answers():
+        assert process.poll() is None, log.read_text()
+        try:
+            with urllib.request.urlopen(probe, timeout=10):
+                return True
+        except OSError:
+            return False
+
+    with log.open("w") as output:
+        environment = {**os.environ, **variables}
+        process = subprocess.Popen(
+            [sys.executable, "-m", *command], stdout=output, stderr=output, env=environment
+        )
+    try:
+        until(answers, seconds=240)
+        yield
+    finally:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    """The URL of a moto server."""
+    from tests.engine.processes import free_port
+
+    port = free_port()
+    url, log = f"http://127.0.0.1:{port}", tmp_path_factory.mktemp("moto") / "log"
+    with _service(["moto.server", "--host", "127.0.0.1", "--port", str(port)], url, log):
+        yield url
+
+
+@pytest.fixture
+def s3_bucket(s3_server, monkeypatch):
+    """The s3:// URL of a new bucket, which this process and its children can reach."""
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server)
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "made-up-key-id")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "made-up-secret-key")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+    bucket = f"bucket-{uuid.uuid4().hex[:12]}"
+    urllib.request.urlopen(urllib.request.Request(f"{s3_server}/{bucket}", method="PUT")).close()
+    return f"s3://{bucket}"
+
+
+@pytest.fixture(scope="session")
+def prefect_server(tmp_path_factory):
+    """The API URL of a Prefect server whose scheduler looks for due runs every second."""
+    from tests.engine.processes import free_port
+
+    port, home = free_port(), tmp_path_factory.mktemp("prefect-server")
+    url = f"http://127.0.0.1:{port}/api"
+    with _service(
+        ["prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port), "--no-ui"],
+        f"{url}/health",
+        home / "log",
+        PREFECT_HOME=str(home),
+        PREFECT_API_URL=url,
+        PREFECT_API_BLOCKS_REGISTER_ON_START="false",
+        PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS="1",
+    ):
+        yield url
+
+
+@pytest.fixture
+def deal(tmp_path):
+    """The path of a small deal's config, beside copies of its pool and its scenario table."""
+    from tests.runs.deals import small_deal
+
+    return small_deal(tmp_path / "deal")
+
+
+@pytest.fixture
+def bcdf_command(capsys):
+    """Call the `bcdf` command in this process. Returns its `code`, `out` and `err`."""
+    from bcdf.cli.main import main
+    from tests.runs.deals import Finished
+
+    def call(*arguments):
+        capsys.readouterr()
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as end:
+            code = end.code
+        return Finished(code, *capsys.readouterr())
+
+    return call
