@@ -79,8 +79,7 @@ def _recipe(file: files.Location, columns: Sequence[str] | None, empty: Empty, o
 
 def _imported(file: files.Location, location: files.Location, recipe: dict, prefix: str, emit: Emit) -> Store:
     shown = files.redact(file)
-    store = Store.find(location)
-    if store is not None and store.attributes.get("import") == recipe:
+    if (store := _made_by(recipe, location)) is not None:
         for text, warning in store.attributes["notices"]:  # they hold for this run as they did for that one
             emit(Notice(f"{shown}: {text}", warning))
         return store
@@ -101,4 +100,14 @@ def _imported(file: files.Location, location: files.Location, recipe: dict, pref
         file, recipe["columns"], empty=recipe["empty"], options=options, prefix=prefix, emit=record
     )
     attributes = {"file": PurePath(shown).name, "import": recipe, "notices": notices}
-    return write_stream(location, stream.names, chunks(), attributes=attributes, emit=emit)
+    try:
+        return write_stream(location, stream.names, chunks(), attributes=attributes, emit=emit)
+    except InputError:
+        if (store := _made_by(recipe, location)) is None:
+            raise
+        return store  # another process finished the same import meanwhile
+
+
+def _made_by(recipe: dict, location: files.Location) -> Store | None:
+    store = Store.find(location)
+    return store if store is not None and store.attributes.get("import") == recipe else None

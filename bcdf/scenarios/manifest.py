@@ -53,7 +53,8 @@ def read_manifest(location: str) -> dict[str, Any]:
             f"{shown}: the store has format version {version}, and this bcdf reads up to {FORMAT_VERSION}. "
             "Upgrade bcdf."
         )
-    if manifest.pop("manifest_digest", None) != files.json_digest(manifest):
+    is_group = (group.get("zarr_format"), group.get("node_type")) == (3, "group")
+    if not is_group or manifest.pop("manifest_digest", None) != files.json_digest(manifest):
         raise damaged
     return manifest
 

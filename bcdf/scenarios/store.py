@@ -13,6 +13,7 @@ from bcdf.scenarios.layout import ArrayLayout, Chunk, Layout
 from bcdf.scenarios.manifest import MANIFEST, read_manifest, store_digest
 
 _FAULTS_SHOWN = 10
+_REMEDY = " Restore the store, or delete it and write it again."
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class Store:
                 fault = "fails its checksum"
         raise DamagedDataError(
             f"{files.redact(self.location)}: chunk {array.key(index)} "
-            f"(scenarios {rows.start + 1:,} to {rows.stop:,}) {fault}."
+            f"(scenarios {rows.start + 1:,} to {rows.stop:,}) {fault}.{_REMEDY}"
         )
 
 
@@ -147,14 +148,14 @@ def verify_store(location: files.Location, emit: Emit = ignore) -> Store:
             try:
                 digests[-1].append(codec.content_digest(store._block(array, index)))
             except DamagedDataError as error:
-                faults.append(str(error))
+                faults.append(str(error).removesuffix(_REMEDY))
         emit(Progress("verifying", index + 1, store.chunk_count))
     if not faults and store_digest(store.layout, digests) != store.digest:
         faults.append(f"{shown}: the scenarios do not have the digest that the manifest records.")
     if len(faults) > _FAULTS_SHOWN:
         faults[_FAULTS_SHOWN:] = [f"{len(faults) - _FAULTS_SHOWN:,} more files are damaged."]
     if faults:
-        raise DamagedDataError("\n".join(faults))
+        raise DamagedDataError("\n".join(faults) + _REMEDY)
     return store
 
 

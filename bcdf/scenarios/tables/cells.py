@@ -12,7 +12,7 @@ from typing import NamedTuple
 from bcdf.errors import InputError
 from bcdf.scenarios.tables.options import Reading, quote
 
-MISSING = ("", "NA", "N/A", "n.a.", "NaN", "null", "None", "<NA>", "#N/A", "-", "--", "\u2013", "\u2014")
+MISSING = ("", "NA", "N/A", "n.a.", "NaN", "null", "None", "<NA>", "-", "--", "\u2013", "\u2014")
 _MISSING = frozenset(marker.lower() for marker in MISSING)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | {0xA0: " ", 0x202F: " "}
 _PLAIN = str.maketrans("\u2212\u2013\u2019", "--'")
@@ -32,10 +32,11 @@ def _digits(mark: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"(?:{thousands}{lakhs}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+")
 
 
+_SIMPLE = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]*)?") for mark in ".,"}
 _DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Number:
     """A cell read as a number."""
 
@@ -93,6 +94,9 @@ def parse(text: str, mark: str) -> Number | None:
         return Number(text, math.nan, "", math.nan)
     if isinstance(text, Typed):
         mark = "."
+    if _SIMPLE[mark].fullmatch(text):
+        value = float(text.replace(",", "."))
+        return Number(text, value, "", value)
     plain = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_PLAIN)
     match = _DECORATED.fullmatch(plain)
     if match is None:

@@ -63,8 +63,8 @@ def choose_columns(source: Source, names: Sequence[str] | None) -> Columns:
 
 def _is_label(cells: Sequence[str]) -> bool:
     """Mostly words and never a number. A column of default times is mostly empty, and a typo is no label."""
-    words = sum(is_text(cell) and not cell.startswith(("#", "=")) for cell in cells)
-    return 2 * words > len(cells) and not any(map(is_number, cells))
+    words = (is_text(cell) and not cell.startswith(("#", "=")) for cell in cells)
+    return not any(map(is_number, cells)) and 2 * sum(words) > len(cells)
 
 
 def _is_index(header: Sequence[str], column: int, cells: Sequence[str]) -> bool:

@@ -69,6 +69,8 @@ class Delimited(Source):
         from bcdf.scenarios.tables.plain import parse_plain
 
         for line, text in self._texts(self._data_line):
+            if len(self.header) > 1 and text.endswith("\n\n"):
+                text = text.rstrip("\n") + "\n"
             values = parse_plain(text, self.separator, len(self.header), request)
             if values is None:
                 yield list(self._data(line, text))
@@ -116,8 +118,6 @@ class Delimited(Source):
 
     def _split(self, first_line: int, text: str) -> Iterator[Row]:
         lines = list(io.StringIO(text))
-        if self.separator == " ":
-            lines = [self._uncommented(line) for line in lines]
         reader, done = split(lines, self.separator), 0
         try:
             for cells in reader:
@@ -133,8 +133,3 @@ class Delimited(Source):
                 f"{self.reading.place(first_line + done)} has a quotation mark that is not closed, "
                 f"or a cell that is too long: {quote(lines[done].strip())}."
             ) from None
-
-    @staticmethod
-    def _uncommented(line: str) -> str:
-        """NumPy writes "# a b" over two columns: keep the mark with the first name."""
-        return re.sub(r'^# +([^\s"]+)', r'"# \1"', line)

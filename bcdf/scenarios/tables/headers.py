@@ -1,5 +1,6 @@
 """Matching a name to a header."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -7,11 +8,16 @@ from bcdf.errors import InputError, suggestion
 from bcdf.scenarios.tables.options import quote
 
 _LISTED = 12
+_MEANINGFUL = re.compile(r"[^\W_]|(?<=\d)[.,](?=\d)|(?<=\w)[-+]$")
 
 
 def header_key(text: str) -> str:
-    """A header without its case, spacing and punctuation: "Spread (bp)" and "spread_bp" are the same."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", text).casefold()))
+    """A header without its case, spacing and punctuation: "Spread (bp)" and "spread_bp" are the same.
+
+    Marks that change the meaning stay, so 1.5Y is not 15Y and A- is not A.
+    """
+    plain = unicodedata.normalize("NFKC", text).casefold().strip()
+    return "".join(_MEANINGFUL.findall(plain)).replace(",", ".")
 
 
 def match_column(header: Sequence[str], name: str, place: str = "The table") -> int | None:

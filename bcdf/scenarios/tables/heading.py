@@ -66,42 +66,38 @@ def _first_full_row(rows: Sequence[Row]) -> int:
     """The first row that is as wide as the data, and does not stand over a likelier header."""
     spans = [_span(row) for row in rows]
     for position, row in enumerate(rows[:-1]):
-        span, following = spans[position], rows[position + 1]
-        if span < statistics.median_low(spans[position + 1 :]) and not _names_the_numbers(
-            row, rows[position + 1 :]
-        ):
+        narrow = spans[position] < statistics.median_low(spans[position + 1 :])
+        if _is_comment(row) or (narrow and not _names_the_numbers(row, rows[position + 1])):
             continue
-        if is_comment(row.cells[0]) and not any(row.cells[1:]) and _is_words(following):
-            continue
-        # Titles go on until a row of words that is wider, or as wide and set apart by a blank line.
-        for other in range(position + 1, len(rows) - (len(rows) - position > 2)):
-            apart = rows[other].line > rows[other - 1].line + 1
-            if (
-                spans[other] + apart > span
-                and _is_words(rows[other])
-                and _no_data(rows[position + 1 : other], spans[other])
-            ):
-                break
-        else:
+        if not _has_header_below(rows[position:]):
             return position
     return len(rows) - 1
 
 
-def _no_data(rows: Sequence[Row], width: int) -> bool:
-    """Whether rows may all be titles over a header of this width: "Names, 125" is one, a bare 4.5 is not."""
-    return all(
-        is_text(next(filter(None, row.cells))) and (_span(row) < width or _is_words(row)) for row in rows
-    )
+def _is_comment(row: Row) -> bool:
+    return is_comment(row.cells[0]) and not any(row.cells[1:])
 
 
-def _names_the_numbers(row: Row, later: Sequence[Row]) -> bool:
+def _has_header_below(rows: Sequence[Row]) -> bool:
+    """Titles go on until a row of words that is wider, or as wide and set apart by a blank line."""
+    for position in range(1, len(rows) - (len(rows) > 2)):
+        row, width = rows[position], _span(rows[position])
+        apart = row.line > rows[position - 1].line + 1
+        over_numbers = any(is_number(cell) for below in rows[position + 1 :][:1] for cell in below.cells)
+        if width + (apart and over_numbers) > _span(rows[0]) and _is_words(row):
+            return all(_may_be_title(above, width) for above in rows[1:position])
+    return False
+
+
+def _may_be_title(row: Row, width: int) -> bool:
+    """Over a header of this width, "Names, 125" may be a title, and a bare 4.5 may not."""
+    return is_text(next(filter(None, row.cells))) and (_span(row) < width or _is_words(row))
+
+
+def _names_the_numbers(row: Row, below: Row) -> bool:
     """Whether a row of several words stands right over data, though it leaves a column unnamed."""
-    return (
-        sum(map(bool, row.cells)) > 1
-        and _is_words(row)
-        and any(map(is_number, later[0].cells))
-        and _span(later[0]) > 2
-    )
+    over_data = _span(below) > 2 and any(map(is_number, below.cells))
+    return sum(map(bool, row.cells)) > 1 and _is_words(row) and over_data
 
 
 def _matches(row: Row, keys: set[str]) -> int:
@@ -110,10 +106,11 @@ def _matches(row: Row, keys: set[str]) -> int:
 
 def _best_named(rows: Sequence[Row], first: int, keys: set[str]) -> int:
     """Of several rows of words, the one with most of the expected names."""
+    above = [position for position in range(first) if _matches(rows[position], keys) > 1]
     last = first
     while last + 1 < len(rows) and _is_words(rows[last + 1]):
         last += 1
-    return max(range(first, last + 1), key=lambda position: _matches(rows[position], keys))
+    return max([*range(first, last + 1), *above], key=lambda position: _matches(rows[position], keys))
 
 
 def _looks_like_data(row: Row, later: Sequence[Row]) -> bool:
@@ -140,7 +137,10 @@ def _without_header(reading: Reading, titles: Sequence[Row], row: Row) -> Headin
             f"Correct the header, or set {key} or {reading.key('separator')}."
         )
     first = next(other for other in (*titles, row) if not is_comment(other.cells[0]) or other is row)
-    if all(re.fullmatch(r"\d+", cell) for cell in first.cells if is_number(cell)):
+    if titles and first is row and len(words := titles[-1].cells[0].split()[1:]) == len(row.cells):
+        return Heading(tuple(words), titles[-1].line)  # "# a b", as NumPy writes it
+    whole = all(cell.isdigit() for cell in first.cells if is_number(cell))  # as codes and default names are
+    if whole or any(is_text(cell) and not re.search(r"\d", cell) for cell in first.cells):
         raise InputError(
             f"{reading.place(first.line)} may be names or data: {listing(first.cells)}. "
             f"Set {key} to {first.line} if it is the header, or to 0 if there is none."

@@ -12,7 +12,7 @@ from bcdf.events import Emit, ignore
 from bcdf.scenarios import files
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.probabilities import check_total, first_invalid
-from bcdf.scenarios.tables.cells import Row, is_number, not_a_number, parse, settle_mark
+from bcdf.scenarios.tables.cells import Row, is_number, is_text, not_a_number, parse, settle_mark
 from bcdf.scenarios.tables.columns import Columns, choose_columns, is_summary
 from bcdf.scenarios.tables.formats import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, TableOptions, quote
@@ -115,10 +115,11 @@ class NumberStream:
         text, reading = row.cells[column], self._source.reading
         if not text:
             return math.nan
-        if (number := parse(text, self._request.mark)) is not None:
+        # A spreadsheet's #N/A is a failed look-up, which must not pass for "no default".
+        if not text.startswith("#") and (number := parse(text, self._request.mark)) is not None:
             return number.fraction
         hint = ""
-        if not any(map(is_number, row.cells)):
+        if all(map(is_text, row.cells)):
             hint = f" If this {reading.unit} is the header, set {reading.key('header_row')} to {row.line}."
         place = reading.place(row.line, self._source.header[column])
         raise not_a_number(reading, place, text, self._request.mark, hint)

@@ -1,7 +1,5 @@
 """The fast path for text: a block of lines whose requested cells are all plain numbers."""
 
-import re
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,7 +15,7 @@ _SUSPECT_LABEL = rf"(?i)^\s*([-+]?\d*[.,]?\d+(e[-+]?\d+)?%?|{SUMMARY}|# .*)\s*$"
 def parse_plain(text: str, separator: str, width: int, request: Request) -> np.ndarray | None:
     """A row for each line, or None if anything in the block needs a closer look."""
     if separator == " " and ("  " in text or "\t" in text or " \n" in text or "\n " in "\n" + text):
-        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
     if separator == request.mark or (width > 1 and ("\n\n" in text or text.startswith("\n"))):
         return None
     content = text.encode()

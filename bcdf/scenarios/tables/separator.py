@@ -20,8 +20,14 @@ class _Fit(NamedTuple):
 
 def split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
     if separator == " ":  # any run of blanks
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (
+            _one_cell(line) if is_comment(line) else line.replace("\t", " ").strip() + "\n" for line in lines
+        )
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _one_cell(line: str) -> str:
+    return '"' + line.strip().replace('"', '""') + '"\n'
 
 
 def is_comment(line: str) -> bool:

@@ -3,23 +3,20 @@
 import functools
 import itertools
 import math
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
 from bcdf.scenarios import files
-from bcdf.scenarios.tables.cells import Number, Row, is_text, marks_of, not_a_number, parse, settle_mark
-from bcdf.scenarios.tables.columns import is_summary
+from bcdf.scenarios.tables.cells import Number, is_text, marks_of, not_a_number, parse, settle_mark
 from bcdf.scenarios.tables.formats import open_source, reading_of
 from bcdf.scenarios.tables.headers import match_column, require_column
-from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
-from bcdf.scenarios.tables.source import Source
+from bcdf.scenarios.tables.margins import with_units, without_footnotes, without_total
+from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions
 
 _MOST_CELLS = 10_000_000
 _BYTES_CHECKED = 256 << 20
-_NOTE = re.compile(r"(sources?|notes?|quelle)\s*:|copyright|©|\*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -58,9 +55,11 @@ class Table:
         for position, row in enumerate(self.rows):
             number = parse(row[column], mark)
             if number is None or math.isinf(number.value):
-                hint = f" If this is the header, set {self._reading.key('header_row')} to {self.lines[0]}."
+                hint, line = "", self.lines[position]
+                if all(map(is_text, row)):
+                    hint = f" If this is the header, set {self._reading.key('header_row')} to {line}."
                 place = self.place(position, column)
-                raise not_a_number(self._reading, place, row[column], mark, "" if position else hint)
+                raise not_a_number(self._reading, place, row[column], mark, hint)
             numbers.append(number)
         return numbers
 
@@ -89,7 +88,7 @@ def read_table(
     prefix: str = "--",
     emit: Emit = ignore,
 ) -> Table:
-    """Read a whole table, without its blank rows and footnotes.
+    """Read a whole table, without its blank rows, total and footnotes.
 
     `expect` lists likely headers, which help to tell the header from titles. `prefix` is how messages
     name an option: "--" gives --decimal, and "pool.format." gives pool.format.decimal.
@@ -101,37 +100,12 @@ def read_table(
         raise InputError(
             f"{reading.file} has more than {_MOST_CELLS:,} cells, too many for this kind of table."
         )
-    rows = [source.fitted(row) for row in _without_footnotes(source, rows)]
+    rows = [source.fitted(row) for row in without_footnotes(source, rows)]
+    header, rows = with_units(source, without_total(source, rows))
     if not rows:
         raise InputError(f"{reading.file} has a header but no rows.")
-    if is_summary(label := next(filter(None, rows[-1].cells))):
-        reading.notice(
-            f"{reading.unit} {rows[-1].line}, {quote(label)}, was read like any other. "
-            "If it sums up the others, delete it.",
-            warning=True,
-        )
     cells, lines = tuple(tuple(row.cells) for row in rows), tuple(row.line for row in rows)
-    table = Table(source.header, cells, lines, reading, source.comma_separated)
+    table = Table(header, cells, lines, reading, source.comma_separated)
     if not options.decimal and table._marks == {","}:
         reading.notice("numbers have a decimal comma.")
     return table
-
-
-def _without_footnotes(source: Source, rows: list[Row]) -> list[Row]:
-    """A footnote is a lone text at the end that reads like one, or is set apart by a blank row."""
-    start = len(rows)
-    while start > 1 and len(source.header) > 1 and _is_lone_text(rows[start - 1]):
-        start -= 1
-    for position in range(start, len(rows)):
-        row, text = rows[position], next(filter(None, rows[position].cells))
-        if _NOTE.match(text) or (row.line > rows[position - 1].line + 1 and len(text.split()) > 2):
-            source.reading.notice(
-                f"left out the notes from {source.reading.unit} {row.line} on: {quote(text)}.", warning=True
-            )
-            return rows[:position]
-    return rows
-
-
-def _is_lone_text(row: Row) -> bool:
-    filled = list(filter(None, row.cells))
-    return len(filled) == 1 and is_text(filled[0])
