@@ -117,13 +117,14 @@ class Layout:
             before = arrays.get(data.origin, data)
             arrays[data.origin] = replace(data, columns=np.union1d(before.columns, data.columns))
         self._blocks = {origin: (block, data.columns) for block, (origin, data) in enumerate(arrays.items())}
+        self.kept = tuple(data.columns for data in arrays.values())
         self.rows = next((data.rows for data in distinct), 1)
         if not arrays:
             self.source = ArraySource([np.zeros(1)], [0, 1], _Prepare((np.arange(1),), ()))
             return
         held = [data.array for data in arrays.values()]
         row_bytes = sum(len(data.columns) * max(4, data.array.dtype.itemsize) for data in arrays.values())
-        prepare = _Prepare(tuple(data.columns for data in arrays.values()), tuple(map(self.select, distinct)))
+        prepare = _Prepare(self.kept, tuple(map(self.select, distinct)))
         self.source = ArraySource(held, _edges(held, self.rows, row_bytes), prepare)
 
     def select(self, data: Data) -> Selection:

@@ -1,6 +1,7 @@
 """The one converter of users' data: anything with a row for each scenario."""
 
 import math
+import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,9 +24,12 @@ class Place:
     name: str  # the argument
     cells: tuple[int, ...]  # the shape of one row
     labels: Labels | None = None  # of the columns of a table
+    stored_as: Labels | None = None  # each cell's column in a store
 
     def locate(self, row: int, cell: int, row_label: Any = None) -> str:
         text = f" at row {row}" if row_label is None or row_label == row else f" at row {row} ({row_label})"
+        if self.stored_as:
+            return f"{text}, column {self.stored_as[cell]!r}"
         if len(self.cells) > 1:
             return f"{text}, entry {tuple(int(i) for i in np.unravel_index(cell, self.cells))}"
         return f"{text}, column {self.labels[cell] if self.labels else cell!r}" if self.cells else text
@@ -87,6 +91,12 @@ def as_data(value: Any, name: str) -> Data:
     """Check `value`, and name it `name` in errors. Data that is not in memory is checked as it is read."""
     if isinstance(value, Data):
         return value
+    if isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be data, not a path or text. To read a store, use bcdf.store_columns.")
+    if hasattr(value, "digest") and hasattr(value, "layout"):
+        from bcdf.risk.stored import store_columns
+
+        return store_columns(value)
     if hasattr(value, "__dask_graph__"):
         array, labels = _dask_array(value, name)
         return _described(array, name, labels, ("dask", array.name))

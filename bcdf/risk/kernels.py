@@ -25,12 +25,13 @@ BLOCK = 512
 _AHEAD = 1024  # cells by which the request for memory runs ahead of the products
 _WIDE = 8  # from this width on, a run is vectorised along its rows
 
-# Reordering a sum lets it vectorise. The order is fixed at compile time, so the bits are repeatable.
-_summing = njit(nogil=True, cache=True, _nrt=False, fastmath={"reassoc", "contract"})
-# Values are never reordered, so that a tie with a threshold stays an exact tie.
-_exact = njit(nogil=True, cache=True, _nrt=False, fastmath=False)
-# Only the entry points allocate. Counting references in the others would cost as much as their work.
 _allocating = njit(nogil=True, cache=True)
+# Only the entry points allocate. Counting references in the others would cost as much as their work.
+_INNER: dict[str, Any] = {"nogil": True, "cache": True, "_nrt": False}
+# Reordering a sum lets it vectorise. The order is fixed at compile time, so the bits are repeatable.
+_summing = njit(**_INNER, fastmath={"reassoc", "contract"})
+# Values are never reordered, so that a tie with a threshold stays an exact tie.
+_exact = njit(**_INNER, fastmath=False)
 
 
 class Operands(NamedTuple):

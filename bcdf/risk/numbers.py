@@ -1,6 +1,8 @@
 """Small arguments as checked floats: thresholds, levels, costs and decisions."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,9 @@ def numeric_array(value: Any, name: str, locate: Locate = _at_index) -> NDArray[
     if array.dtype.kind not in "OUS":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
     cells = np.asarray(value, dtype=object)  # NumPy turns the numbers in a list into text if one cell is
+    if not any(issubclass(kind, str | bytes | complex | NoneType) for kind in set(map(type, cells.flat))):
+        with suppress(TypeError, ValueError, OverflowError):
+            return cells.astype(np.float64)
     converted = np.empty(cells.shape)
     for index, cell in np.ndenumerate(cells):
         try:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -175,6 +176,16 @@ class OutcomeOracle:
             for term, program in group.programs.items():
                 support[self._rows(term)] = program.support(nonzero)
         return support
+
+    def shifted(self, offsets: Floats) -> "OutcomeOracle":
+        """The oracle of X_i + offsets_i, which shares this one's chunks."""
+        oracle = copy(self)
+        oracle.groups = [copy(group) for group in self.groups]
+        for group in oracle.groups:
+            group.programs = {
+                j: program.shifted(offsets[self._rows(j)]) for j, program in group.programs.items()
+            }
+        return oracle
 
     def tail_arguments(self, term: int, query: Query) -> tuple[Floats, float, bool]:
         """What `kernels.tail_sums` takes of a query."""

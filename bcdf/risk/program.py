@@ -1,6 +1,7 @@
 """An outcome laid out for the kernels, and the way back from their sums to an aggregate."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -131,6 +132,12 @@ class Program:
         """Arrays that determine the program."""
         numbers = (self._factors, self._slopes, self._offsets)
         return [self._piece_edges, self._piece, self._variable, self._matrix, self._column, *numbers]
+
+    def shifted(self, offsets: Floats) -> "Program":
+        """The program with a number added to each component."""
+        program = copy(self)
+        program._offsets = self._offsets + np.repeat(offsets, np.diff(self._piece_edges))
+        return program
 
     def at(self, w: Floats) -> Instructions:
         factors = self._factors * np.append(w, 1.0)[self._variable]

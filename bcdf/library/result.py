@@ -1,0 +1,123 @@
+"""From the solver's last state to what the user asked about."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from bcdf.events import StepDone
+from bcdf.library.expressions import Limit
+from bcdf.library.linear import Rows
+from bcdf.library.statement import Statement
+from bcdf.risk.aggregate import Floats
+from bcdf.risk.labels import Labels
+from bcdf.solver.problem import Term
+from bcdf.solver.state import Answer, State, Status
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintValue:
+    """A constraint at the decision. A linear constraint of several rows has an array for each number."""
+
+    name: str
+    value: float | Floats  # evaluated afresh, whether or not the constraint binds
+    lower: float | Floats
+    upper: float | Floats
+    price: float | Floats | None  # the change in `fun` for a unit rise of the limit; None unless solved
+    a: Floats | None = None  # for a bCDF, rCDF or bPOE
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`x` and `fun` are None unless a feasible decision was found."""
+
+    status: Status
+    message: str
+    x: Floats | None = None
+    fun: float | None = None
+    optimum: Literal["global", "local"] | None = None
+    gap: float | None = None  # relative. For a local optimum it holds at the final a only
+    a: Floats | None = None  # for a bCDF, rCDF or bPOE objective
+    constraints: Mapping[Hashable, ConstraintValue] = field(
+        default_factory=dict
+    )  # at `x`, or else at `closest`
+    closest: Floats | None = None  # the decision that came nearest to limits that could not be met
+    variables: Labels | None = None
+    passes: int = 0
+    warnings: tuple[str, ...] = ()
+    log: tuple[StepDone, ...] = field(default=(), repr=False)
+
+    @property
+    def success(self) -> bool:
+        return self.status == "solved"
+
+    @property
+    def decision(self) -> dict[Hashable, float] | None:
+        """`x` by the variables' labels, or by their positions."""
+        return (
+            None
+            if self.x is None
+            else dict(zip(self.variables or range(len(self.x)), self.x.tolist(), strict=True))
+        )
+
+    def __str__(self) -> str:
+        lines = [f"{self.status}: {self.message}"]
+        if self.x is not None:
+            lines += [
+                f"fun: {self.fun:.8g}",
+                f"x: {np.array2string(self.x, precision=6, suppress_small=True)}",
+            ]
+        for constraint in self.constraints.values():
+            lines.append(
+                f"{constraint.name} is at {np.array2string(np.asarray(constraint.value), precision=8)}"
+            )
+        return "\n".join([*lines, *self.warnings])
+
+
+def make_result(statement: Statement, state: State) -> Result:
+    """The result of a state that is done."""
+    if state.status is None:
+        raise ValueError("The state is not done. Conclude it first.")
+    answer, labels = state.answer, statement.variables.labels
+    bare = Result(
+        state.status,
+        state.message,
+        variables=labels,
+        passes=state.passes,
+        warnings=state.warnings,
+        log=state.log,
+    )
+    if answer is None:
+        return bare
+    scale = statement.scale if state.status == "solved" and answer.prices else None
+    constraints = {
+        key: _linear(given, answer, scale) if isinstance(given, Rows) else _limit(*given, answer, scale)
+        for key, given in statement.constraints.items()
+    }
+    if not answer.feasible:
+        return replace(bare, constraints=constraints, closest=answer.w)
+    fun = statement.offset + statement.scale * answer.objective
+    a = answer.a.get("objective")
+    return replace(
+        bare, x=answer.w, fun=fun, optimum=answer.optimum, gap=answer.gap, a=a, constraints=constraints
+    )
+
+
+def _linear(rows: Rows, answer: Answer, scale: float | None) -> ConstraintValue:
+    def shaped(values: Floats) -> float | Floats:
+        return float(values[0]) if len(values) == 1 else values
+
+    prices = np.array([answer.prices.get(name, 0.0) for name in rows.row_names])
+    price = None if scale is None else shaped(scale * prices + 0.0)
+    return ConstraintValue(
+        rows.name, shaped(rows.matrix @ answer.w), shaped(rows.lower), shaped(rows.upper), price
+    )
+
+
+def _limit(limit: Limit, term: Term, answer: Answer, scale: float | None) -> ConstraintValue:
+    ends = (-np.inf, limit.bound) if limit.upper else (limit.bound, np.inf)
+    price = None if scale is None else scale * answer.prices.get(term.name, 0.0) / term.shown_as[1] + 0.0
+    return ConstraintValue(
+        term.name, term.shown(answer.values[term.name]), *ends, price, answer.a.get(term.name)
+    )
