@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInf
 
 from bcdf.engine.base import Engine
 from bcdf.events import Emit
+from bcdf.models.exhibits import Exhibits
 
 if TYPE_CHECKING:
     from bcdf.solver.control import Control
@@ -86,6 +87,10 @@ class Model(ABC):
     @abstractmethod
     def changes(self, earlier: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, Any]:
         """What differs from an earlier result, and how its decision fares on these scenarios."""
+
+    def exhibits(self, result: Mapping[str, Any]) -> Exhibits:
+        """What the report shows of a whole result.json, which may hold no decision. It may make passes."""
+        return Exhibits("Optimisation result")
 
 
 class ModelConfig(Section):
