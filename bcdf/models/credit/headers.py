@@ -29,11 +29,12 @@ _TENOR_PATTERNS = {
 _UNITS = {
     "bp": re.compile(r"(?:in )?(?:bps?|basis points)(?![a-z])"),
     "percent": re.compile(r"(?:in )?(?:%|pct|per ?cent)(?![a-z])"),
+    "fraction": re.compile(r"fraction"),
 }
 
 
 def stated_unit(header: str) -> str | None:
-    """The unit that a header states: "bp", "percent" or None."""
+    """The unit that a header states: "bp", "percent", "fraction" or None."""
     return next((unit for unit, pattern in _UNITS.items() if pattern.search(header.casefold())), None)
 
 

@@ -40,11 +40,13 @@ class Column:
         if bare and self.declared is None and not any(cell.unit for cell in cells):
             # Few swaps trade under 5 bp, and few pools over 5%. Under a header that says bp, it takes more.
             small = max(bare) < 1 if stated == "bp" else stated is None and statistics.median(bare) < 5
-            if small or (stated == "percent" and statistics.median(bare) > 25):
+            if small or statistics.median(bare) > {"percent": 25, "fraction": 0.25}.get(
+                stated or "", math.inf
+            ):
                 row = next(row for row, cell in enumerate(cells) if cell.value == max(bare))
                 raise InputError(
                     f"{self.table.place(row, self.index)}: the largest spread is {cells[row].text}, so these "
-                    f"do not look like {'basis points' if small else 'percentages'}. "
+                    f"do not look like {'basis points' if small else 'what the header says'}. "
                     f'Set {self.key} to "fraction", "percent" or "bp".'
                 )
         spreads = self._converted(cells, "bp")
@@ -66,11 +68,11 @@ class Column:
                     f"not {cell.text}.{hint if 1 < share == cell.value <= 100 else ''}"
                 )
         positive = [row for row, share in enumerate(shares) if share > 0]
-        if seldom_small and self.declared is None and stated_unit(self.header) and positive:
+        if seldom_small and self.declared is None and stated_unit(self.header) == "percent" and positive:
             row = max(positive, key=shares.__getitem__)
             if shares[row] <= 0.01 and not cells[row].unit:
                 raise InputError(
-                    f"{self.table.place(row, self.index)}: the header states a unit, but {cells[row].text} "
+                    f"{self.table.place(row, self.index)}: the header says percent, but {cells[row].text} "
                     f'looks like a fraction. Set {self.key} to "fraction" or "percent".'
                 )
         return shares

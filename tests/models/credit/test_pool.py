@@ -53,6 +53,11 @@ def test_a_missing_quote_is_refused_or_dropped():
     assert "Müller AG" in notices.text
 
 
+def test_total_may_be_a_company(tmp_path):
+    assert pool_of(tmp_path, "name,5Y\nEni,50\nShell,61\nTotal,40\n").names[-1] == "Total"
+    assert pool_of(tmp_path, "name,5Y\nEni,50\nShell,61\nTotal,111\n").names == ("Eni", "Shell")
+
+
 def test_a_duplicate_names_both_rows():
     with pytest.raises(InputError, match=r"line 4.*'Acme' is also on line 2"):
         pool_in(INPUTS / "pool-duplicate.csv")
@@ -65,6 +70,8 @@ def test_a_duplicate_names_both_rows():
         ("ISSUER,CDS 5Y,Recovery Rate (%)", "120.5,40", {}),
         ("Company,Spread %,Recovery", "1.205,40%", {}),
         ("name,Par Spread,recovery", "120.5bp,.4", {}),
+        ("name,spread (fraction),recovery", "0.01205,0.4", {}),
+        ("name,spread,recovery\n,%,fraction", "1.205,0.4", {}),
         ("name,3Y,recovery", "120.5,0.4", {}),
         ("name,60M,recovery", "120.5,0.4", {}),
         ("name,spread,recovery", "0.01205,40", {"units": {"spreads": "fraction", "recovery": "percent"}}),
