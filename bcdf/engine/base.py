@@ -56,9 +56,8 @@ class Engine(ABC):
         combine: Callable[[T, T], T] = operator.add,
     ) -> T:
         """Return `function(chunk, *arguments)` combined over all chunks, earlier chunks on the left."""
-        subtrees = joined(self._run(source, Pass(function, arguments, combine)))
         with one_thread():
-            return total(subtrees, combine)
+            return total(joined(self._run(source, Pass(function, arguments, combine))), combine)
 
     @abstractmethod
     def map(

@@ -1,5 +1,6 @@
 """Passes on a Dask cluster: one task for each worker, which keeps its share of the chunks."""
 
+import asyncio
 import pickle
 import uuid
 from collections.abc import Callable, Sequence
@@ -8,7 +9,6 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-import dask
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker
 
@@ -18,17 +18,18 @@ from bcdf.engine.connection import CLOSE_SECONDS
 from bcdf.engine.direct import DirectLine
 from bcdf.engine.failure import ClusterLostError
 from bcdf.engine.graphs import block_graphs, chunk_graphs, pass_graphs
-from bcdf.engine.link import Link, Worker
+from bcdf.engine.link import Link, Plan, StrandedError
 from bcdf.engine.mapping import Mapping
 from bcdf.engine.options import ClusterOptions
 from bcdf.engine.reduction import shares
 from bcdf.engine.sources import ArraySource, Source
+from bcdf.engine.supply import BlockSupply
 from bcdf.errors import ClusterError
 
 T = TypeVar("T")
-Plan = list[tuple[Worker, range]]
 
-_ATTEMPTS = 8
+_ATTEMPTS = 6
+_MEMORY_HINT = "They may be short of memory: lower cluster.cache, or give them more."
 # The scheduler holds a worker's next task back for 5 ms after telling it to free a result. So results are
 # freed in batches, of about this many bytes. Each counts for some more than its own, for Dask's records.
 _SPENT_BYTES, _RECORD_BYTES = 4_000_000, 20_000
@@ -38,13 +39,13 @@ class ClusterEngine(Engine):
     def __init__(self, connection: AbstractContextManager[Client], options: ClusterOptions) -> None:
         self._budget = options.cache_bytes
         self._keys: set[str] = set()  # of the sources that workers have cached
-        self._blocks: dict[str, list[Any]] = {}  # for each chunk, a future of the blocks supplied to workers
         self._spent: list[Future] = []
         self._spent_bytes = 0
         with ExitStack() as stack:
             self.client = stack.enter_context(connection)
             self._link = Link(self.client, options.timeout)
             stack.callback(self._link.close)
+            self._blocks = BlockSupply(self._link)
             self._link.check_scheduler()
             self._line = DirectLine(self.client) if options.workers else None
             if self._line:
@@ -76,10 +77,10 @@ class ClusterEngine(Engine):
                 if self._link.workers():
                     return call()
             except KilledWorker as error:
-                raise ClusterError(
-                    f"Workers died {error.allowed_failures + 1} times on the same task. They may be short of "
-                    "memory: lower cluster.cache, or give them more."
-                ) from error
+                raise ClusterError(f"Workers died again and again on one task. {_MEMORY_HINT}") from error
+            except StrandedError:
+                self._blocks.clear()
+                self._link.doubt()
             except CancelledError:
                 self._link.doubt()
             except ClusterError:
@@ -88,9 +89,7 @@ class ClusterEngine(Engine):
                 if self.client.status == "running":
                     raise
                 self._link.doubt()
-        raise ClusterLostError(
-            f"The Dask cluster lost or cancelled the same work {_ATTEMPTS} times in a row."
-        )
+        raise ClusterLostError(f"The workers lost the same work {_ATTEMPTS} times in a row. {_MEMORY_HINT}")
 
     def _pass(self, source: Source, work: Pass[T]) -> list[Part[T]]:
         workers = self._link.workers()
@@ -100,9 +99,11 @@ class ClusterEngine(Engine):
             return self._by_share(source, work, plan, [])
         readable, supplied = source.split()
         if self._fits(supplied, plan):
-            return self._by_share(readable, work, plan, self._supply(supplied, plan))
+            parts = self._by_share(readable, work, plan, self._blocks.on_workers(supplied, plan))
+            self._blocks.arrived()
+            return parts
         # Dask computes each block again, or reads it back from where it spilled it, just before its use.
-        blocks = block_graphs(supplied) if source.lazy else self._supply(supplied, plan)
+        blocks = block_graphs(supplied) if source.lazy else self._blocks.on_workers(supplied, plan)
         return self._gather(self.client.compute(pass_graphs(chunk_graphs(readable, blocks), work)))
 
     def _by_share(self, source: Source, work: Pass[T], plan: Plan, blocks: Sequence[Future]) -> list[Part[T]]:
@@ -127,16 +128,21 @@ class ClusterEngine(Engine):
             key = (name, share.start)
             needs = [TaskRef(future.key) for future in blocks[share.start : share.stop]]
             graph[key] = Task(key, tasks.run_share, order, address, share.start, share.stop, *needs)
-            owners[key] = [address]
-        # One message for all tasks. The pins are soft: a hard pin would wait for ever on a lost worker.
-        with dask.annotate(workers=owners.get, allow_other_workers=True):
-            futures = self.client.get(graph, list(graph), sync=False)
+            owners[key] = address
+        futures = self._link.submit(graph, owners)
         replies = self._gather(futures)
         self._retire(futures, sum(len(reply) + _RECORD_BYTES for reply in replies))
         return replies
 
     def _gather(self, futures: list[Future]) -> list[Any]:
-        return self._link.wait(lambda: self.client.gather(futures, asynchronous=True))
+        gather = partial(self.client.gather, futures, asynchronous=True)
+        try:
+            # Dask logs a gather that is interrupted, but not one that ends because its futures are released.
+            return self._link.wait(lambda: asyncio.shield(gather()), pinned=True)
+        except BaseException:
+            for future in futures:
+                future.release()
+            raise
 
     def _retire(self, futures: list[Future], nbytes: int) -> None:
         self._spent += futures
@@ -153,28 +159,6 @@ class ClusterEngine(Engine):
             for worker, share in plan
         )
 
-    def _supply(self, supplied: ArraySource, plan: Plan) -> list[Future]:
-        """Put each chunk's blocks on its worker, once. Dask computes a lost lazy block again by itself."""
-        futures = self._blocks.setdefault(supplied.key, [None] * supplied.chunk_count)
-        lost = {i for i, future in enumerate(futures) if future is None or not _usable(future, supplied.lazy)}
-        if lost and supplied.lazy:
-            owners = [worker.address for worker, share in plan for _ in share]
-            futures[:] = self.client.compute(block_graphs(supplied, owners), optimize_graph=False)
-        elif lost:
-            # Workers take turns, so that each has time to spill what it cannot hold.
-            turns = sorted((i - share.start, i, worker.address) for worker, share in plan for i in share)
-            for _, index, address in turns:
-                if index in lost:
-                    futures[index] = self._scatter(supplied.blocks(index), address)
-        return futures
-
-    def _scatter(self, blocks: list[Any], address: str) -> Future:
-        send = partial(self.client.scatter, [blocks], [address], hash=False, timeout=2, asynchronous=True)
-        try:
-            return self._link.wait(send)[0]
-        except (OSError, KeyError) as error:  # that worker has just gone
-            raise CancelledError from error
-
     def _release(self) -> None:
         self._blocks.clear()
         self._spent.clear()
@@ -185,7 +169,3 @@ class ClusterEngine(Engine):
 
     def close(self) -> None:
         self._cleanup.close()
-
-
-def _usable(future: Future, lazy: bool) -> bool:
-    return future.status != "cancelled" if lazy else future.status == "finished"

@@ -1,11 +1,10 @@
 """A pass as a Dask task for each chunk, for blocks that only Dask can compute or hold."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from dask import annotate, delayed
+from dask import delayed
 
 from bcdf.engine.base import Pass
 from bcdf.engine.failure import attempt
@@ -13,14 +12,10 @@ from bcdf.engine.native import one_thread
 from bcdf.engine.sources import ArraySource
 
 
-def block_graphs(source: ArraySource, owners: Sequence[str] = ()) -> list[Any]:
-    """A task for each chunk, which gives the list of its blocks: softly pinned, if each has an owner."""
-    graphs = []
-    for index in range(source.chunk_count):
-        blocks = source.blocks(index)
-        with annotate(workers=[owners[index]], allow_other_workers=True) if owners else nullcontext():
-            graphs.append(delayed(_listed, pure=False)(*blocks))
-    return graphs
+def block_graphs(source: ArraySource, indexes: Iterable[int] | None = None) -> list[Any]:
+    """A task for each chunk, which gives the list of its blocks."""
+    indexes = range(source.chunk_count) if indexes is None else indexes
+    return [delayed(_listed, pure=False)(*source.blocks(index)) for index in indexes]
 
 
 def chunk_graphs(readable: ArraySource, supplied: Sequence[Any]) -> list[Any]:

@@ -8,7 +8,8 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
-from distributed import Client
+import dask
+from distributed import Client, Future
 
 from bcdf.engine.failure import ClusterLostError
 from bcdf.errors import ClusterError
@@ -24,6 +25,16 @@ class Worker:
     address: str
     threads: int
     memory_limit: int | None
+
+
+Plan = list[tuple[Worker, range]]  # each worker's share of the chunks
+
+
+class StrandedError(Exception):
+    """Softly pinned tasks that must be sent again.
+
+    Dask sets a task aside while there is no worker at all, and then wakes it only for the worker in its pin.
+    """
 
 
 class Link:
@@ -46,12 +57,21 @@ class Link:
         """Have the next call of `workers` ask the scheduler."""
         self._polled = -math.inf
 
-    def wait(self, call: Callable[[], Awaitable[T]]) -> T:
+    def submit(self, graph: dict[Any, Any], owners: dict[Any, str]) -> list[Future]:
+        """Send tasks in one message. The pins are soft: a hard pin would wait for ever on a lost worker."""
+        with dask.annotate(
+            workers={key: [owner] for key, owner in owners.items()}.get, allow_other_workers=True
+        ):
+            return self.client.get(graph, list(graph), sync=False)
+
+    def wait(self, call: Callable[[], Awaitable[T]], *, pinned: bool = False) -> T:
         """Run a call on the client's event loop, for as long as the cluster has a scheduler and a worker."""
         running = self._start(call)
         try:
             while not concurrent.futures.wait([running], _POLL_SECONDS).done:
-                self._poll()
+                changed = self._poll().keys() != {worker.address for worker in self._workers}
+                if changed and pinned and self._stranded():
+                    raise StrandedError
             return running.result()
         finally:
             running.cancel()
@@ -91,6 +111,15 @@ class Link:
     def close(self) -> None:
         if self.client.scheduler_comm is not None:
             self.client.scheduler_comm.interval = self._interval
+
+    def _stranded(self) -> bool:
+        def stranded(client_id: str, dask_scheduler: Any) -> bool:
+            wanted = dask_scheduler.clients[client_id].wants_what
+            return bool(dask_scheduler.running) and any(
+                task.loose_restrictions for task in wanted & set(dask_scheduler.unrunnable)
+            )
+
+        return self.wait(lambda: self.client.run_on_scheduler(stranded, self.client.id))
 
     def _start(self, call: Callable[[], Awaitable[T]]) -> concurrent.futures.Future[T]:
         async def awaited() -> T:

@@ -9,37 +9,44 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 
 class _Libraries:
-    """The loaded thread pools. BLAS has one setting for the process, which the last holder restores."""
+    """The loaded thread pools. Some have one setting for the process, so the last holder restores them."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._restore = ExitStack()
         self._module_count = 0
+        self._loaded: list[LibController] = []
+        self._before: dict[str, tuple[LibController, int]] = {}
 
-    def hold(self) -> ThreadpoolController:
-        """Limit BLAS, and return the OpenMP pools, whose setting belongs to each thread."""
+    def hold(self) -> None:
         with self._lock:
             # A search takes milliseconds, and only an import brings a new library.
-            imported = self._module_count != len(sys.modules)
-            if imported:
+            if self._module_count != len(sys.modules):
                 self._module_count = len(sys.modules)
-                found = ThreadpoolController()
-                self._blas, self._openmp = found.select(user_api="blas"), found.select(user_api="openmp")
-            if imported or not self._holders:
-                self._restore.enter_context(self._blas.limit(limits=1))
+                self._loaded = ThreadpoolController().lib_controllers
+            for library in self._loaded:
+                if (threads := library.get_num_threads()) not in (1, None):
+                    self._before.setdefault(library.filepath, (library, threads))
+                    _set_threads(library, 1)
             self._holders += 1
-            return self._openmp
 
     def release(self) -> None:
         with self._lock:
             self._holders -= 1
-            if not self._holders:
-                self._restore.close()
+            while self._before and not self._holders:
+                _set_threads(*self._before.popitem()[1])
+
+
+def _set_threads(library: LibController, count: int) -> None:
+    # Recent threadpoolctl silently ignores every thread but the first that set OpenBLAS, until it is cleared.
+    clear = getattr(library, "clear_controlling_thread", lambda force: None)
+    clear(force=True)
+    library.set_num_threads(count)
+    clear(force=True)
 
 
 _libraries = _Libraries()
@@ -53,7 +60,6 @@ def one_thread() -> Iterator[None]:
         if numba is not None and hasattr(numba, "set_num_threads"):  # another thread may be importing it
             stack.callback(numba.set_num_threads, numba.get_num_threads())
             numba.set_num_threads(1)
-        openmp = _libraries.hold()
+        _libraries.hold()
         stack.callback(_libraries.release)
-        stack.enter_context(openmp.limit(limits=1))
         yield

@@ -1,0 +1,73 @@
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bcdf.engine.launch import ClusterLostError, ClusterOptions, open_engine
+from bcdf.errors import ClusterError
+from bcdf.scenarios.writer import StoreWriter
+from tests.engine import work
+from tests.engine.processes import until
+
+
+def write_store(location, value):
+    writer = StoreWriter.create(str(location), ["a"], 3, "float64")
+    writer.publish([writer.write(0, np.full((3, 1), value))])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_workers_must_see_the_drivers_files(cluster, tmp_path, monkeypatch):
+    cluster.add_workers(1)
+    here = tmp_path / "driver"
+    write_store(here / "store", 1.0)
+    monkeypatch.chdir(here)
+    # One path that is another folder for the worker, as a local disk is on another machine.
+    unshared = Path("/proc/self/cwd")
+    with open_engine(ClusterOptions(scheduler=cluster.address)) as engine:
+        engine.check(stores=["store"], folder="stores")
+        with pytest.raises(ClusterError, match=r"1 of 1 workers cannot see the store /proc.*not there"):
+            engine.check(stores=[str(unshared / "store")])
+        write_store(tmp_path / "store", 2.0)
+        with pytest.raises(ClusterError, match="other data is at that location"):
+            engine.check(stores=[str(unshared / "store")])
+        shutil.copytree(here / "stores", tmp_path / "stores")
+        with pytest.raises(ClusterError, match=r"cannot use the folder /proc/self/cwd/stores.*same path"):
+            engine.check(folder=str(unshared / "stores"))
+    assert not list((here / "stores").iterdir())
+
+
+def test_a_worker_with_another_bcdf_or_none_is_named(cluster, tmp_path):
+    cases = {"runs bcdf 0.0.1": "__version__ = '0.0.1'", "cannot import bcdf": "raise ModuleNotFoundError"}
+    cluster.add_workers(1)
+    with open_engine(ClusterOptions(scheduler=cluster.address)) as engine:
+        engine.check()
+        for message, version_file in cases.items():
+            package = tmp_path / message / "bcdf"
+            package.mkdir(parents=True)
+            (package / "__init__.py").touch()
+            (package / "version.py").write_text(version_file)
+            (worker,) = cluster.add_workers(1, first_on_path=package.parent)
+            for call in (engine.check, lambda: engine.reduce(work.Wild(), work.sums)):
+                with pytest.raises(
+                    ClusterError, match=f"The worker at tcp://127.0.0.1:.* {message}"
+                ) as caught:
+                    call()
+                assert not isinstance(caught.value, ClusterLostError)
+            worker.kill()
+            until(lambda: len(engine.client.nthreads()) == 1)
+
+
+def test_a_module_that_workers_lack_is_named(cluster, tmp_path, monkeypatch):
+    (tmp_path / "driver").mkdir()
+    (tmp_path / "driver" / "my_outcome.py").write_text("def loss(chunk): return 1")
+    monkeypatch.syspath_prepend(tmp_path / "driver")
+    from my_outcome import loss
+
+    cluster.add_workers(1)
+    with (
+        open_engine(ClusterOptions(scheduler=cluster.address)) as engine,
+        pytest.raises(ClusterError, match=r"cannot import the code .* 'my_outcome'"),
+    ):
+        engine.reduce(work.Wild(), loss)
