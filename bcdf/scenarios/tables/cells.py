@@ -15,7 +15,8 @@ from bcdf.scenarios.tables.options import Reading, quote
 MISSING = ("", "NA", "N/A", "n.a.", "NaN", "null", "None", "<NA>", "-", "--", "\u2013", "\u2014")
 _MISSING = frozenset(marker.lower() for marker in MISSING)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | {0xA0: " ", 0x202F: " "}
-_PLAIN = str.maketrans("\u2212\u2013\u2019", "--'")
+# Typographic signs and full-width forms. Not all of NFKC, which would read 10² as 102.
+_PLAIN = str.maketrans("\u2212\u2013\u2019\u2009", "--' ") | {code + 0xFEE0: code for code in range(33, 127)}
 _CURRENCY = "[$€£¥]"
 _DECORATED = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+])? ?(?:{_CURRENCY} ?(?P<late_sign>-)?)?"
@@ -97,7 +98,7 @@ def parse(text: str, mark: str) -> Number | None:
     if _SIMPLE[mark].fullmatch(text):
         value = float(text.replace(",", "."))
         return Number(text, value, "", value)
-    plain = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_PLAIN)
+    plain = text if text.isascii() else text.translate(_PLAIN)
     match = _DECORATED.fullmatch(plain)
     if match is None:
         infinite = re.fullmatch(r"[-+]?inf(inity)?", plain, re.IGNORECASE | re.ASCII)

@@ -80,8 +80,8 @@ class Delimited(Source):
             yield Parsed(np.arange(line, line + len(values)), values, blank_tail)
 
     def _first_lines(self, start: int) -> list[str]:
-        _, text = next(self._texts(start), (start, ""))
-        return list(itertools.islice(io.StringIO(text), ROWS_SEARCHED))
+        lines = (line for _, text in self._texts(start) for line in io.StringIO(text))
+        return list(itertools.islice(lines, ROWS_SEARCHED))
 
     def _rows_from(self, start: int) -> Iterator[Row]:
         for line, text in self._texts(start):
