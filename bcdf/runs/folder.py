@@ -43,11 +43,11 @@ class RunFolder:
     def is_whole(self, result: Result) -> bool:
         return set(result.get("files", ())) <= set(files.list_names(self.location))
 
-    def publish(self, model: Model, result: Result) -> tuple[str, Result]:
+    def publish(self, model: Model, result: Result, emit: Emit) -> tuple[str, Result]:
         """Write a result and its files. Return their folder, and the result as written. Hold the lock."""
         attempt = files.join(self.location, results.ATTEMPT)
         target = self.location if results.may_replace(result, self.earlier_result(ignore)) else attempt
-        outputs = output_files(model, result)
+        outputs = output_files(model, result, emit)
         inputs = set(_texts(result["config"]))
         for name in outputs:
             location = files.join(target, name)

@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 RESULT = "result.json"
 LATEST = "latest.json"
 FRONTIER = "frontier.json"
+VALIDATION = "validation.json"  # goes when the result that it tested does
 ATTEMPT = "attempt"  # takes a result that must not replace a better one
 _STAGE = ".publishing"
 
@@ -106,7 +107,11 @@ def publish(folder: str, result: Result, outputs: Mapping[str, bytes], name: str
 def finish_publishing(folder: str, name: str = RESULT) -> None:
     """Put staged files in place, the result last, if it was staged too. Otherwise discard them."""
     stage = files.join(folder, _STAGE)
+    if name == RESULT and files.exists(files.join(stage, VALIDATION)):
+        finish_publishing(folder, VALIDATION)
     if staged := read_document(files.join(stage, name)):
+        if name == RESULT:
+            _withdraw_validation(folder)
         for output in _listed_files(folder, name) - set(staged["files"]):
             files.remove(files.join(folder, output))
         waiting = files.list_names(stage)
@@ -119,10 +124,18 @@ def finish_publishing(folder: str, name: str = RESULT) -> None:
 def withdraw(folder: str, name: str = RESULT) -> None:
     """Remove a result with its files, and nothing else."""
     if files.exists(files.join(folder, name)):
+        if name == RESULT:
+            _withdraw_validation(folder)
         for output in [*_listed_files(folder, name), name]:
             files.remove(files.join(folder, output))
         if not files.list_names(folder):
             files.remove_tree(folder)
+
+
+def _withdraw_validation(folder: str) -> None:
+    with suppress(InputError):  # a user's own file of that name stays
+        if read_document(files.join(folder, VALIDATION)):
+            withdraw(folder, VALIDATION)
 
 
 def _listed_files(folder: str, name: str) -> set[str]:

@@ -127,7 +127,7 @@ class Steps:
             **provenance(job.config, model),
         }
         self._check_lock()
-        folder, written = job.folder.publish(model, result)
+        folder, written = job.folder.publish(model, result, self._host.emit)
         if result["status"] == "solved":
             self._checkpoints.clear_others()
         kept = None if folder == job.folder.location else job.folder.location

@@ -14,12 +14,14 @@ from bcdf.models.cdo import changes, results
 from bcdf.models.cdo.calibration import Assurance, Calibration, effective_count
 from bcdf.models.cdo.config import CdoConfig
 from bcdf.models.cdo.deal import Deal
+from bcdf.models.cdo.exhibits import deal_exhibits
 from bcdf.models.cdo.figures import measure
 from bcdf.models.cdo.passes import ListSource
 from bcdf.models.cdo.problem import answer_a, build_problem, with_limits
 from bcdf.models.credit.defaults import Defaults
 from bcdf.models.credit.scenarios import ScenarioPlan
 from bcdf.models.descents import descent_result, solver_identity, solver_settings
+from bcdf.models.exhibits import Exhibits
 from bcdf.scenarios import files
 from bcdf.scenarios.store import Store, is_store
 from bcdf.solver import descent
@@ -129,6 +131,9 @@ class CdoModel(Model):
 
     def sheets(self, result: Mapping[str, Any]) -> dict[str, Sheet]:
         return results.sheets(self.deal, result)
+
+    def exhibits(self, result: Mapping[str, Any]) -> Exhibits:
+        return deal_exhibits(self.config, self.deal, result, ListSource(self.defaults), self._bound.engine)
 
     def changes(self, earlier: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, Any]:
         source, risk = ListSource(self.defaults), self.config.structure.risk

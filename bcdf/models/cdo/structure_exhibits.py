@@ -1,0 +1,184 @@
+"""A structure and its deal in the report, whether the solver found it or the user typed it in."""
+
+import numpy as np
+
+from bcdf.models.cdo.deal import Deal, Structure
+from bcdf.models.cdo.distribution import LossDistribution
+from bcdf.models.exhibits import (
+    Axis,
+    Band,
+    Bar,
+    Bars,
+    Chart,
+    Exhibit,
+    Line,
+    Marker,
+    Table,
+    Text,
+    Topic,
+    counted,
+    percent,
+)
+from bcdf.risk.aggregate import Floats
+
+HELD = 1e-6  # a smaller weight is the solver's rounding
+_MOST_BARS = 20
+_MOST_COLUMNS = 7
+_STRIDES = (1, 2, 4, 12, 24)  # between the periods that a table shows, so that they end years
+_QUANTILES = (0.5, 0.9, 0.99, 0.999)
+_PERIODS = {1: "year", 2: "half-year", 4: "quarter", 12: "month"}
+
+
+def period_name(deal: Deal) -> str:
+    return _PERIODS[round(1 / deal.period_years)]
+
+
+def deal_line(deal: Deal) -> str:
+    sizes = {"name": len(deal.pool.names), "tranche": len(deal.tranches), period_name(deal): deal.periods}
+    return ", ".join(counted(count, noun) for noun, count in sizes.items())
+
+
+def structure_topic(deal: Deal, structure: Structure, losses: LossDistribution, count: int) -> Topic:
+    x = structure.attachments
+    return Topic(
+        "Structure", [*_attachments(deal, x), _over_time(deal, x, losses, count), _tail(deal, x, losses)]
+    )
+
+
+def _attachments(deal: Deal, attachments: Floats) -> list[Table]:
+    """Senior first, as a capital structure is drawn. A long deal shows some periods, and all on request."""
+    points = np.vstack([np.zeros(deal.periods), attachments])
+    labels = [f"{period_name(deal).capitalize()} {period + 1}" for period in range(deal.periods)]
+    flat = deal.periods > 1 and not np.ptp(attachments, axis=1).any()
+    every = next(step for step in _STRIDES if deal.periods <= step * _MOST_COLUMNS)
+    shown = [0] if flat else sorted({0, *range(deal.periods - 1, -1, -every)})
+    rows = [
+        [tranche.name, f"{tranche.spread_bp:,g} bp", *(f"{row[period]:z.2%}" for period in shown)]
+        for tranche, row in zip(deal.tranches, points, strict=True)
+    ]
+    header = ["Tranche", "Spread", *(["In every period"] if flat else [labels[period] for period in shown])]
+    caption = (
+        "As a share of pool notional. A tranche runs from its attachment to the next one up, and defaults if "
+        "the pool's loss is above its attachment at the end of any period."
+    )
+    tables = [Table(header, rows[::-1], "Attachment points", caption)]
+    if not flat and len(shown) < deal.periods:
+        periods = [
+            [label, *(f"{x:z.2%}" for x in row)] for label, row in zip(labels, attachments.T, strict=True)
+        ]
+        names = ["Period", *(tranche.name for tranche in deal.rated)]
+        tables.append(Table(names, periods, f"All {deal.periods} periods", folded=True))
+    return tables
+
+
+def _over_time(deal: Deal, attachments: Floats, losses: LossDistribution, count: int) -> Chart:
+    years = [deal.period_years * period for period in range(deal.periods + 1)]
+
+    def held(values: Floats) -> Floats:
+        return np.append(values, values[-1])
+
+    levels = [alpha for alpha in _QUANTILES if (1 - alpha) * count >= 1]
+    edges = [np.zeros(deal.periods + 1), *(held(losses.quantile(alpha)) for alpha in levels)]
+    bands = [
+        Band(
+            f"{'Loss up to its ' if index == 0 else ''}{100 * alpha:g}% quantile",
+            years,
+            edges[index],
+            edges[index + 1],
+            step=True,
+        )
+        for index, alpha in enumerate(levels)
+    ]
+    lines = [
+        Line(tranche.name, years, held(points), step=True, colour=index, named_at_end=True)
+        for index, (tranche, points) in enumerate(zip(deal.rated, attachments, strict=True))
+    ]
+    return Chart(
+        "Attachments against the pool's loss",
+        Axis("Years", lowest=0, highest=float(years[-1]), whole=years[-1] >= 1),
+        Axis("Share of pool notional", percent=True, lowest=0),
+        lines,
+        bands,
+        caption="Lines are attachments. Shading is the pool's cumulative loss at the end of each period.",
+    )
+
+
+def _tail(deal: Deal, attachments: Floats, losses: LossDistribution) -> Chart:
+    above, last = losses.above[-1], attachments[:, -1]
+    floor = float(deal.limits.min()) / 30
+    reach = min(1.1 * max(float(losses.quantile(1 - floor)[-1]), float(last.max()), 0.01), 1.0)
+    kept = (losses.levels <= reach) & (np.diff(above, prepend=2.0) != 0)
+    return Chart(
+        "The pool's loss at maturity",
+        Axis("Share of pool notional", percent=True, lowest=0, highest=reach),
+        Axis("Probability of a larger loss", percent=True, log=True, lowest=floor, highest=1),
+        [Line("", [*losses.levels[kept], reach], [*above[kept], above[kept][-1]], step=True, colour=None)],
+        markers=[Marker(tranche.name, float(last[index]), index) for index, tranche in enumerate(deal.rated)],
+        caption="Dashed lines are the last period's attachments. A tranche can default earlier too.",
+    )
+
+
+def weights_topic(deal: Deal, weights: Floats) -> Topic:
+    pool = deal.pool
+    order = np.argsort(-weights, kind="stable")
+    held, capped = (
+        order[weights[order] > HELD],
+        (pool.caps < 1) & (weights > np.maximum(pool.caps - HELD, HELD)),
+    )
+    summary = f"The pool holds {len(held):,} of {counted(len(order), 'name')}"
+    summary += f", {capped.sum():,} of them at their cap." if capped.any() else "."
+    if np.ptp(weights) < HELD:
+        exhibits: list[Exhibit] = [Text(f"{summary} Each has the same weight, {percent(weights[0])}.")]
+    else:
+        summary += f" It is as concentrated as {1 / np.square(weights).sum():,.0f} names of equal weight."
+        exhibits = [Text(summary), _largest(deal, weights, held)]
+    if pool.sectors is not None:
+        exhibits.append(_sectors(deal, weights))
+    sectors = [] if pool.sectors is None else [pool.sectors]
+    rows = [
+        [
+            pool.names[index],
+            *(column[index] for column in sectors),
+            f"{weights[index]:z.3%}",
+            f"{pool.spread_bp[index]:,.1f} bp",
+            f"{100 * pool.recovery[index]:.4g}%",
+        ]
+        for index in order
+    ]
+    header = ["Name", *["Sector"] * len(sectors), "Weight", "Spread", "Recovery"]
+    title = f"All {counted(len(rows), 'name')}"
+    return Topic(
+        "Weights", [*exhibits, Table(header, rows, title, text_columns=len(header) - 3, folded=True)]
+    )
+
+
+def _largest(deal: Deal, weights: Floats, held: np.ndarray) -> Bars:
+    pool, shown, rest = deal.pool, held[:_MOST_BARS], held[_MOST_BARS:]
+    bars = [
+        Bar(
+            pool.names[index],
+            float(weights[index]),
+            f"{weights[index]:.2%}",
+            f"spread {pool.spread_bp[index]:,.0f} bp",
+            mark=float(pool.caps[index]) if pool.caps[index] < min(2 * weights.max(), 1) else None,
+        )
+        for index in shown
+    ]
+    caption = "A black line is the name's cap. " if any(bar.mark is not None for bar in bars) else ""
+    if len(rest):
+        caption += f"The other {counted(len(rest), 'name')} held: {weights[rest].sum():.1%} of the pool."
+    return Bars(f"The {len(shown)} largest weights" if len(rest) else "By name", bars, caption.strip())
+
+
+def _sectors(deal: Deal, weights: Floats) -> Bars:
+    sectors, caps = np.array(deal.pool.sectors), deal.pool.sector_caps
+    totals = {str(sector): float(weights[sectors == sector].sum()) for sector in dict.fromkeys(sectors)}
+    largest = sorted(totals, key=lambda sector: -totals[sector])[:_MOST_BARS]
+    bars = [
+        Bar(name or "No sector", totals[name], f"{totals[name]:z.1%}", mark=caps.get(name))
+        for name in largest
+    ]
+    title = (
+        "By sector" if len(largest) == len(totals) else f"The {len(largest)} largest of {len(totals)} sectors"
+    )
+    return Bars(title, bars, "A black line is the sector's cap." if caps else "")
