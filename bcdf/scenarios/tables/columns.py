@@ -13,6 +13,7 @@ from bcdf.scenarios.tables.source import Source
 
 SUMMARY = r"(?:grand total|totals?|sum|summe|gesamt|average|mean):?|(?:source|note)s?:.*"
 _PROBABILITY = "scenario_probability"
+_WEIGHTS = re.compile(r"(scenario)?(prob|probs|probabilit(y|ies)|weights?|likelihood)")
 _COUNTERS = ("id", "index", "row", "scenario", "scenarioid", "path", "trial")
 _ROWS_SAMPLED = 200
 
@@ -36,6 +37,12 @@ def choose_columns(source: Source, names: Sequence[str] | None) -> Columns:
     sample = [cells + [""] * len(header) for cells in itertools.islice(rows, _ROWS_SAMPLED)]
     cells = [[row[column] for row in sample] for column in range(len(header))]
     probability = match_column(header, _PROBABILITY, file)
+    if probability is None and (alike := [name for name in header if _WEIGHTS.fullmatch(header_key(name))]):
+        source.reading.notice(
+            f"all scenarios count equally. "
+            f"If {quote(alike[0])} holds their weights, rename it {_PROBABILITY}.",
+            warning=True,
+        )
     text = [c for c in range(len(header)) if not source.numeric_type(c) and _is_label(cells[c])]
     if names is not None:
         values = [require_column(header, name, file) for name in names]

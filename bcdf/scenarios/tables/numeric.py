@@ -73,13 +73,15 @@ class NumberStream:
 
     def _scenarios(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Lines and values. Blank rows are scenarios, unless they cannot be."""
-        reading, blank_tail, last_line = self._source.reading, 0, 0
+        blank_tail, last_line = 0, 0
+        any_blank = False  # among the rows before the last full one
         held: tuple[np.ndarray, np.ndarray] | None = None  # the first blank row after the last full one
         for block in self._source.blocks(self._request):
             parsed = block if isinstance(block, Parsed) else self._parse(block)
             lines, values, full = parsed.lines, parsed.values, len(parsed.lines) - parsed.blank_tail
             blank_tail = parsed.blank_tail + (0 if full else blank_tail)
             last_line = int(lines[-1]) if len(lines) else last_line
+            any_blank = any_blank or bool(np.isnan(values[:full]).all(axis=1).any())
             if self.weighted:  # a row with no probability is no scenario
                 if np.isnan(values[:, -1]).any():
                     keep = ~np.isnan(values).all(axis=1)
@@ -92,15 +94,24 @@ class NumberStream:
                 lines, values = lines[:full], values[:full]
             if len(lines):
                 yield lines, values
-        if blank_tail and not self.weighted:
-            rows = f"the {blank_tail:,} empty rows" if blank_tail > 1 else "the empty row"
-            if self._empty == "refuse":
-                reading.notice(f"left out {rows} at the end.")
-            else:
-                reading.notice(
-                    f"{rows} at the end, to {reading.unit} {last_line}, counted among the scenarios.",
-                    warning=not self._source.marks_blank_rows,
-                )
+        if not self.weighted:
+            self._report_end(blank_tail, last_line, any_blank)
+
+    def _report_end(self, blank_tail: int, last_line: int, any_blank: bool) -> None:
+        """The number of scenarios sets every probability, so any doubt about it is said aloud."""
+        reading, doubtful = self._source.reading, not self._source.marks_blank_rows
+        rows = f"the {blank_tail:,} empty rows" if blank_tail > 1 else "the empty row"
+        end = f"{reading.unit} {last_line}"
+        if blank_tail and self._empty == "refuse":
+            reading.notice(f"left out {rows} at the end.")
+        elif blank_tail and (doubtful or not any_blank):
+            reading.notice(f"{rows} at the end, to {end}, counted among the scenarios.", warning=True)
+        elif doubtful and any_blank:
+            reading.notice(
+                f"the scenarios end at {end}. Such a file may not keep empty rows at its end: "
+                "if there were more, add a column that numbers them.",
+                warning=True,
+            )
 
     def _parse(self, block: list[Row]) -> Parsed:
         rows = [self._source.fitted(row) for row in block if row.cells]

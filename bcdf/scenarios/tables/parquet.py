@@ -75,4 +75,7 @@ def _values(column: pa.Array) -> list[object]:
         column = pc.cast(column, pa.timestamp("us", column.type.tz), safe=False)
     elif pa.types.is_float32(column.type):  # 0.4, not 0.4000000059604645
         column = pc.cast(pc.cast(column, pa.string()), pa.float64())
-    return column.to_pylist()
+    try:
+        return column.to_pylist()
+    except (OverflowError, ValueError):  # a date beyond Python's calendar, or text that is not UTF-8
+        return ["(unreadable)"] * len(column)

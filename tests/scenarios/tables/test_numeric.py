@@ -158,3 +158,18 @@ def test_public_data_reads_as_pandas_reads_it(name):
     stream = open_numbers(file, empty="nan")
     assert stream.names == tuple(frame)
     np.testing.assert_array_equal(np.concatenate([chunk.values for chunk in stream]), frame)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("a,b\n1,\n,2\n,\n", "the empty row at the end, to line 4"),
+        ("a\n1\n\n2\n", "the scenarios end at line 4"),
+        ("a,Probability\n1,0.9\n2,0.1\n", "If 'Probability' holds their weights"),
+        ("a,b\n,\n1,2\n,\n", None),
+    ],
+)
+def test_doubts_about_the_weights_are_warnings(save, text, warning):
+    notices = []
+    numbers(save(text), notices=notices)
+    assert [warning in notice.text and notice.warning for notice in notices] == [True] * bool(warning)
