@@ -38,7 +38,7 @@ def prefect_server(port: int | None = None) -> Iterator[str]:
             try:
                 yield url
             finally:
-                _send_pending()
+                send_pending()
 
 
 def _reachable() -> str:
@@ -92,7 +92,7 @@ def _embedded(port: int | None) -> Iterator[str]:
             process.kill()
 
 
-def _send_pending() -> None:
+def send_pending() -> None:
     """Task states and log lines go out in the background, and must arrive before the server ends."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker

@@ -14,6 +14,8 @@ _URL = re.compile(
 )
 _SECRET_NAME = re.compile("SECRET|TOKEN|PASSWORD|API_KEY|ACCESS_KEY|AUTH_STRING", re.IGNORECASE)
 _SHORTEST_SECRET = 8  # a shorter value, such as "true", would match ordinary words
+# An underscore inside a word means nothing. The last two stop an address from becoming a link.
+_MARKUP = r"[\\`*\[\]<>&|~#!@$]|(?<![^\W_])_|_(?![^\W_])|:(?=/)|(?<=www)\."
 HIDDEN = "***"
 
 
@@ -56,9 +58,7 @@ def log_text(text: str) -> str:
 
 def markdown_text(text: str) -> str:
     """Text that Markdown shows as it is, also inside a table."""
-    return re.sub(
-        r"[\\`*_\[\]<>&|~#!@$]|:(?=/)|(?<=www)\.", lambda mark: f"&#{ord(mark[0])};", printable(text)
-    )
+    return re.sub(_MARKUP, lambda mark: f"&#{ord(mark[0])};", printable(text))
 
 
 def spreadsheet_text(text: str) -> str:

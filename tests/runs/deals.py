@@ -14,6 +14,7 @@ import psutil
 from tests.engine.processes import until
 from tests.shared import CASES, ROOT
 
+QUICK = ("--no-prefect", "--set", "solver.tolerance=0.01")
 IMPOSSIBLE = ("--set", "pool.min_income_bp=300")  # no weights under the cap earn this
 
 

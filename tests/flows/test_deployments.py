@@ -1,0 +1,104 @@
+"""flows/prefect.yaml on a real Prefect server and worker, against a separate Dask scheduler."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import httpx
+import pytest
+
+from tests.engine.processes import Cluster, until
+from tests.runs.deals import edit_pool, result_in, simulated_deal
+from tests.shared import ROOT
+
+PREFECT = [sys.executable, "-m", "prefect", "--no-prompt"]
+
+
+@contextmanager
+def deployed(api, config, out, **variables):
+    environment = {
+        **os.environ,
+        "PREFECT_API_URL": api.url,
+        "PREFECT_WORKER_QUERY_SECONDS": "1",
+        "PREFECT_WORKER_PREFETCH_SECONDS": "0",
+        "BCDF_CONFIG": str(config),
+        "BCDF_OUT": str(out),
+        **variables,
+    }
+    start = ["worker", "start", "--pool", "bcdf", "--type", "process", "--install-policy", "never"]
+    with (config.parent / "prefect.log").open("w") as log:
+        options = {"env": environment, "cwd": config.parent, "stdout": log, "stderr": log}
+        worker = subprocess.Popen([*PREFECT, *start], **options)
+        try:
+            until(lambda: httpx.get(f"{api.url}/work_pools/bcdf").is_success)
+            deploy = ["deploy", "--all", "--prefect-file", ROOT / "flows" / "prefect.yaml"]
+            subprocess.run([*PREFECT, *deploy], check=True, **options)
+            yield
+        finally:
+            worker.terminate()
+            worker.wait()
+            for deployment in api.call("POST", "/deployments/filter", {}):
+                api.call("DELETE", f"/deployments/{deployment['id']}")
+
+
+def test_recomputation_by_hand_and_then_by_its_schedule(api, tmp_path):
+    config, out = simulated_deal(tmp_path / "deal"), tmp_path / "out"
+    with Cluster(tmp_path) as cluster, deployed(api, config, out, BCDF_SCHEDULER=cluster.address):
+        cluster.add_workers(1)
+        deployment = api.deployment("recompute")
+        (schedule,) = deployment["schedules"]
+        assert schedule["schedule"]["cron"] == "0 6 * * 1-5"
+        assert deployment["global_concurrency_limit"]["limit"] == 1
+        assert deployment["concurrency_options"]["collision_strategy"] == "CANCEL_NEW"
+        path = f"/deployments/{deployment['id']}/schedules/{schedule['id']}"
+        api.call("PATCH", path, {"active": False})
+        overrides = {"solver.tolerance": 0.01}
+        assert api.ended(api.start("recompute", overrides=overrides))["name"] == "Completed"
+        first = result_in(out / "latest")
+
+        edit_pool(config, "N011,140.5", "NEW,250")
+        often = {
+            "active": True,
+            "schedule": {"cron": "* * * * * */5"},
+            "parameters": {"overrides": overrides},
+        }
+        api.call("PATCH", path, often)
+        (scheduled,) = until(
+            lambda: [
+                run for run in api.runs(out) if run["auto_scheduled"] and run["state_name"] == "Completed"
+            ],
+            seconds=300,
+        )
+        api.call("PATCH", path, {"active": False})
+        changes = api.artifacts(scheduled)["bcdf-changes"]
+    second = result_in(out / "latest")
+    assert first["cluster"]["scheduler"] == second["cluster"]["scheduler"] == cluster.address
+    assert (first["warm_start"], second["warm_start"]) == (None, str(min((out / "runs").iterdir())))
+    assert second["changes"]["objective"] == {"before": first["objective"], "after": second["objective"]}
+    assert "| Names added | NEW |" in changes
+    assert "| Names removed | N011 |" in changes
+
+
+@pytest.mark.long
+def test_solve_sweep_and_an_unchanged_recomputation_on_the_workers_own_threads(api, deal, tmp_path):
+    out, overrides = tmp_path / "out", {"structure.risk": "bpoe"}
+    with deployed(api, deal, out):
+        names = ("solve", "sweep", "recompute", "recompute")
+        states = [api.ended(api.start(name, overrides=overrides))["name"] for name in names]
+        relative = api.ended(api.start("solve", out="out"))
+    assert states == ["Completed", "Completed", "Completed", "Unchanged"]
+    assert (relative["type"], "absolute path" in relative["message"]) == ("FAILED", True)
+    assert result_in(out / "solve")["objective"] == pytest.approx(726.852496, rel=1e-6)
+    assert len(list(out.glob("sweep/points/*/result.json"))) == 3
+
+
+@pytest.mark.long
+def test_a_cancelled_flow_run_leaves_a_checkpoint_and_a_result(api, tmp_path):
+    config, out = simulated_deal(tmp_path / "deal", count=2_000_000), tmp_path / "out"
+    with deployed(api, config, out):
+        run = api.start("solve", overrides={"solver.starts": 1000})
+        until(lambda: list(out.glob("solve/checkpoints/*3.ckpt")), seconds=300)
+        api.call("POST", f"/flow_runs/{run['id']}/set_state", {"state": {"type": "CANCELLING"}})
+        assert api.ended(run)["type"] == "CANCELLED"
+    assert result_in(out / "solve")["status"] == "limit"
