@@ -22,6 +22,7 @@ from bcdf.version import __version__
 COMMANDS = {
     "init": "init",
     "run": "run",
+    "validate": "validate",
     "sweep": "sweep",
     "recompute": "recompute",
     "serve": "serve",

@@ -19,6 +19,10 @@ def positive(text: str) -> int:
 def add_config(parser: argparse.ArgumentParser, out: str, meaning: str) -> None:
     parser.add_argument("config", metavar="CONFIG", help="a TOML file; `bcdf init` writes examples")
     parser.add_argument("--out", required=True, metavar=out, help=f"{meaning}: a path or an s3:// URL")
+    add_settings(parser)
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set",
         action="append",

@@ -40,9 +40,14 @@ class Config:
 
 
 def load_config(source: ConfigSource) -> Config:
-    data = apply_overrides(read_toml(source.file), source.overrides)
-    file = files.absolute(source.file)
+    data, file = read_toml(source.file), files.absolute(source.file)
     folder = file.rpartition("/")[0] if files.is_remote(file) else str(Path(file).parent)
+    return check_config(data, source, folder)
+
+
+def check_config(given: Mapping[str, Any], source: ConfigSource, folder: str) -> Config:
+    """The data of a config, with the changes that `source` makes. Its paths are relative to `folder`."""
+    data = apply_overrides(given, source.overrides)
     try:
         cluster = _cluster_options(data.pop("cluster", {}), source, folder)
         return Config(check_problem(data, folder), cluster)

@@ -67,7 +67,7 @@ def _key_figures(deal: Deal, result: Result) -> Iterator[KeyFigure]:
     meaning = "of pool notional, in expected discounted spread payments"
     yield KeyFigure("Cost", f"{result['objective']:,.2f} bp", meaning)
     if bpoe := result["bpoe_objective"]:
-        note = f"{result['saving_bp'] / bpoe:.2%} of its cost of {bpoe:,.2f} bp"
+        note = f"{result['saving_bp'] / bpoe:.2%} less than the bPOE structure's {bpoe:,.2f} bp"
         note += ", before tightening" if "confidence" in result else ""
         yield KeyFigure("Saving over bPOE", f"{result['saving_bp']:,.2f} bp", note)
     held, floor = sum(weight > HELD for weight in result["weights"].values()), deal.pool.section.min_income_bp

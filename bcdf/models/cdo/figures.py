@@ -11,7 +11,7 @@ from bcdf.models.cdo.kernel import DefaultLists
 from bcdf.models.cdo.passes import ListSource
 from bcdf.risk.aggregate import Floats
 
-_ROUNDING = 1e-12  # a loss that equals an attachment must not pass it by the order of a sum
+ROUNDING = 1e-12  # a loss that equals an attachment must not pass it by the order of a sum
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,6 @@ def _sums(chunk: DefaultLists, loss: Floats, attachments: Floats, a: Floats, ann
             excess = losses - edges[tranche]
             buffered = np.maximum((a[tranche - 1, :, np.newaxis] * excess).max(axis=0) + 1, 0.0)
             sums[1:, tranche] = (
-                np.array([(excess > _ROUNDING).any(axis=0), buffered, buffered**2]) @ chunk.probabilities
+                np.array([(excess > ROUNDING).any(axis=0), buffered, buffered**2]) @ chunk.probabilities
             )
     return sums

@@ -89,6 +89,13 @@ class CdoModel(Model):
         return self._bound.defaults
 
     @property
+    def seen(self) -> dict[str, Defaults]:
+        """The scenarios that shape the answer, by what uses them. None of them can validate it."""
+        assurance = self._bound.calibration and self._bound.calibration.assurance
+        second = {"structure.confidence": assurance.scenarios} if assurance else {}
+        return {"the optimiser": self.defaults, **second}
+
+    @property
     def problem(self) -> Problem:
         """Built on first use, because that reads the scenarios, which is part of solving."""
         if self._built is None:

@@ -11,6 +11,10 @@ from bcdf.runs.results import Result, has_decision
 from bcdf.runs.sheets import iteration_sheet, slack_sheet
 
 _MOST_OPEN_ROWS = 25
+_LOCAL = (
+    "This is a local optimum: it keeps every limit in sample, and no step of the search improves it. "
+    "The problem is not convex, so a better answer may exist."
+)
 _STATUS: dict[str, tuple[str, Tone]] = {
     "limit": ("Stopped early", "warning"),
     "infeasible": ("Infeasible", "bad"),
@@ -34,9 +38,7 @@ def verdict(result: Result) -> list[Text]:
     """How far the answer can be trusted, then each warning."""
     message, tone = result["message"], status(result).tone
     if result["status"] == "solved":
-        local = result.get("optimum") == "local"
-        message += " The problem is not convex, so a better decision may exist." if local else ""
-        tone = "quiet"
+        message, tone = _LOCAL if result.get("optimum") == "local" else message, "quiet"
     elif result["status"] == "limit":
         message += (
             " This is the best decision so far. It keeps every limit, and is not an optimum."
@@ -74,7 +76,9 @@ def convergence(result: Result) -> list[Topic]:
         f"The solver took {counted(len(result['iterations']), 'iteration')} and {result['passes']:,} passes "
         f"over the scenarios, in {result['timing']['solve_seconds']:.1f} s."
     )
-    exhibits: list[Exhibit] = [Text(work)]
+    exhibits: list[Exhibit] = [
+        Text(f"{work} {result['message']}" if result.get("optimum") == "local" else work)
+    ]
     starts: dict[int, list[tuple[int, float]]] = {}
     for passes, step in zip(accumulate(step["passes"] for step in steps), steps, strict=True):
         if step["objective"] is not None:

@@ -1,0 +1,111 @@
+"""bcdf validate"""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from bcdf.cli import options
+from bcdf.cli.import_table import add_table_format, table_format
+from bcdf.cli.session import Session
+
+if TYPE_CHECKING:
+    from bcdf.models.exhibits import Table
+    from bcdf.runs.validate import Validated
+
+SUMMARY = "Test a solved or typed-in CDO structure on fresh scenarios, and find its fair spreads."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "config", metavar="DIR", help="the folder of a run; or a config, with a typed structure"
+    )
+    parser.add_argument("--level", type=float, default=0.95, help="of the intervals (default: %(default)s)")
+    parser.add_argument(
+        "--strict", action="store_true", help="exit with 3 unless every limit is shown to hold"
+    )
+    parser.add_argument(
+        "--allow-changed", action="store_true", help="use today's inputs if they have changed since the run"
+    )
+    parser.add_argument(
+        "--out", metavar="DIR", help="where to write (default: the run's folder, or its what-if)"
+    )
+    options.add_settings(parser)
+
+    group = parser.add_argument_group("scenarios")
+    group.add_argument(
+        "--count", type=options.positive, metavar="N", help="default: the deal's, or 1000000 if more"
+    )
+    group.add_argument(
+        "--seed", type=int, help="default: the deal's. No seed repeats the optimiser's scenarios"
+    )
+    group.add_argument("--scenarios", metavar="FILE", help="a second table or store of default times instead")
+    group.add_argument("--zero-means-survival", choices=("true", "false"), help="default: as in the config")
+
+    group = parser.add_argument_group("a typed structure", "What is left out is taken from the run.")
+    group.add_argument("--structure", metavar="FILE", help="TOML, with [weights] and [attachments]")
+    group.add_argument("--weights", metavar="FILE", help="a table like a run's weights.csv")
+    group.add_argument("--attachments", metavar="FILE", help="a table like a run's attachments.csv")
+    add_table_format(parser)
+
+
+def execute(arguments: argparse.Namespace, session: Session) -> int:
+    from bcdf.events import Notice
+    from bcdf.runs.subject import TypedFiles
+    from bcdf.runs.validate import Request, validate
+
+    zero = arguments.zero_means_survival
+    request = Request(
+        options.config_source(arguments),
+        TypedFiles(arguments.structure, arguments.weights, arguments.attachments, table_format(arguments)),
+        count=arguments.count,
+        seed=arguments.seed,
+        scenarios=arguments.scenarios,
+        zero_means_survival=None if zero is None else zero == "true",
+        level=arguments.level,
+        allow_changed=arguments.allow_changed,
+        out=arguments.out,
+    )
+    validated = validate(request, session.emit)
+    for warning in validated.document["warnings"]:
+        if warning not in session.progress.warnings:
+            session.emit(Notice(warning, warning=True))
+    session.say("\n\n".join(_paragraphs(validated)))
+    if arguments.strict and validated.document["verdict"] != "holds":
+        session.complain("Not every limit and rule is shown to hold.")
+        return 3
+    return 0
+
+
+def _paragraphs(validated: "Validated") -> list[str]:
+    from bcdf.cli.summary import shown_path
+    from bcdf.models.cdo import validation_exhibits as shown
+    from bcdf.models.cdo.what_if import origin
+    from bcdf.runs.results import VALIDATION
+    from bcdf.runs.text import printable
+
+    document = validated.document
+    lines = [shown.conclusion(document), *([] if document["subject"] == "result" else [origin(document)])]
+    paragraphs = ["\n".join(map(printable, lines)), *map(_table_text, shown.findings(document))]
+    if document["subject"] == "result" and document["verdict"] != "holds":
+        advice = "To leave a margin, solve again with --set structure.confidence=0.95."
+        if document["config"]["structure"]["confidence"] is not None:
+            advice = "More scenarios narrow the intervals. A higher structure.confidence leaves more margin."
+        paragraphs.append(advice)
+    if validated.folder is None:
+        return [*paragraphs, "Nothing was written. --out DIR keeps these figures, with a report."]
+    return [*paragraphs, f"In {shown_path(validated.folder)}: {', '.join([VALIDATION, *document['files']])}"]
+
+
+def _table_text(table: "Table") -> str:
+    from bcdf.cli.tables import table_lines
+    from bcdf.models.base import Sheet
+    from bcdf.models.exhibits import Cell
+
+    rows = [
+        [cell.text if isinstance(cell, Cell) else str(cell) for cell in row]
+        for row in (table.header, *table.rows)
+    ]
+    for column in range(table.text_columns, len(table.header)):
+        width = max(len(row[column]) for row in rows)
+        for row in rows:
+            row[column] = row[column].rjust(width)
+    return "\n".join([table.title, *table_lines(Sheet(rows[0], rows[1:]))])
