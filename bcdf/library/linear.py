@@ -8,7 +8,7 @@ import numpy as np
 
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.labels import as_labels, order, split_labels
+from bcdf.risk.labels import order, split_labels
 from bcdf.risk.numbers import as_floats
 from bcdf.risk.outcome import Variables
 from bcdf.solver.problem import Rules
@@ -74,7 +74,9 @@ def _sides(bounds: Any, variables: Variables) -> tuple[Any, Any]:
     if hasattr(bounds, "lb"):
         return bounds.lb, bounds.ub
     if hasattr(bounds, "columns"):
-        bounds = dict(zip(as_labels(bounds.index, "bounds"), bounds.to_numpy(), strict=True))
+        if set(bounds.columns) != {"lower", "upper"}:
+            raise InputError("bounds: a data frame needs just the columns 'lower' and 'upper'.")
+        return bounds["lower"], bounds["upper"]
     pairs, labels = split_labels(bounds, "bounds")
     if not _is_scalar(pairs) and len(pairs) == 2 and labels is None:
         # Two unlabelled pairs are the bounds of two variables, as in SciPy.

@@ -80,13 +80,17 @@ def make_result(statement: Statement, state: State) -> Result:
     if state.status is None:
         raise ValueError("The state is not done. Conclude it first.")
     answer, labels = state.answer, statement.variables.labels
+    log = tuple(
+        row if row.objective is None else replace(row, objective=statement.shown(row.objective))
+        for row in state.log
+    )
     bare = Result(
         state.status,
         state.message,
         variables=labels,
         passes=state.passes,
         warnings=state.warnings,
-        log=state.log,
+        log=log,
     )
     if answer is None:
         return bare
@@ -97,7 +101,7 @@ def make_result(statement: Statement, state: State) -> Result:
     }
     if not answer.feasible:
         return replace(bare, constraints=constraints, closest=answer.w)
-    fun = statement.offset + statement.scale * answer.objective
+    fun = statement.shown(answer.objective)
     a = answer.a.get("objective")
     return replace(
         bare, x=answer.w, fun=fun, optimum=answer.optimum, gap=answer.gap, a=a, constraints=constraints

@@ -23,7 +23,7 @@ from bcdf.solver.problem import Problem, Rules, Term
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """A checked problem, before any pass. The user's objective is `offset + scale *` what is minimised."""
+    """A checked problem, before any pass over its data."""
 
     variables: Variables
     rules: Rules
@@ -34,6 +34,10 @@ class Statement:
     offset: float
     constraints: Mapping[Hashable, Rows | tuple[Limit, Term]]  # by the user's position or key
     guess: Floats | None
+
+    def shown(self, objective: float) -> float:
+        """The user's objective, given the value of what the solver minimises."""
+        return self.offset + self.scale * objective
 
 
 def build_problem(statement: Statement, engine: Engine) -> Problem:

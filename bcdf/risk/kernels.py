@@ -26,8 +26,9 @@ _AHEAD = 1024  # cells by which the request for memory runs ahead of the product
 _WIDE = 8  # from this width on, a run is vectorised along its rows
 
 _allocating = njit(nogil=True, cache=True)
-# Only the entry points allocate. Counting references in the others would cost as much as their work.
-_INNER: dict[str, Any] = {"nogil": True, "cache": True, "_nrt": False}
+# Only the entry points allocate, or are called from Python. The others are cached as part of them, and
+# count no references, which would cost as much as their work.
+_INNER: dict[str, Any] = {"nogil": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # Reordering a sum lets it vectorise. The order is fixed at compile time, so the bits are repeatable.
 _summing = njit(**_INNER, fastmath={"reassoc", "contract"})
 # Values are never reordered, so that a tie with a threshold stays an exact tie.
@@ -127,7 +128,7 @@ def _add_moments(cells: Any, stride: int, tail: Table, shares: Floats, moments: 
 
 
 @_exact
-def _add_runs(term: Operands, piece: int, varies: int, start: int, out: Floats) -> None:
+def _add_runs(term: Operands, piece: int, varies: np.int64, start: int, out: Floats) -> None:
     for number in range(term.run_edges[piece], term.run_edges[piece + 1]):
         run = term.runs[number]
         if run[VARIES] == varies:
@@ -148,11 +149,11 @@ def _fill_component(
         constant, offset, shift = constants[piece, :count], term.offsets[piece], term.shifts[piece]
         for row in range(count):
             constant[row] = offset
-        _add_runs(term, piece, 0, start, constant)
+        _add_runs(term, piece, np.int64(0), start, constant)
         out = value if piece == first else spare[:count]
         for row in range(count):
             out[row] = constant[row] + shift
-        _add_runs(term, piece, 1, start, out)
+        _add_runs(term, piece, np.int64(1), start, out)
         if piece > first:
             for row in range(count):
                 before = first if piece == first + 1 else chosen[row]

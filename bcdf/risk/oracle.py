@@ -64,6 +64,7 @@ def _tail(operands: Operands, weights: Floats, a: Floats, z: float, is_sum: bool
     return tail_sums(operands, weights, a, z, is_sum, np.empty(0, np.int64))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the oracle reports it
 def _summary(operands: Operands, weights: Floats) -> Summary:
     values = component_values(operands)
     if not len(weights):

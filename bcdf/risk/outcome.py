@@ -101,12 +101,16 @@ class Outcome:
         return self * -1
 
     def __add__(self, other: Any) -> "Outcome":
+        if _is_risk_function(other):
+            return NotImplemented
         joint, columns = _side_by_side([self, other], "the sum")
         return joint.with_components([_add(*column) for column in columns])
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Outcome":
+        if _is_risk_function(other):
+            return NotImplemented
         return self + -as_outcome(other, "the subtracted data", self)
 
     def __rsub__(self, other: Any) -> "Outcome":
@@ -126,6 +130,11 @@ class Outcome:
             for part in self.components
         ]
         return Outcome(components, self.labels, variables, self.scenarios)
+
+
+def _is_risk_function(value: Any) -> bool:
+    """A sum with one of those is an objective, which the layer above builds."""
+    return hasattr(value, "risks") and hasattr(value, "constant")
 
 
 def plain(value: Any, name: str, probabilities: Any = None) -> Outcome:
