@@ -3,7 +3,7 @@
 import asyncio
 import pickle
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
@@ -135,10 +135,16 @@ class ClusterEngine(Engine):
         return replies
 
     def _gather(self, futures: list[Future]) -> list[Any]:
-        gather = partial(self.client.gather, futures, asynchronous=True)
+        def gather() -> Awaitable[Any]:
+            # Dask logs a gather that is interrupted, so it is left to end when its futures are released.
+            results = self.client.gather(futures, asynchronous=True)
+            return asyncio.shield(asyncio.gather(results, return_exceptions=True))
+
         try:
-            # Dask logs a gather that is interrupted, but not one that ends because its futures are released.
-            return self._link.wait(lambda: asyncio.shield(gather()), pinned=True)
+            (results,) = self._link.wait(gather, pinned=True)
+            if isinstance(results, BaseException):
+                raise results
+            return results
         except BaseException:
             for future in futures:
                 future.release()

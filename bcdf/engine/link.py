@@ -125,18 +125,22 @@ class Link:
         async def awaited() -> T:
             return await call()
 
+        self._require_open()
+        return asyncio.run_coroutine_threadsafe(awaited(), self._loop)
+
+    def _require_open(self) -> None:
         if self.client.status == "closed":
             raise ClusterLostError(f"The connection to the Dask scheduler at {self._address} is closed.")
-        return asyncio.run_coroutine_threadsafe(awaited(), self._loop)
 
     def _poll(self) -> dict[str, int]:
         """The thread count of each worker. Waits up to the timeout for there to be one."""
+        self._require_open()
         deadline = time.monotonic() + self._timeout
         while True:
             threads = self._ask(max(deadline - time.monotonic(), _POLL_SECONDS))
             if threads:
                 return threads
-            if time.monotonic() >= deadline or self.client.status == "closed":
+            if time.monotonic() >= deadline:
                 lack = "has not answered" if threads is None else "has had no worker"
                 raise ClusterLostError(
                     f"The Dask scheduler at {self._address} {lack} for {self._timeout:g} s (cluster.timeout)."

@@ -20,6 +20,7 @@ LOOPBACK = "127.0.0.1"
 
 # Dask's own setting has glibc return every freed array to the system, and fault it in again for the next.
 _WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 64 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
+_SET_BY_DASK = ("PYTHONHASHSEED", "__DASK_PARENT_PID")
 _SETTINGS = {
     "distributed.worker.profile.enabled": False,  # it samples every 10 ms, for a dashboard that is not served
     "distributed.admin.tick.interval": "500ms",
@@ -109,7 +110,7 @@ def _interrupts_blocked() -> Iterator[None]:
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask hands settings to its workers by changing this process's environment."""
-    names = {*dask.config.get("distributed.nanny.pre-spawn-environ"), *_WORKER_ENVIRONMENT, "PYTHONHASHSEED"}
+    names = {*dask.config.get("distributed.nanny.pre-spawn-environ"), *_WORKER_ENVIRONMENT, *_SET_BY_DASK}
     absent = names - os.environ.keys()
     try:
         yield

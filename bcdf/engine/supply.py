@@ -2,6 +2,7 @@
 
 import uuid
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -54,8 +55,11 @@ class BlockSupply:
         return self._link.submit(graph, {(name, index): owner for index, owner in owners.items()})
 
     def _scatter(self, blocks: list[Any], owner: str) -> Future:
-        send = partial(self._link.client.scatter, [blocks], [owner], hash=False, timeout=2, asynchronous=True)
-        try:
+        send = partial(self._link.client.scatter, [blocks], hash=False, asynchronous=True)
+        if owner in {worker.address for worker in self._link.workers()}:
+            with suppress(OSError, KeyError):
+                return self._link.wait(partial(send, workers=[owner], timeout=2))[0]
+        try:  # the owner is gone, or paused while it spills: any worker will do
             return self._link.wait(send)[0]
-        except (OSError, KeyError) as error:  # that worker has just gone
+        except (OSError, KeyError) as error:
             raise CancelledError from error

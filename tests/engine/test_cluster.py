@@ -122,6 +122,7 @@ def test_with_the_scheduler_frozen_a_pass_ends(cluster):
             engine.reduce(SOURCE, work.sums)
 
 
+@pytest.mark.long
 def test_a_pass_waits_for_a_scheduler_that_restarts_and_for_its_first_worker(cluster):
     resident = ArraySource([VALUES], EDGES, work.prepare)
     cluster.add_workers(1)

@@ -1,15 +1,21 @@
 """Worker processes that the engine starts itself."""
 
+import gc
 import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager, suppress
+from functools import partial
 
+import dask.array
+import numpy as np
 import psutil
 import pytest
 
 from bcdf.engine.launch import ClusterOptions, open_engine
+from bcdf.engine.sources import ArraySource
 from bcdf.errors import ClusterError
 from tests.engine import work
 from tests.engine.processes import beyond_loopback, ended, listeners, until
@@ -96,6 +102,38 @@ def test_four_times_the_workers_memory_streams_with_no_pause_or_restart():
     assert len({process for process, _ in first + second}) == 2
     assert len(set(first) & set(second)) == 2 * (180 // 16)
     assert "paused" not in str(events)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "ones", [np.ones, partial(dask.array.ones, chunks=(125_000, 16))], ids=["numpy", "dask"]
+)
+def test_an_array_larger_than_the_workers_memory_streams(ones):
+    source = ArraySource([ones((10_000_000, 16))], range(0, 10_000_001, 125_000), work.prepare)
+    with open_engine(ClusterOptions(workers=2, memory_limit="600 MB")) as engine:
+        workers = engine.client.nthreads()
+        assert [set(engine.reduce(source, work.sums)) for _ in range(2)] == [{10_000_000}] * 2
+        assert engine.client.nthreads() == workers
+
+
+def test_a_pass_after_an_interrupted_one_gets_its_own_results(caplog):
+    def interrupting(chunk, driver):
+        os.kill(driver, signal.SIGINT)
+        time.sleep(0.3)
+        return -1
+
+    resident = ArraySource([work.Wild().load(0).values], [0, 4], work.prepare)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with open_engine(ClusterOptions(workers=1)) as engine:
+            for source in work.Wild(1), resident:
+                with pytest.raises(KeyboardInterrupt):
+                    engine.reduce(source, interrupting, os.getpid())
+                assert engine.reduce(source, work.sums).tobytes() == work.expected(work.Wild(1))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    gc.collect()
+    assert "never retrieved" not in caplog.text
 
 
 def test_the_driver_keeps_its_workers_through_ctrl_c_and_sigterm_and_prints_no_noise():

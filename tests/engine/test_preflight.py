@@ -1,3 +1,4 @@
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -36,6 +37,21 @@ def test_workers_must_see_the_drivers_files(cluster, tmp_path, monkeypatch):
         with pytest.raises(ClusterError, match=r"cannot use the folder /proc/self/cwd/stores.*same path"):
             engine.check(folder=str(unshared / "stores"))
     assert not list((here / "stores").iterdir())
+
+
+@pytest.mark.long
+def test_workers_need_credentials_for_s3(cluster, s3_bucket, monkeypatch):
+    write_store(f"{s3_bucket}/store", 1.0)
+    cluster.add_workers(1)
+    with open_engine(ClusterOptions(scheduler=cluster.address)) as engine:
+        engine.check(stores=[f"{s3_bucket}/store"], folder=f"{s3_bucket}/stores")
+        with monkeypatch.context() as patch:
+            patch.delenv("AWS_ACCESS_KEY_ID")
+            patch.delenv("AWS_SECRET_ACCESS_KEY")
+            cluster.add_workers(1)
+        with pytest.raises(ClusterError, match=r"1 of 2 workers cannot see the store s3.*no AWS credentials"):
+            engine.check(stores=[f"{s3_bucket}/store"])
+    assert os.environ["AWS_SECRET_ACCESS_KEY"] not in cluster.log.read_text()
 
 
 def test_a_worker_with_another_bcdf_or_none_is_named(cluster, tmp_path):
