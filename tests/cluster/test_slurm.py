@@ -1,0 +1,70 @@
+"""cluster/slurm.py, with an sbatch that runs the job script on this machine."""
+
+import os
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from tests.engine.processes import ended, until
+from tests.runs.deals import QUICK, result_in
+from tests.shared import ROOT
+
+pytest.importorskip("dask_jobqueue")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs setsid and the interface lo")
+
+SBATCH = """#!/bin/sh
+cp "$1" job-$$.sh
+setsid bash job-$$.sh > job-$$.log 2>&1 < /dev/null &
+echo $! >> submitted
+echo "Submitted batch job $!"
+"""
+SCANCEL = """#!/bin/bash
+echo $1 >> cancelled
+kill -KILL -- -$1
+"""
+
+
+def slurm(folder, *arguments, sbatch=SBATCH):
+    for name, script in ("sbatch", sbatch), ("scancel", SCANCEL):
+        (folder / name).write_text(script)
+        (folder / name).chmod(0o755)
+    return subprocess.run(
+        [sys.executable, ROOT / "cluster" / "slurm.py", "--interface", "lo", *arguments],
+        cwd=folder,
+        env={**os.environ, "PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"},
+        capture_output=True,
+        text=True,
+    )
+
+
+def test_a_deal_is_solved_by_the_generated_job_script_over_tls(tmp_path, deal):
+    flags = ["--jobs=1", "--cores=2", "--memory=3GiB", "--partition=short", "--account=desk", "--wait=120"]
+    finished = slurm(tmp_path, *flags, "--", "run", deal, "--out", "result", *QUICK)
+    assert finished.returncode == 0, finished.stderr
+    assert result_in(tmp_path / "result")["status"] == "solved"
+    (script,) = (file.read_text() for file in tmp_path.glob("job-*.sh"))
+    for directive in "-p short", "-A desk", "--cpus-per-task=2", "--mem=3G", "-t 01:00:00":
+        assert f"#SBATCH {directive}\n" in script
+    assert " tls://127.0.0.1:" in script
+    assert "PRIVATE KEY" not in script
+    assert not list((tmp_path / "out" / "slurm").iterdir())
+    job = (tmp_path / "submitted").read_text()
+    assert set((tmp_path / "cancelled").read_text().split()) == {job.strip()}
+    until(lambda: not psutil.pid_exists(int(job)) or ended(psutil.Process(int(job))))
+
+
+@pytest.mark.long
+def test_a_dry_run_submits_nothing(tmp_path):
+    assert "#SBATCH --mem=16G" in slurm(tmp_path, "--dry-run").stdout
+    assert not (tmp_path / "submitted").exists()
+
+
+@pytest.mark.long
+def test_a_refused_job_is_reported_at_once(tmp_path):
+    finished = slurm(
+        tmp_path, "--", "run", "deal.toml", sbatch="#!/bin/sh\necho invalid partition >&2; exit 1"
+    )
+    assert finished.returncode == 1
+    assert "invalid partition" in finished.stderr
