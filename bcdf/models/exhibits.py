@@ -76,6 +76,7 @@ class Line:
     colour: int | None = 0  # a place in the palette; None is grey
     dashed: bool = False
     dots: bool = False
+    joined: bool = True  # with dots, False gives a scatter plot
     named_at_end: bool = False  # instead of in the legend
 
 

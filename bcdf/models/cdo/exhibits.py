@@ -56,7 +56,7 @@ def deal_exhibits(
     topics = [
         structure_topic(deal, structure, loss_distribution(deal, weights, source, engine), count),
         Topic("Limits", list(_limits(deal, result))),
-        Topic("Cost", list(_cost(result))),
+        Topic("Cost", list(_cost(deal, result))),
         weights_topic(deal, weights),
         terms,
     ]
@@ -66,7 +66,7 @@ def deal_exhibits(
 def _key_figures(deal: Deal, result: Result) -> Iterator[KeyFigure]:
     meaning = "of pool notional, in expected discounted spread payments"
     yield KeyFigure("Cost", f"{result['objective']:,.2f} bp", meaning)
-    if bpoe := result["bpoe_objective"]:
+    if (bpoe := result["bpoe_objective"]) and not _as_bpoe(deal):
         note = f"{result['saving_bp'] / bpoe:.2%} less than the bPOE structure's {bpoe:,.2f} bp"
         note += ", before tightening" if "confidence" in result else ""
         yield KeyFigure("Saving over bPOE", f"{result['saving_bp']:,.2f} bp", note)
@@ -147,7 +147,12 @@ def _raised(cap: float) -> str:
     return f"from {100 * cap:.5g}% to {100 * (cap + _HIGHER_CAP):.5g}%"
 
 
-def _cost(result: Result) -> Iterator[Exhibit]:
+def _as_bpoe(deal: Deal) -> bool:
+    """Losses only grow, so under one attachment the last period alone counts."""
+    return deal.flat or deal.periods == 1
+
+
+def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
     total = result["objective"]
     bars = [
         Bar(name, cost, f"{cost:z,.2f} bp", f"{cost / (total or 1):z.1%} of the cost")
@@ -155,7 +160,9 @@ def _cost(result: Result) -> Iterator[Exhibit]:
     ]
     caption = "Each tranche is paid its spread on what is left of it at the end of each period."
     yield Bars("Expected discounted spread payments", bars, caption)
-    if (bpoe := result["bpoe_objective"]) is not None:
+    if result["risk"] == "rcdf" and _as_bpoe(deal):
+        yield Text("With one attachment for each tranche, 1 - rCDF equals bPOE, so it saves nothing over it.")
+    elif (bpoe := result["bpoe_objective"]) is not None:
         before = ", before they were tightened" if "confidence" in result else ""
         yield Text(
             f"The best structure under the same limits on bPOE{before} costs {bpoe:,.2f} bp. "

@@ -26,6 +26,11 @@ _MOST_BARS = 20
 _MOST_COLUMNS = 7
 _STRIDES = (1, 2, 4, 12, 24)  # between the periods that a table shows, so that they end years
 _QUANTILES = (0.5, 0.9, 0.99, 0.999)
+_TITLE = "Attachment points"
+_CAPTION = (
+    "As a share of pool notional. A tranche runs from its attachment to the next one up, and defaults if "
+    "the pool's loss is above its attachment at the end of any period."
+)
 _PERIODS = {1: "year", 2: "half-year", 4: "quarter", 12: "month"}
 
 
@@ -40,29 +45,32 @@ def deal_line(deal: Deal) -> str:
 
 def structure_topic(deal: Deal, structure: Structure, losses: LossDistribution, count: int) -> Topic:
     x = structure.attachments
-    return Topic(
-        "Structure", [*_attachments(deal, x), _over_time(deal, x, losses, count), _tail(deal, x, losses)]
-    )
+    tables = _stepped(deal, x) if np.ptp(x, axis=1).any() else [_flat(deal, x[:, 0])]
+    over_time = [_over_time(deal, x, losses, count)] if deal.periods > 1 else []
+    return Topic("Structure", [*tables, *over_time, _tail(deal, x, losses)])
 
 
-def _attachments(deal: Deal, attachments: Floats) -> list[Table]:
+def _flat(deal: Deal, attachments: Floats) -> Table:
+    rows = [
+        [tranche.name, f"{tranche.spread_bp:,g} bp", *(f"{x:z.2%}" for x in (lower, upper, upper - lower))]
+        for tranche, lower, upper in zip(deal.tranches, [0, *attachments], [*attachments, 1], strict=True)
+    ]
+    return Table(["Tranche", "Spread", "Attaches", "Detaches", "Width"], rows[::-1], _TITLE, _CAPTION)
+
+
+def _stepped(deal: Deal, attachments: Floats) -> list[Table]:
     """Senior first, as a capital structure is drawn. A long deal shows some periods, and all on request."""
     points = np.vstack([np.zeros(deal.periods), attachments])
     labels = [f"{period_name(deal).capitalize()} {period + 1}" for period in range(deal.periods)]
-    flat = deal.periods > 1 and not np.ptp(attachments, axis=1).any()
     every = next(step for step in _STRIDES if deal.periods <= step * _MOST_COLUMNS)
-    shown = [0] if flat else sorted({0, *range(deal.periods - 1, -1, -every)})
+    shown = sorted({0, *range(deal.periods - 1, -1, -every)})
     rows = [
         [tranche.name, f"{tranche.spread_bp:,g} bp", *(f"{row[period]:z.2%}" for period in shown)]
         for tranche, row in zip(deal.tranches, points, strict=True)
     ]
-    header = ["Tranche", "Spread", *(["In every period"] if flat else [labels[period] for period in shown])]
-    caption = (
-        "As a share of pool notional. A tranche runs from its attachment to the next one up, and defaults if "
-        "the pool's loss is above its attachment at the end of any period."
-    )
-    tables = [Table(header, rows[::-1], "Attachment points", caption)]
-    if not flat and len(shown) < deal.periods:
+    header = ["Tranche", "Spread", *(labels[period] for period in shown)]
+    tables = [Table(header, rows[::-1], _TITLE, _CAPTION)]
+    if len(shown) < deal.periods:
         periods = [
             [label, *(f"{x:z.2%}" for x in row)] for label, row in zip(labels, attachments.T, strict=True)
         ]
@@ -114,7 +122,7 @@ def _tail(deal: Deal, attachments: Floats, losses: LossDistribution) -> Chart:
         Axis("Probability of a larger loss", percent=True, log=True, lowest=floor, highest=1),
         [Line("", [*losses.levels[kept], reach], [*above[kept], above[kept][-1]], step=True, colour=None)],
         markers=[Marker(tranche.name, float(last[index]), index) for index, tranche in enumerate(deal.rated)],
-        caption="Dashed lines are the last period's attachments. A tranche can default earlier too.",
+        caption="Dashed lines are the attachments at maturity.",
     )
 
 
@@ -132,6 +140,8 @@ def weights_topic(deal: Deal, weights: Floats) -> Topic:
     else:
         summary += f" It is as concentrated as {1 / np.square(weights).sum():,.0f} names of equal weight."
         exhibits = [Text(summary), _largest(deal, weights, held)]
+        if len(order) > _MOST_BARS:
+            exhibits.append(_by_spread(deal, weights))
     if pool.sectors is not None:
         exhibits.append(_sectors(deal, weights))
     sectors = [] if pool.sectors is None else [pool.sectors]
@@ -168,6 +178,15 @@ def _largest(deal: Deal, weights: Floats, held: np.ndarray) -> Bars:
     if len(rest):
         caption += f"The other {counted(len(rest), 'name')} held: {weights[rest].sum():.1%} of the pool."
     return Bars(f"The {len(shown)} largest weights" if len(rest) else "By name", bars, caption.strip())
+
+
+def _by_spread(deal: Deal, weights: Floats) -> Chart:
+    spreads = deal.pool.spread_bp
+    across = Axis("Spread, bp", log=bool(spreads.max() > 10 * spreads.min() > 0))
+    names = Line("", spreads, weights, dots=True, joined=False)
+    return Chart(
+        "Every name's weight against its spread", across, Axis("Weight", percent=True, lowest=0), [names]
+    )
 
 
 def _sectors(deal: Deal, weights: Floats) -> Bars:

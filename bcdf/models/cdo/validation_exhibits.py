@@ -9,13 +9,25 @@ from bcdf.models.cdo.exhibits import VALIDATION
 from bcdf.models.cdo.results import RISK_NAMES
 from bcdf.models.cdo.rules import listed
 from bcdf.models.cdo.validation import LIMITED
-from bcdf.models.exhibits import Cell, Exhibit, KeyFigure, Table, Text, Tone, Topic, percent, significant
+from bcdf.models.exhibits import (
+    Bar,
+    Bars,
+    Cell,
+    Exhibit,
+    KeyFigure,
+    Table,
+    Text,
+    Tone,
+    Topic,
+    percent,
+    significant,
+)
 
 Validation = Mapping[str, Any]
 
 _TONES: dict[str, Tone] = {"holds": "good", "undecided": "warning", "broken": "bad"}
 _VERDICTS = {"holds": "Holds", "undecided": "Too close to call", "broken": "Broken"}
-_OVERALL = {"holds": "All limits hold", "undecided": "Too close to call", "broken": "Fails"}
+_OVERALL = {"holds": "All limits hold", "undecided": "Undecided", "broken": "Not passed"}
 _MEASURES = {
     "default_probability": ("Default probability", ""),
     "one_minus_rcdf": ("1 - rCDF", ""),
@@ -47,7 +59,9 @@ def status(validation: Validation) -> Text:
 
 def key_figure(validation: Validation) -> KeyFigure:
     verdicts = [row["verdict"] for row in validation["tranches"].values() if row["verdict"]]
-    note = f"{verdicts.count('holds')} of {len(verdicts)} limits shown to hold on {_scenarios(validation)}"
+    words = {"broken": "broken", "undecided": "too close to call", "holds": "held"}
+    counts = [f"{verdicts.count(verdict)} {word}" for verdict, word in words.items() if verdict in verdicts]
+    note = f"on {_scenarios(validation)}" + ("" if set(verdicts) == {"holds"} else f": {', '.join(counts)}")
     if any(rule["verdict"] == "broken" for rule in validation["rules"]):
         note += ". A rule of the deal is broken"
     return KeyFigure(VALIDATION, status(validation).text, note, status(validation).tone)
@@ -108,14 +122,26 @@ def validation_topic(validation: Validation) -> Topic:
         origin = f"read from {scenarios['file']}"
     method = (
         f"Validated at {created} by bcdf {validation['versions']['bcdf']}, on scenarios {origin} (digest "
-        f"{scenarios['digest']}). In sample are the deal's own {validation['in_sample_count']:,} scenarios. "
+        f"{scenarios['digest']}). The sample is the deal's own {validation['in_sample_count']:,} scenarios. "
         "Each interval stands alone, and covers sampling error only, not an error in the model of defaults. "
         "It is a beta interval with one worst-case scenario added at each end, which for a probability over "
         "equally likely scenarios is that of Clopper and Pearson."
     )
     exhibits: list[Exhibit] = [Text(conclusion(validation), status(validation).tone)]
     exhibits += [Text(warning, "warning") for warning in validation["warnings"]]
-    return Topic(VALIDATION, [*exhibits, *findings(validation), Text(method, "quiet")])
+    limits, *others = findings(validation)
+    return Topic(VALIDATION, [*exhibits, limits, _use(validation), *others, Text(method, "quiet")])
+
+
+def _use(validation: Validation) -> Bars:
+    bars = []
+    for name, row in reversed(validation["tranches"].items()):
+        if row["verdict"]:
+            use, low, high = (row[LIMITED[validation["risk"]]][key] / row["limit"] for key in _FIGURES[:3])
+            tone = _TONES[row["verdict"]]
+            bars.append(Bar(name, use, f"{use:.1%}", mark=1.0, interval=(low, high), tone=tone))
+    caption = "The upright line is the limit, and the level one is the interval."
+    return Bars("Use of each limit out of sample", bars, caption)
 
 
 def validation_sheet(validation: Validation) -> Sheet:

@@ -68,7 +68,9 @@ def plot(chart: Chart) -> Plot:
         marked = points(line.x, line.y, False) if line.dots else ()
         dots = [(left, top) for left, top in marked if -0.1 <= min(left, top) <= max(left, top) <= 100.1]
         style = f"line {colour}{' dashed' if line.dashed else ''}"
-        lines.append(Shape(line.name, style, _path(found), not line.named_at_end, dots))
+        lines.append(
+            Shape(line.name, style, _path(found) if line.joined else "", not line.named_at_end, dots)
+        )
         if line.named_at_end and len(found):
             ends.append(Label(line.name, colour, 100.0, float(np.clip(found[-1, 1], 0, 100))))
     markers = [

@@ -7,7 +7,7 @@ from typing import Any
 
 from bcdf.models.base import Sheet
 from bcdf.models.exhibits import Axis, Chart, Exhibit, Facts, Line, Table, Text, Tone, Topic, counted
-from bcdf.runs.results import Result, has_decision
+from bcdf.runs.results import Result
 from bcdf.runs.sheets import iteration_sheet, slack_sheet
 
 _MOST_OPEN_ROWS = 25
@@ -39,12 +39,6 @@ def verdict(result: Result) -> list[Text]:
     message, tone = result["message"], status(result).tone
     if result["status"] == "solved":
         message, tone = _LOCAL if result.get("optimum") == "local" else message, "quiet"
-    elif result["status"] == "limit":
-        message += (
-            " This is the best decision so far. It keeps every limit, and is not an optimum."
-            if has_decision(result)
-            else " There is no decision to show yet."
-        )
     return [Text(message, tone), *(Text(warning, "warning") for warning in result.get("warnings", []))]
 
 
@@ -126,9 +120,7 @@ def record(document: Result) -> Topic:
         ["Versions", ", ".join(f"{name} {version}" for name, version in document["versions"].items())]
     )
     settings = [[key, value if key in given else f"{value} (default)"] for key, value in config.items()]
-    note = Text(
-        "The fingerprint is a digest of the problem and its data. Any change to them changes it.", "quiet"
-    )
+    note = Text("The fingerprint is a digest of the problem and its data, so it changes if they do.", "quiet")
     return Topic("Inputs and versions", [Facts(facts), note, Facts(settings, "Every setting", folded=True)])
 
 
