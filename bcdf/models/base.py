@@ -1,5 +1,6 @@
 """What every kind of config provides, so that one runner can solve them all."""
 
+import posixpath
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,9 +19,13 @@ if TYPE_CHECKING:
 
 
 def _resolve(path: str, info: ValidationInfo) -> str:
+    folder, given = str((info.context or {}).get("folder", ".")), Path(path).expanduser()
     if "://" in path:
         return path
-    return str(Path((info.context or {}).get("folder", "."), Path(path).expanduser()).resolve())
+    if "://" in folder and not given.is_absolute():
+        scheme, _, rest = folder.partition("://")
+        return f"{scheme}://{posixpath.normpath(posixpath.join(rest, path))}"
+    return str(Path(folder, given).resolve())
 
 
 # A URL, or a path relative to the folder given as `context={"folder": ...}`: that of the config file.

@@ -1,70 +1,58 @@
-"""The a-step of Algorithm 2, problems (38) and (39): the least superquantile of g over the simplex of a."""
+"""The a-step: the best a for the present decision."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.convex import Goal, minimise
-from bcdf.solver.frame import HIGHEST_Z, Frame
-from bcdf.solver.pool import Cuts
-from bcdf.solver.program import Functions, Program, Region
+from bcdf.risk.aggregate import Query
+from bcdf.solver.frame import Frame
+from bcdf.solver.risks import FLAT, least_risks
+from bcdf.solver.simplex import least_superquantiles
+from bcdf.solver.state import Candidate
 
-_LEAST_SHARE = 1e-3  # of its present value. An a_i of 0 would put an atom of the maximum at 0
+_ROUGH = 1e-4  # with a joint step to follow, a limit's a-step need only show whether there is more to gain
+_HARDER = 100.0
+_HARDEST = 1e5  # times the least a of the term, in the components' own units
 
 
-def least_superquantiles(frame: Frame, point: Query, levels: Mapping[int, float], tolerance: float) -> Query:
-    """Improve the a and z of the terms in `levels`. They do not interact, so they share the passes."""
-    terms = tuple(levels)
-    bases = {j: _basis(frame, point, j) for j in terms}
-    ends = np.cumsum([0] + [basis.shape[1] + 1 for basis in bases.values()])
-    columns = {j: slice(ends[piece], ends[piece + 1] - 1) for piece, j in enumerate(terms)}
-    z_columns = ends[1:] - 1
+def a_step(frame: Frame, current: Candidate) -> Candidate:
+    """Algorithm 1 minimises G over a. Algorithm 2 minimises each limit's superquantile over the simplex.
 
-    start, lower, upper = np.zeros(ends[-1]), np.full(ends[-1], -np.inf), np.full(ends[-1], np.inf)
-    simplex, linear = np.zeros((len(terms), ends[-1])), np.zeros((1, ends[-1]))
-    for piece, j in enumerate(terms):
-        a, term = point.a[frame.part(j)], frame.terms[j]
-        weights = (frame.units(j) if frame.settings.accelerate else np.ones(term.size)) @ bases[j]
-        now = np.ones(1) if len(weights) == 1 else a / bases[j].diagonal()
-        start[columns[j]], simplex[piece, columns[j]] = now, weights / (weights @ now)
-        lower[columns[j]] = 1.0 if len(now) == 1 else _LEAST_SHARE * (term.form == "max")
-        upper[columns[j]] = 1.0 if len(now) == 1 else np.minimum(weights @ now / weights, 1 / _LEAST_SHARE)
-        start[z_columns[piece]], linear[0, z_columns[piece]] = point.z[j], 1.0
-        upper[z_columns[piece]] = HIGHEST_Z if term.measure == "buffered" else np.inf
+    The two agree once a limit is tight. The first does not depend on the components' units, so it serves the
+    limits too when the descent is accelerated, or has yet to meet them.
+    """
+    point, tolerance = current.point, frame.settings.tolerance
+    limits = {j: frame.level(j) for j in frame.limited if j in frame.buffered}
+    if current.status != "feasible":
+        ratios = limits
+    else:
+        ratios = {} if frame.goal is None else {frame.goal: 1.0}
+        if free := {j: level for j, level in limits.items() if j in frame.free}:
+            if frame.settings.accelerate:
+                point = least_risks(frame, point, list(free), max(tolerance, _ROUGH))[0]
+            else:
+                point = least_superquantiles(frame, point, free, tolerance)
+    if not ratios:
+        return replace(current, point=point)
+    point, risks = least_risks(frame, point, list(ratios), tolerance / 10)
+    if flat := {j: 1.0 for j in frame.free if risks.get(j, 0.0) >= FLAT}:
+        point = least_superquantiles(frame, point, flat, max(tolerance, _ROUGH))
+        point, risks = least_risks(frame, point, list(ratios), tolerance / 10)
+    return replace(current, point=point, value=max(risks[j] / limit for j, limit in ratios.items()))
 
-    def moved(v: Floats) -> Query:
-        a, z = point.a.copy(), point.z.copy()
-        for j in terms:
-            a[frame.part(j)] = bases[j] @ v[columns[j]]
-        z[list(terms)] = v[z_columns]
-        return Query(point.w, a, z)
 
-    def price(piece: int, cuts: Cuts) -> Floats:
-        j = terms[piece]
-        rows = np.zeros((len(cuts.table), ends[-1] + 1))
-        rows[:, columns[j]] = cuts.moments(point.w) @ bases[j]
-        rows[:, z_columns[piece]] = -cuts.tail_mass(frame.terms[j])
-        return rows / levels[j]
+def harden(frame: Frame, point: Query) -> Query | None:
+    """Raise the a_i of each max-form component that is always negative and just touches the tail.
 
-    program = Program(
-        Region(lower, upper, simplex, np.ones(len(terms)), np.ones(len(terms))),
-        Functions(linear, np.zeros(1), np.ones((1, len(terms)))),
-        terms,
-        np.zeros(len(terms)),
-        lambda v: frame.only(moved(v), terms),
-        price,
-    )
-    gap = tolerance * float(np.clip(np.abs(point.z[list(terms)]).sum(), 0.01, len(terms)))
-    smooth = max(basis.shape[1] for basis in bases.values()) > 2
-    best = moved(minimise(program, frame.passes, start, Goal(lambda value: gap, near=not smooth)).v)
+    Such a component acts as the hard constraint max X_i <= z / a_i, and the descent would creep towards an
+    infinite a_i. Raising it changes no value here, and gives the next w-step that room at once.
+    """
+    terms = [j for j in frame.free if frame.terms[j].form == "max"]
+    highest = frame.passes.summary(point.w).highest if terms else np.zeros(0)
+    a = point.a.copy()
     for j in terms:
-        best = frame.with_a(best, j, best.a[frame.part(j)], best.z[j])
-    return best
-
-
-def _basis(frame: Frame, point: Query, term: int) -> Floats:
-    a = point.a[frame.part(term)]
-    if term not in frame.free:
-        return a[:, np.newaxis]
-    return np.diag(a if frame.terms[term].form == "max" else 1 / frame.units(term))
+        part = frame.part(j)
+        touching = (highest[part] < 0) & (a[part] * highest[part] > 1.5 * point.z[j])
+        cap = np.maximum(a[part], _HARDEST * max(-point.z[j], 1.0) / frame.units(j))
+        a[part] = np.where(touching & (cap > 2 * a[part]), np.minimum(_HARDER * a[part], cap), a[part])
+    return None if np.array_equal(a, point.a) else Query(point.w, a, point.z)

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.a_step import least_superquantiles
 from bcdf.solver.evaluate import evaluate_terms
 from bcdf.solver.frame import Frame
 from bcdf.solver.problem import Term
+from bcdf.solver.simplex import least_superquantiles
 from bcdf.solver.state import Answer, Candidate, State, Status
 
 _TOLERANCE = 1e-8

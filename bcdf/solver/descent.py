@@ -12,6 +12,7 @@ from bcdf.risk.aggregate import Query
 from bcdf.solver import steps
 from bcdf.solver.check import evaluate_answer
 from bcdf.solver.control import Control
+from bcdf.solver.convexity import Witnesses
 from bcdf.solver.frame import Frame
 from bcdf.solver.passes import Passes
 from bcdf.solver.pool import CutPool
@@ -47,7 +48,10 @@ class _Watch:
         self._found, self._gap = state.found, None if state.current is None else state.current.gap
         self._saved_at = time.monotonic()
         pool = CutPool(problem.terms, len(problem.cost), state.pool)
-        self.passes = Passes(problem.oracle, problem.terms, pool, state.journal, self._before_pass)
+        witnesses = (
+            None if problem.known_convex else Witnesses(problem.terms, len(problem.cost), state.witnesses)
+        )
+        self.passes = Passes(problem.oracle, problem.terms, pool, state.journal, self._before_pass, witnesses)
 
     def report(self, point: Query, objective: float, gap: float | None) -> None:
         self._gap = gap
@@ -106,6 +110,7 @@ def step(problem: Problem, settings: Settings, state: State, control: Control | 
         log=(*state.log, done),
         passes=state.passes + watch.passes.count,
         pool=watch.passes.pool.saved(),
+        witnesses=() if watch.passes.witnesses is None else watch.passes.witnesses.saved(),
         journal=(),
         found=None,
     )

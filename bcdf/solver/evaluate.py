@@ -69,9 +69,9 @@ def evaluate_terms(
     for j, guess in guesses.items():
         term, part = passes.terms[j], passes.slices[j]
         one_line = along_guess or term.equal_a or term.size == 1
-        if guess is None:
+        if guess is None or not (guess.all() if term.form == "max" else guess.any()):
             guess = 1 / (np.full(term.size, units[part].mean()) if term.equal_a else units[part])
-        plain = _plain_case(term, summary, part, guess if one_line else None)
+        plain = _plain_case(term, summary, part, guess, one_line)
         if plain is not None:
             found[j] = plain
         else:
@@ -94,21 +94,24 @@ def evaluate_terms(
     return found
 
 
-def _plain_case(term: Term, summary: Summary, part: slice, line: Floats | None) -> Evaluation | None:
+def _plain_case(
+    term: Term, summary: Summary, part: slice, guess: Floats, one_line: bool
+) -> Evaluation | None:
     """The values 0 and 1, where the components' means and maxima show them exactly."""
     mean, highest, zero = summary.mean[part], summary.highest[part], np.zeros(term.size)
     if term.form == "max":
-        if (highest < 0).all() and (line is None or line.all()):
-            return Evaluation(0.0, 0.0, -1 / highest if line is None else line / -(line * highest).max())
+        if (highest < 0).all():
+            least = guess / -(guess * highest).max() if one_line else -1 / highest
+            return Evaluation(0.0, 0.0, np.maximum(least, guess))
         if (mean >= 0).any():
             return Evaluation(1.0, 1.0, zero, (TailSet(1.0, zero, -np.inf, int(mean.argmax())),))
         return None
-    if line is None and (highest < 0).any():
+    if guess @ highest < 0:
+        return Evaluation(0.0, 0.0, guess / -(guess @ highest))
+    if not one_line and (highest < 0).any():
         safest = int((highest / np.where(highest < 0, summary.magnitude[part], 1.0)).argmin())
         return Evaluation(0.0, 0.0, np.eye(term.size)[safest] / -highest[safest])
-    if line is not None and line @ highest < 0:
-        return Evaluation(0.0, 0.0, line / -(line @ highest))
-    if (mean >= 0).all() if line is None else line @ mean >= 0:
+    if guess @ mean >= 0 if one_line else (mean >= 0).all():
         return Evaluation(1.0, 1.0, zero, (TailSet(1.0, zero, -np.inf),))
     return None
 
@@ -121,7 +124,7 @@ def _cone(term: Term, guess: Floats, units: Floats, highest: Floats, one_line: b
         return _Cone(np.zeros(term.size), np.diag(sizes), guess / sizes)
     # In the max form a component that is always negative is best left out, which a large a does.
     out = highest < 0
-    fixed = np.divide(-1 - 1e-9, highest, out=np.zeros(term.size), where=out)
+    fixed = np.maximum(np.divide(-1 - 1e-9, highest, out=np.zeros(term.size), where=out), guess * out)
     return _Cone(fixed, np.diag(guess)[:, ~out], np.ones(int((~out).sum())))
 
 
@@ -214,7 +217,4 @@ def _solve(
         price,
     )
     start = np.concatenate([cone.v for cone in cones.values()])
-    smooth = max(len(cone.v) for cone in cones.values()) > 2
-    return minimise(
-        program, passes, start, Goal(lambda value: tolerance * max(value / len(terms), 0.1), near=not smooth)
-    )
+    return minimise(program, passes, start, Goal(lambda value: tolerance * max(value / len(terms), 0.1)))

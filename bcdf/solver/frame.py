@@ -15,6 +15,8 @@ from bcdf.solver.scales import Scales
 
 # CVaR <= 0 gives bPOE <= p only with z < 0: the outcome may have an atom at its maximum 0.
 HIGHEST_Z = -1e-6
+# An objective nearer to 0 than this part of its usual size has its gap measured against that part.
+SMALL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Frame:
     def with_a(self, point: Query, term: int, a: Floats, z: float) -> Query:
         """The point with one term's a and z replaced, both scaled to the solver's convention."""
         sizes = a * self.units(term)
-        size = sizes.sum() if self.terms[term].form == "sum" else np.exp(np.log(sizes).mean())
+        size = sizes.sum() if self.terms[term].form == "sum" else sizes.min()
         new_a, new_z = point.a.copy(), point.z.copy()
         new_a[self.part(term)], new_z[term] = a / size, z / size
         return Query(point.w, new_a, new_z)
@@ -101,8 +103,6 @@ class Frame:
 
 def _ordinary(term: Term, least_probability: float) -> Term:
     if term.measure == "superquantile":
-        if term.tail >= 1:
-            return replace(term, measure="mean")
         return replace(term, tail=max(term.tail, least_probability))
     if term.measure == "buffered" and term.limit is not None:
         # No buffered probability lies between 0 and that of the least likely scenario.

@@ -4,16 +4,20 @@ Coordinate descent creeps where a and w must move together. This problem is not 
 proposes a point. The w-step that follows makes it feasible and proves its value.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver import quasi_newton
-from bcdf.solver.frame import HIGHEST_Z, Frame
-from bcdf.solver.mixture import Mixture
+from bcdf.solver.frame import HIGHEST_Z, SMALL, Frame
+from bcdf.solver.pool import Cuts
+from bcdf.solver.program import Functions
+from bcdf.solver.quadratic import Outline
+from bcdf.solver.quasi_newton import Search
+from bcdf.solver.state import Candidate
 
 _REACH = 7.0  # of each log a, from where it starts
-PAT = 10
-TRACE = False
+_CUSHION = 1e-4  # G can be 0, and its logarithm is taken
 
 
 class _Joint:
@@ -23,12 +27,14 @@ class _Joint:
     too, except in the sum form, where an a_i of 0 is common.
     """
 
-    def __init__(self, frame: Frame, point: Query, recovering: bool) -> None:
+    def __init__(self, frame: Frame, point: Query, recovering: bool, goal_level: float) -> None:
         self._frame, self._point = frame, point
         buffered_limits = [j for j in frame.limited if j in frame.buffered]
         self._ratios = buffered_limits if recovering else [j for j in [frame.goal] if j is not None]
         self._limited = [j for j in frame.limited if j not in self._ratios]
-        self.objectives, self.constraints = max(len(self._ratios), 1), len(self._limited)
+        self.objectives = max(len(self._ratios), 1)
+        self._levels = {j: goal_level if j == frame.goal else frame.level(j) for j in frame.used}
+        self._pieces: dict[bytes, Floats] = {}
         self.region, self.start = frame.region, point.w / frame.scales.variables
         self._columns: dict[int, slice] = {}
         self._sizes: dict[int, Floats] = {}
@@ -62,73 +68,87 @@ class _Joint:
             z[j] = -1.0 if j in self._sizes else v[columns][0]
         return Query(self._frame.decision(v), a, z)
 
-    def sample(self, v: Floats) -> quasi_newton.Sample:
+    def sample(self, v: Floats) -> tuple[Floats, Floats]:
         frame, query = self._frame, self.query(v)
         cuts = frame.passes.cuts(frame.only(query, frame.used))
-        count = len(query.w)
-        rows: dict[int, Floats] = {}  # (gradient, value)
-        for j in frame.used:
-            term, a, row = frame.terms[j], query.a[frame.part(j)], np.zeros(len(v) + 1)
-            moments, mass = cuts[j].moments(query.w)[0], cuts[j].tail_mass(term)[0]
-            row[:count], row[-1] = a @ cuts[j].slope[0] * frame.scales.variables, a @ moments
+        found = [self._tangents(j, cuts[j], query) for j in frame.used]
+        pieces = self._pieces[v.tobytes()] = np.array([values[0] for values, _ in found])
+        functions = self._functions(v, pieces)
+        slopes = np.array([slopes[0] for _, slopes in found])
+        return functions.at(v, pieces), functions.linear + functions.weights @ slopes
+
+    def outline(self, centre: Floats) -> Outline:
+        """A cut is bilinear in a and w, so each is replaced by its tangent at the centre."""
+        frame, query, pieces = self._frame, self.query(centre), self._pieces[centre.tobytes()]
+        found = [self._tangents(j, frame.passes.pool.cuts(j), query) for j in frame.used]
+        counts = [len(values) for values, _ in found]
+        owners = np.repeat(np.arange(len(found)), counts)
+        functions = self._functions(centre, pieces)
+        # The search wants pieces of size 1, and G / level is far from that while the limits are far away.
+        sizes = np.where(np.isin(frame.used, frame.buffered), np.maximum(pieces, 1e-3), 1.0)
+        return Outline(
+            replace(functions, weights=functions.weights * sizes),
+            np.vstack([slopes for _, slopes in found]) / sizes[owners, np.newaxis],
+            (pieces[owners] - np.concatenate([values for values, _ in found])) / sizes[owners],
+            owners,
+            np.where([j in self._columns for j in frame.used], pieces / sizes, np.inf),
+            np.concatenate([np.arange(count) for count in counts]) * len(found) + owners,
+        )
+
+    def _tangents(self, term: int, cuts: Cuts, query: Query) -> tuple[Floats, Floats]:
+        """The value and gradient of each cut on the term's piece, H / level."""
+        frame, a = self._frame, query.a[self._frame.part(term)]
+        moments, mass = cuts.moments(query.w), cuts.tail_mass(frame.terms[term])
+        values, slopes = moments @ a, np.zeros((len(mass), len(self.start)))
+        slopes[:, : len(query.w)] = a @ cuts.slope * frame.scales.variables
+        if term not in self._columns:
+            return values, slopes
+        if term in frame.buffered:
+            by_a = moments * (a if self._in_logs(term) else self._sizes[term])
+            slopes[:, self._columns[term]] = by_a if term in frame.free else by_a.sum(axis=1, keepdims=True)
+        else:
+            slopes[:, self._columns[term]] = -mass[:, np.newaxis]
+        level = self._levels[term]
+        return (values - query.z[term] * mass) / level, slopes / level
+
+    def _functions(self, v: Floats, pieces: Floats) -> Functions:
+        """With each logarithm replaced by its tangent at `pieces`."""
+        frame, width = self._frame, len(v)
+        rows = {j: np.zeros(width + len(pieces) + 1) for j in frame.used}  # over (v, pieces, 1)
+        objective = np.zeros(width + len(pieces) + 1)
+        objective[: len(frame.problem.cost)] = frame.problem.cost * frame.scales.variables
+        objective[-1] = frame.problem.constant
+        for piece, (j, row) in enumerate(rows.items()):
+            term = frame.terms[j]
             if j in frame.buffered:
-                by_a = moments * (a if self._in_logs(j) else self._sizes[j])
-                row[self._columns[j]] = by_a if j in frame.free else by_a.sum()
-                limit = 1.0 if term.limit is None else term.limit
-                cushion = frame.scales.least_probability / 10  # G can be 0
-                risk = max(row[-1] + mass, 0.0) + cushion
-                row /= risk
-                row[-1] = np.log(risk / (limit + cushion))
-            else:
-                if term.measure == "superquantile":
-                    row[self._columns[j]], row[-1] = (
-                        term.tail - mass,
-                        row[-1] + (term.tail - mass) * query.z[j],
-                    )
-                    row /= term.tail
-                row[-1] -= (term.limit or 0.0) / frame.units(j)[0]
-            rows[j] = row
-        objectives = [rows[j] for j in self._ratios] or [self._objective(rows, query.w)]
+                risk = max(pieces[piece], 0.0) + _CUSHION
+                row[width + piece], row[-1] = 1 / risk, np.log(risk / (1 + _CUSHION)) - pieces[piece] / risk
+                continue
+            row[width + piece], row[-1] = 1.0, -(term.limit or 0.0) / frame.units(j)[0]
+            row[self._columns.get(j, slice(0))] = 1.0
+            objective += term.weight * frame.units(j)[0] * row
+        objectives = [rows[j] for j in self._ratios] or [objective / frame.objective_unit]
         table = np.array(objectives + [rows[j] for j in self._limited])
-        return table[:, -1], table[:, :-1]
+        return Functions(table[:, :width], table[:, -1], table[:, width:-1], len(objectives))
 
-    def _objective(self, rows: dict[int, Floats], w: Floats) -> Floats:
-        frame, row = self._frame, np.zeros(len(self.start) + 1)
-        row[: len(w)] = frame.problem.cost * frame.scales.variables
-        row[-1] = frame.problem.cost @ w + frame.problem.constant
-        for j in frame.used:
-            row += frame.terms[j].weight * frame.units(j)[0] * rows[j]
-        return row / frame.objective_unit
-
-    def worthwhile(self, value: float) -> float:
-        return self._frame.settings.tolerance * (1.0 if self._ratios else max(abs(value), 1e-3))
+    def allowed(self, value: float) -> float:
+        return self._frame.settings.tolerance * (1.0 if self._ratios else max(abs(value), SMALL))
 
 
-def joint_step(frame: Frame, point: Query, recovering: bool, to_beat: float | None) -> Query | None:
-    """A point that promises to be better, or None. While `recovering`, better means nearer to the limits."""
-    joint = _Joint(frame, point, recovering)
-    mixture = Mixture(joint.objectives, joint.constraints)
-    stall = quasi_newton.Stall(PAT + len(joint.start) // 20)
-    first: list[float] = []
-
-    def sample(v: Floats) -> quasi_newton.Sample:
-        values, gradients = joint.sample(v)
-        first[:] = first or [float(values[: joint.objectives].max())]
-        if joint.region.holds(v):
-            mixture.add(v, values)
-        return values, gradients
-
-    def arrived() -> bool:
-        value = np.inf if mixture.best is None else mixture.best.value
-        if TRACE:
-            print("  jt", frame.passes.count, value)
-        return (recovering and value < -0.1) or stall(value, joint.worthwhile(value) / 2)
-
-    quasi_newton.search(sample, joint.objectives, joint.region, joint.start, arrived)
-    best = mixture.best
-    if best is None or (to_beat is not None and best.value > first[0] - joint.worthwhile(best.value)):
+def joint_step(frame: Frame, point: Query, start: Candidate | None) -> Query | None:
+    """A point that promises to be better, or None. From an infeasible `start`, better is nearer to the limits."""
+    recovering = start is not None and start.status != "feasible"
+    level = min(start.value, 1.0) if start is not None and not recovering else 1.0
+    joint = _Joint(frame, point, recovering, level)
+    search = Search(joint, joint.objectives, joint.start)
+    first = search.values
+    search.run(joint.allowed, lambda: recovering and search.merit(search.values) < -0.1)
+    merit = search.merit(search.values)
+    if not joint.region.holds(search.centre) or (
+        start is not None and merit > search.merit(first) - joint.allowed(merit) / 2
+    ):
         return None
-    proposal = joint.query(best.v)
+    proposal = joint.query(search.centre)
     for j in frame.buffered:
         if not proposal.a[frame.part(j)].any():
             return None

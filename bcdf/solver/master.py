@@ -8,39 +8,11 @@ from numpy.typing import NDArray
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.lp import TOLERANCE, LinearProgram
 from bcdf.solver.program import Functions, Program
+from bcdf.solver.samples import PricedCuts
 
 _FIRST_RADIUS = 10.0
 _WIDEST_RADIUS = 1e7
 _IDLE_SOLVES = 8  # a row that stays slack for this long goes back to the pool
-
-
-class PricedCuts:
-    """The cuts of one program: `h[piece] >= row @ (v, 1)`."""
-
-    def __init__(self, variables: int) -> None:
-        self._rows = np.empty((64, variables + 1))
-        self._pieces = np.empty(64, dtype=np.intp)
-        self.count = 0
-
-    @property
-    def rows(self) -> Floats:
-        return self._rows[: self.count]
-
-    @property
-    def pieces(self) -> NDArray[np.intp]:
-        return self._pieces[: self.count]
-
-    def add(self, rows: Floats, pieces: int | NDArray[np.intp]) -> None:
-        end = self.count + len(rows)
-        if end > len(self._rows):
-            self._rows = np.resize(self._rows, (2 * end, rows.shape[1]))
-            self._pieces = np.resize(self._pieces, 2 * end)
-        self._rows[self.count : end] = rows
-        self._pieces[self.count : end] = pieces
-        self.count = end
-
-    def at(self, v: Floats) -> Floats:
-        return self.rows @ np.append(v, 1.0)
 
 
 @dataclass(frozen=True)
@@ -87,7 +59,6 @@ class Master:
         self._active = np.zeros(0, dtype=np.intp)
         self._norms = np.zeros(0)
         self._idle = np.zeros(0, dtype=int)
-        self._activate(self._best_of_each_piece(cuts.at(start), self._needed[cuts.pieces], 1))
 
     def widen(self) -> bool:
         """Widen the box. Returns False if there is none, or it is already as wide as it gets."""
@@ -99,11 +70,15 @@ class Master:
         return True
 
     def near_wall(self, v: Floats) -> bool:
-        return bool((np.abs(v - self._start) > self._reach() / 2).any())
+        region, moved = self._program.region, (v - self._start) / self._reach()
+        return bool(((moved > 0.5) & np.isinf(region.upper) | (moved < -0.5) & np.isinf(region.lower)).any())
 
-    def solve(self) -> Bound | None:
+    def solve(self, incumbent: Floats) -> Bound | None:
         """The optimum over all cuts, or None if they leave no feasible point."""
         cuts, variables = self._cuts, len(self._start)
+        share = 2 + variables // (2 * max(len(self._program.terms), 1))
+        if not len(self._active):  # the proof is made of the cuts that are nearly tight at the incumbent
+            self._activate(self._best_of_each_piece(cuts.at(incumbent), self._needed[cuts.pieces], 3 * share))
         while True:
             vertex = self._lp.solve()
             if vertex is None:
@@ -116,7 +91,7 @@ class Master:
             violated[self._active] = False
             if not violated.any():
                 break
-            self._activate(self._best_of_each_piece(excess, violated, 2 + variables // (2 * len(above))))
+            self._activate(self._best_of_each_piece(excess, violated, share))
 
         region, duals = self._program.region, vertex.row_duals
         reduced, cut_duals = vertex.column_duals[:variables], -duals[self._fixed_rows :]

@@ -8,6 +8,7 @@ import numpy as np
 
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Oracle, Query, Summary
+from bcdf.solver.convexity import Witnesses
 from bcdf.solver.pool import CutPool, Cuts, component_slices, split
 from bcdf.solver.problem import Term
 
@@ -32,10 +33,12 @@ class Passes:
         pool: CutPool,
         replay: Sequence[Entry] = (),
         before_pass: Callable[[], None] = lambda: None,
+        witnesses: Witnesses | None = None,
     ) -> None:
         self.terms = terms
         self.slices = component_slices(terms)
         self.pool = pool
+        self.witnesses = witnesses
         self.count = 0
         self.journal: list[Entry] = []
         self._oracle = oracle
@@ -54,6 +57,8 @@ class Passes:
         self.count += 1
         self.journal.append(Entry(digest, aggregate))
         cuts = split(aggregate, query, self.slices)
+        if self.witnesses is not None:
+            self.witnesses.check(query, cuts, self.pool)
         self.pool.add(cuts)
         return cuts
 

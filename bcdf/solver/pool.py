@@ -59,22 +59,24 @@ def split(aggregate: Aggregate, query: Query, slices: Sequence[slice]) -> list[C
 
 class CutPool:
     def __init__(self, terms: Sequence[Term], variables: int, saved: Sequence[Floats] = ()) -> None:
-        tables = saved or [np.zeros((0, term.size, variables + 4)) for term in terms]
-        self._tables = [[table] for table in tables]
+        self._tables = list(saved) or [np.zeros((0, term.size, variables + 4)) for term in terms]
+        self._counts = [len(table) for table in self._tables]
         # A proof needs about one cut for each free variable, and those near the optimum are the latest.
-        self._capacity = 200 + 2 * variables
+        self._carried = 200 + variables
 
     def add(self, cuts: Sequence[Cuts]) -> None:
-        for tables, cut in zip(self._tables, cuts, strict=True):
-            if cut.mass.any():  # an empty tail says H >= 0, which the master knows
-                tables.append(cut.table)
+        for term, cut in enumerate(cuts):
+            if not cut.mass.any():  # an empty tail says H >= 0, which the master knows
+                continue
+            table, count = self._tables[term], self._counts[term]
+            if count == len(table):  # so a saved table, which is full, is copied before it is written to
+                table = self._tables[term] = np.concatenate([table, np.empty((count + 32, *table.shape[1:]))])
+            table[count] = cut.table[0]
+            self._counts[term] += 1
 
     def cuts(self, term: int) -> Cuts:
-        tables = self._tables[term]
-        if len(tables) > 1:
-            tables[:] = [np.concatenate(tables)]
-        return Cuts(tables[0])
+        return Cuts(self._tables[term][: self._counts[term]])
 
     def saved(self) -> tuple[Floats, ...]:
         """The latest cuts of each term, to carry to the next step."""
-        return tuple(self.cuts(term).table[-self._capacity :] for term in range(len(self._tables)))
+        return tuple(self.cuts(term).table[-self._carried :].copy() for term in range(len(self._tables)))

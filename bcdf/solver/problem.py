@@ -34,6 +34,10 @@ class Term:
     equal_a: bool = False  # hold all a_i equal, which gives the bPOE of the sum or the maximum
     shown_as: tuple[float, float] = (0.0, 1.0)  # messages give offset + sign * value, so (1, -1) for an rCDF
 
+    def __post_init__(self) -> None:
+        if self.measure == "superquantile" and self.tail >= 1:
+            object.__setattr__(self, "measure", "mean")
+
     def shown(self, value: float) -> float:
         return self.shown_as[0] + self.shown_as[1] * value
 

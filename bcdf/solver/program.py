@@ -72,4 +72,3 @@ class Program:
     floor: Floats  # of each piece: 0, or -inf for a mean
     query: Callable[[Floats], Query]
     price: Callable[[int, Cuts], Floats]  # a piece's cuts as rows of (slope in v, constant)
-    check_convexity: bool = False

@@ -1,99 +1,90 @@
-"""Query points from SciPy's SLSQP. It only proposes: the mixture and the master say how good they are."""
+"""Quasi-Newton query points. They only propose: the mixture and the master say how good they are.
 
-import warnings
+Each step minimises the cuts plus a BFGS quadratic around the centre, as a variable-metric bundle method does.
+The quadratic brings the speed where the functions are nearly smooth. The cuts handle the kinks where plain
+quasi-Newton stalls, and the queries that they call for are those that the master's proof needs.
+"""
+
 from collections.abc import Callable
-from contextlib import suppress
+from typing import Protocol
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.program import Region
+from bcdf.solver.quadratic import Outline, Step, best_step
 
-Sample = tuple[Floats, Floats]  # the functions' values, and their gradients as rows
-
-
-class _Arrived(Exception):
-    pass
-
-
-def search(
-    sample: Callable[[Floats], Sample],
-    objectives: int,
-    region: Region,
-    start: Floats,
-    arrived: Callable[[], bool],
-) -> None:
-    """Sample along a quasi-Newton path to the least of the largest objective, until `arrived`."""
-    free = region.lower < region.upper
-    count = int(free.sum())
-    if count == 0:
-        return
-    extra = int(objectives > 1)  # a variable above the objectives
-    first = sample(start)
-    last = (start, first)
-    factor = FACTOR / max(float(np.linalg.norm(first[1][:objectives, free], axis=1).max()), 1e-6)
-
-    def at(x: Floats) -> Sample:
-        nonlocal last
-        v = start.copy()
-        v[free] = np.clip(x[:count], region.lower[free], region.upper[free])
-        if not np.array_equal(v, last[0]):
-            if arrived() or not np.abs(v).max() < 1e7 * (1 + np.abs(start).max()):
-                raise _Arrived
-            last = (v, sample(v))
-        values, gradients = last[1][0].copy(), np.pad(last[1][1][:, free], ((0, 0), (0, extra)))
-        if extra:
-            values[:objectives] -= x[-1]
-            gradients[:objectives, -1] = -1.0
-            return np.append(x[-1], values), np.vstack([np.eye(1, count + 1, count), gradients])
-        return values, gradients
-
-    moving = region.matrix[:, free].any(axis=1)
-    rows = np.pad(region.matrix[moving][:, free], ((0, 0), (0, extra)))
-    fixed = region.matrix[moving][:, ~free] @ start[~free]
-    lower, upper = region.row_lower[moving] - fixed, region.row_upper[moving] - fixed
-    equal = lower == upper
-    below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
-    sides, sides_at = np.vstack([rows[below], -rows[above]]), np.concatenate([lower[below], -upper[above]])
-    constraints = [
-        {"type": "eq", "fun": lambda x: rows[equal] @ x - lower[equal], "jac": lambda x: rows[equal]},
-        {
-            "type": "ineq",
-            "fun": lambda x: np.concatenate([-at(x)[0][1:], sides @ x - sides_at]),
-            "jac": lambda x: np.vstack([-at(x)[1][1:], sides]),
-        },
-    ]
-    with suppress(_Arrived), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        minimize(
-            lambda x: factor * at(x)[0][0],
-            np.append(start[free], [first[0][:objectives].max()] * extra),
-            jac=lambda x: factor * at(x)[1][0],
-            method="SLSQP",
-            bounds=Bounds(
-                np.append(region.lower[free], [-np.inf] * extra),
-                np.append(region.upper[free], [np.inf] * extra),
-            ),
-            constraints=constraints,
-            options={"ftol": 1e-14, "maxiter": 200 + 10 * count},
-        )
+_ARRIVED = 0.03  # of the allowed gap. Stopping this close leaves the cuts that prove it
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 3.0  # that one update may learn, as parts of the metric's own
+_PATIENCE = 3  # queries in a row that may fail to move the centre before the steps get shorter
 
 
-FACTOR = 1.0
+class Surface(Protocol):
+    @property
+    def region(self) -> Region: ...
+
+    def sample(self, v: Floats) -> tuple[Floats, Floats]:
+        """The functions' values at v, and their subgradients as rows."""
+
+    def outline(self, centre: Floats) -> Outline:
+        """Around a point that has been sampled."""
 
 
-class Stall:
-    """Says when an upper bound has stopped falling."""
+class Search:
+    """Its centre moves when a query lowers the objective plus a penalty on the constraints."""
 
-    def __init__(self, patience: int) -> None:
-        self._patience = patience
-        self._history: list[float] = []
+    def __init__(self, surface: Surface, objectives: int, start: Floats) -> None:
+        self._surface, self._objectives = surface, objectives
+        self.centre = start
+        self.values, self._gradients = surface.sample(start)
+        self._penalties = np.zeros(len(self.values) - objectives)
+        region = surface.region
+        self._free = region.lower < region.upper
+        steepest = np.linalg.norm(self._gradients[:objectives, self._free], axis=1).max()
+        # A factor of the inverse Hessian. The first step is of length 1 at most.
+        self._root = np.eye(len(start))[:, self._free] / np.sqrt(max(steepest, 1e-3))
 
-    def __call__(self, value: float, worthwhile: float) -> bool:
-        self._history.append(value)
-        if np.isinf(value):
-            return len(self._history) > 5 * self._patience
-        return (
-            len(self._history) > self._patience and self._history[-1 - self._patience] - value <= worthwhile
-        )
+    def merit(self, values: Floats) -> float:
+        count = self._objectives
+        return float(values[:count].max() + self._penalties @ np.maximum(values[count:], 0.0))
+
+    def run(self, allowed: Callable[[float], float], interrupt: Callable[[], bool]) -> None:
+        """Query until a step promises little beside the gap that is `allowed` at the centre's value."""
+        region, count = self._surface.region, self._objectives
+        active, failures = np.zeros(0, dtype=np.intp), 0
+        for _ in range(100 + 10 * int(self._free.sum()) if self._free.any() else 0):
+            if interrupt():
+                return
+            step = best_step(
+                self._surface.outline(self.centre), region, self.centre, self.values, self._root, active
+            )
+            if step is None:
+                return
+            active, wanted = step.active, 1.5 * step.multipliers[count:]
+            self._penalties = np.maximum(wanted, (self._penalties + wanted) / 2)
+            merit = self.merit(self.values)
+            promised = step.fall + (1 - step.left) * (merit - self.values[:count].max())
+            if promised < _ARRIVED * allowed(merit):
+                return
+
+            v = np.clip(self.centre + step.move, region.lower, region.upper)
+            values, gradients = self._surface.sample(v)
+            self._learn(step, step.multipliers @ (gradients - self._gradients))
+            kept = (merit - self.merit(values)) / promised
+            if kept > 0.01:
+                self.centre, self.values, self._gradients, failures = v, values, gradients, 0
+            else:
+                failures += 1
+            self._root *= 1.2 if kept > 0.8 else 0.7 if failures > _PATIENCE else 1.0
+
+    def _learn(self, step: Step, change: Floats) -> None:
+        """BFGS in product form, damped so that neither a kink nor a flat stretch moves the metric far."""
+        s, y = step.unit_move, self._root.T @ change
+        if not s.any():
+            return
+        ratio = s @ y / (s @ s)
+        damped = float(np.clip(ratio, _LEAST_CURVATURE, _MOST_CURVATURE))
+        if damped != ratio:
+            y = s + (y - s) * (damped - 1) / (ratio - 1)
+        curvature = s @ y
+        self._root += np.outer(step.move, s / np.sqrt(curvature * (s @ s)) - y / curvature)

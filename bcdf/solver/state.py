@@ -72,6 +72,7 @@ class State:
     warm: Warm | None = None
     scales: Scales | None = None
     pool: tuple[Floats, ...] = ()
+    witnesses: tuple[Floats, ...] = ()
     start: int = 0
     iteration: int = 0
     queue: tuple[Query, ...] = ()  # the starts still to come

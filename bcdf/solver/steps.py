@@ -5,19 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Query
 from bcdf.solver import starts
-from bcdf.solver.a_step import least_superquantiles
+from bcdf.solver.a_step import a_step, harden
 from bcdf.solver.blocks import find_blocks, solve_blocks
 from bcdf.solver.check import verdict
-from bcdf.solver.frame import Frame
+from bcdf.solver.frame import SMALL, Frame
 from bcdf.solver.joint import joint_step
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings
-from bcdf.solver.risks import FLAT, least_risks, values_at
+from bcdf.solver.risks import values_at
 from bcdf.solver.rules import conflict, nearest, rule_scale
 from bcdf.solver.scales import measure_scales
-from bcdf.solver.state import Candidate, State
+from bcdf.solver.state import Candidate, State, Step
 from bcdf.solver.w_step import w_step
 
 Slacks = dict[str, float]
@@ -82,8 +83,7 @@ def _w_step(frame: Frame, state: State) -> State:
         assert state.proposal is not None
         frame, found = _in_fitting_units(frame, state.proposal)
     else:
-        near = frame.settings.accelerate and before.status == "feasible"
-        found = w_step(frame, state.proposal or before.point, tolerance, near)
+        found = w_step(frame, state.proposal or before.point, tolerance)
         if state.proposal is not None and found.status != "unbounded" and found.rank > before.rank:
             found = w_step(frame, before.point, tolerance)  # the joint step did not help
     if found.status == "unbounded":
@@ -96,50 +96,44 @@ def _w_step(frame: Frame, state: State) -> State:
 
 
 def _in_fitting_units(frame: Frame, point: Query) -> tuple[Frame, Candidate]:
-    """The first w-step of a start. Units that were measured far from its answer are measured again there."""
-    found = w_step(frame, starts.with_tails(frame, frame.rescaled(point)), frame.settings.tolerance)
+    """The first w-step of a start. If the units do not fit its answer, it is taken again in better ones."""
+    tolerance = frame.settings.tolerance
+    found = w_step(frame, starts.with_tails(frame, frame.rescaled(point)), tolerance)
     for _ in range(2):
         if found.status == "unbounded" or frame.problem.scale is not None or not frame.terms:
             break
         change = frame.passes.summary(found.point.w).magnitude / frame.scales.components
-        if ((change > 1e-2) & (change < 1e2) | (change < 1e-8)).all():
+        # Too large a unit costs accuracy only in a buffered term, or in an objective that is small beside it.
+        small = frame.goal is None and abs(found.value) < SMALL * frame.objective_unit
+        delicate = [j for j in frame.used if j in frame.buffered or (small and frame.terms[j].weight)]
+        if change.max() < 100 and all(change[frame.part(j)].min() > 0.01 for j in delicate):
             break
-        frame = replace(frame, scales=measure_scales(frame.problem, frame.passes, found.point.w))
-        found = w_step(frame, frame.rescaled(found.point), frame.settings.tolerance)
+        scales = measure_scales(frame.problem, frame.passes, found.point.w, frame.scales.components / 1000)
+        refit = replace(frame, scales=scales)
+        try:
+            again = w_step(refit, starts.with_tails(refit, refit.rescaled(found.point)), tolerance)
+        except NumericalError:  # the outcome vanishes at the answer, so no unit fits and the first one stands
+            break
+        if again.status != found.status == "feasible":
+            break
+        frame, found = refit, again
     return frame, found
 
 
 def _a_step(frame: Frame, state: State) -> State:
-    current, settings = state.current, frame.settings
-    assert current is not None
-    point, feasible = current.point, current.status == "feasible"
-    # With a joint step to follow, this one need only show whether there is more to gain.
-    tolerance = max(settings.tolerance, 1e-4) if settings.accelerate else settings.tolerance
-    limits = {j: frame.level(j) for j in frame.limited if j in frame.buffered}
-    if feasible and (free := {j: level for j, level in limits.items() if j in frame.free}):
-        point = least_superquantiles(frame, point, free, tolerance)
-    if ratios := limits if not feasible else {} if frame.goal is None else {frame.goal: 1.0}:
-        point, risks = least_risks(frame, point, list(ratios), settings.tolerance / 10)
-        if flat := {j: 1.0 for j in frame.free if risks.get(j, 0.0) >= FLAT}:
-            point = least_superquantiles(frame, point, flat, tolerance)
-            point, risks = least_risks(frame, point, list(ratios), settings.tolerance / 10)
-        current = replace(current, value=max(risks[j] / limit for j, limit in ratios.items()))
-    state = replace(state, current=replace(current, point=point))
-
-    if not _gained(frame, state.previous, current):
+    settings = frame.settings
+    assert state.current is not None
+    current = a_step(frame, state.current)
+    harder = harden(frame, current.point) if settings.accelerate and state.iteration > 1 else None
+    state = replace(state, current=replace(current, point=harder or current.point))
+    if (harder is None or current.status != "feasible") and not _gained(frame, state.previous, current):
         return _after_start(frame, state)
     if state.iteration >= settings.max_iterations:
         warning = f"Start {state.start} was still improving after {state.iteration} iterations."
-        return _after_start(
-            frame,
-            replace(state, warnings=(*state.warnings, warning), exhausted=(*state.exhausted, state.start)),
-        )
-    return replace(
-        state,
-        next_step="joint" if settings.accelerate else "w-step",
-        iteration=state.iteration + 1,
-        previous=state.current,
-    )
+        state = replace(state, warnings=(*state.warnings, warning), exhausted=(*state.exhausted, state.start))
+        return _after_start(frame, state)
+    following: Step = "joint" if settings.accelerate and harder is None else "w-step"
+    return replace(state, next_step=following, iteration=state.iteration + 1, previous=state.current)
 
 
 def _gained(frame: Frame, before: Candidate | None, after: Candidate) -> bool:
@@ -149,7 +143,7 @@ def _gained(frame: Frame, before: Candidate | None, after: Candidate) -> bool:
         return before is None or after.status == "feasible"
     if after.status != "feasible":
         return after.value < before.value * (1 - 1e-4) or after.value < 1 <= before.value
-    size = after.value if frame.goal is not None else max(abs(after.value), 1e-3 * frame.objective_unit)
+    size = after.value if frame.goal is not None else max(abs(after.value), SMALL * frame.objective_unit)
     return before.value - after.value > frame.settings.tolerance * size
 
 
@@ -160,9 +154,9 @@ def _joint(frame: Frame, state: State) -> State:
         return replace(
             state,
             next_step="w-step",
-            proposal=joint_step(frame, state.proposal, False, None) or state.proposal,
+            proposal=joint_step(frame, state.proposal, None) or state.proposal,
         )
-    proposal = joint_step(frame, current.point, current.status != "feasible", current.value)
+    proposal = joint_step(frame, current.point, current)
     return replace(state, next_step="w-step", proposal=proposal)
 
 

@@ -41,7 +41,6 @@ class WProgram:
             np.array([0.0 if j in self._columns else -np.inf for j in self.terms]),
             lambda v: frame.only(self.point(v), self.terms),
             self._price,
-            not frame.problem.known_convex,
         )
         self.start = np.append(point.w / frame.scales.variables, np.minimum(point.z[tailed], highest))
 
@@ -74,10 +73,10 @@ class WProgram:
 
     def _price(self, piece: int, cuts: Cuts) -> Floats:
         frame, term = self._frame, self.terms[piece]
-        joined = self._point.a[frame.part(term)] / self._levels[term] @ cuts.table
-        rows = np.zeros((len(joined), self._width + 1))
-        rows[:, : self._count] = joined[:, : self._count] * frame.scales.variables
-        rows[:, -1] = joined[:, self._count]
+        a = self._point.a[frame.part(term)] / self._levels[term]
+        rows = np.zeros((len(cuts.table), self._width + 1))
+        rows[:, : self._count] = a @ cuts.slope * frame.scales.variables
+        rows[:, -1] = cuts.intercept @ a
         if term in self._columns:
             rows[:, self._columns[term]] = -cuts.tail_mass(frame.terms[term]) / self._levels[term]
         return rows

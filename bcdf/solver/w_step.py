@@ -2,28 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Query
 from bcdf.solver.convex import Goal, Solution, minimise
-from bcdf.solver.frame import Frame
+from bcdf.solver.frame import SMALL, Frame
 from bcdf.solver.mixture import Incumbent
 from bcdf.solver.risks import FLAT, least_risks
 from bcdf.solver.rules import row_sizes
 from bcdf.solver.state import Candidate
 from bcdf.solver.w_program import WProgram
 
-_SMALL = 1e-3  # an objective nearer to 0 than this part of its usual size has its gap measured against that
 
-
-def w_step(frame: Frame, point: Query, tolerance: float, near: bool = False) -> Candidate:
+def w_step(frame: Frame, point: Query, tolerance: float) -> Candidate:
     """If the limits cannot be met at this a, the candidate is the decision that comes closest."""
     if frame.goal is None:
-        found = _least_objective(frame, point, tolerance, near)
+        found = _least_objective(frame, point, tolerance)
     else:
-        found = _least_ratio(frame, point, {frame.goal: 1.0}, frame.limited, tolerance, near)
+        found = _least_ratio(frame, point, {frame.goal: 1.0}, frame.limited, tolerance)
     if found.status != "infeasible":
         return found
     convex = [j for j in frame.limited if j not in frame.buffered]
@@ -32,22 +31,22 @@ def w_step(frame: Frame, point: Query, tolerance: float, near: bool = False) -> 
         if closest.value > 0 or convex == frame.limited:
             return closest
     limits = {j: frame.level(j) for j in frame.limited if j not in convex}
-    closest = _least_ratio(frame, found.point, limits, convex, max(tolerance, 1e-5), near=False)
+    closest = _least_ratio(frame, found.point, limits, convex, max(tolerance, 1e-5))
     return replace(closest, status="infeasible")
 
 
-def _least_objective(frame: Frame, point: Query, tolerance: float, near: bool) -> Candidate:
+def _least_objective(frame: Frame, point: Query, tolerance: float) -> Candidate:
     program, unit = WProgram(frame, point, frame.limited), frame.objective_unit
 
     def gap(value: float, lower: float) -> float:
-        return max(value - lower, 0.0) / max(abs(value), _SMALL)
+        return max(value - lower, 0.0) / max(abs(value), SMALL)
 
     def report(best: Incumbent, lower: float) -> None:
         frame.report(
             program.point(best.v), best.value * unit, gap(best.value, lower) if lower > -np.inf else None
         )
 
-    goal = Goal(lambda value: tolerance * max(abs(value), _SMALL), near=near, report=report)
+    goal = Goal(lambda value: tolerance * max(abs(value), SMALL), report=report)
     solution = minimise(program.program, frame.passes, program.start, goal)
     found = program.point(solution.v)
     if solution.status != "optimal":
@@ -64,7 +63,6 @@ def _least_ratio(
     limits: Mapping[int, float],
     limited: Sequence[int],
     tolerance: float,
-    near: bool,
 ) -> Candidate:
     """Minimise the largest bPOE / limit, by Dinkelbach's iteration.
 
@@ -81,36 +79,37 @@ def _least_ratio(
         }
         depth = float(np.clip(-point.z[terms].max(), 1e-3, 1.0))
         program = WProgram(frame, point, limited, levels)
-        # A loose solve is enough while a much better decision exists; the last one is the proof.
-        goal = Goal(
-            lambda value: max(tolerance * depth / 2, 0.05 * abs(value) * (value < 0)), enough=-10.0, near=near
-        )  # noqa: B023
+        goal = Goal(partial(_dinkelbach_gap, tolerance * depth / 2), enough=-10.0)
         solution = minimise(program.program, frame.passes, program.start, goal)
         if solution.status == "infeasible":
             return Candidate("infeasible", program.point(solution.v), np.inf)
         point, risks = least_risks(frame, program.point(solution.v), terms, tolerance / 10, keep_a=True)
         value = max(risks[j] / limits[j] for j in terms)
         stalled = best is not None and value >= best.value * (1 - tolerance / 100)
+        # No decision brings the superquantiles below this part of z, so none has a ratio lower by more.
+        gap = 0.0 if value == 0 else min(max(-solution.lower, 0.0) / depth, 1.0)
+        proved = gap <= tolerance and (value <= ratio * (1 + tolerance / 2) or max(risks.values()) >= FLAT)
         if best is None or value < best.value:
             best = Candidate("feasible", point, value)
             if frame.goal in limits:
                 frame.report(point, min(value, 1.0), None)
-        lower = ratio * (1 + min(solution.lower, 0.0) / depth)
-        flat = max(risks.values()) >= FLAT and solution.lower >= -tolerance * depth
-        if best.value == 0 or flat or stalled or lower >= best.value * (1 - tolerance):
-            gap = 0.0 if best.value == 0 or flat else float(np.clip(1 - lower / best.value, 0.0, 1.0))
+        if proved or stalled or value == 0:
             prices = _prices(frame, point, solution, limited, min(ratio, 1.0) / depth)
             return replace(best, gap=gap, prices=prices, blamed=_blamed(frame, solution, [*terms, *limited]))
-        near = near or value > ratio * (1 - 1e-3)
     raise NumericalError(
         "Dinkelbach's iteration did not settle. Bound the variables, or raise the tolerance."
     )
 
 
+def _dinkelbach_gap(proof: float, value: float) -> float:
+    """A loose solve is enough while a much better decision exists. Only the last one is the proof."""
+    return max(proof, -0.05 * value)
+
+
 def _least_violation(frame: Frame, point: Query, convex: Sequence[int], tolerance: float) -> Candidate:
     program = WProgram(frame, point, convex)
     violation = replace(program.program, functions=program.program.functions.violation())
-    goal = Goal(lambda value: tolerance * max(abs(value), _SMALL), enough=0.0)
+    goal = Goal(lambda value: tolerance * max(abs(value), SMALL), enough=0.0)
     solution = minimise(violation, frame.passes, program.start, goal)
     blamed = _blamed(frame, solution, convex)
     return Candidate("impossible", program.point(solution.v), solution.value, blamed=blamed)

@@ -16,7 +16,7 @@ from bcdf.solver.rules import conflict, nearest
 from bcdf.solver.state import Answer
 
 INCOME_RULE = "pool.min_income_bp"
-SY, SX = 1.0, 0.05
+_ATTACHMENT_SCALE = 0.05  # about the width of a tranche
 
 
 def limit_name(tranche: str) -> str:
@@ -40,7 +40,7 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
         for tranche, step in zip(deal.tranches[:-1], steps[:-1], strict=True)
     ]
     rules = deal_rules(deal)
-    scale = np.append(np.full(names, SY / np.sqrt(names)), np.full(deal.variables - names, SX))
+    scale = np.append(np.full(names, 1 / np.sqrt(names)), np.full(deal.variables - names, _ATTACHMENT_SCALE))
     return Problem(
         rules,
         cost,
