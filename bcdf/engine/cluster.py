@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 
 from bcdf.engine import preflight, tasks
 from bcdf.engine.base import Engine, Part, Pass
@@ -81,7 +82,7 @@ class ClusterEngine(Engine):
             except StrandedError:
                 self._blocks.clear()
                 self._link.doubt()
-            except CancelledError:
+            except (CancelledError, CommClosedError):
                 self._link.doubt()
             except ClusterError:
                 raise

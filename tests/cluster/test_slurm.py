@@ -1,11 +1,13 @@
 """cluster/slurm.py, with an sbatch that runs the job script on this machine."""
 
 import os
+import shlex
 import subprocess
 import sys
 
 import psutil
 import pytest
+from distributed.cli import dask_worker
 
 from tests.engine.processes import ended, until
 from tests.runs.deals import QUICK, result_in
@@ -39,25 +41,31 @@ def slurm(folder, *arguments, sbatch=SBATCH):
     )
 
 
+@pytest.mark.long
 def test_a_deal_is_solved_by_the_generated_job_script_over_tls(tmp_path, deal):
-    flags = ["--jobs=1", "--cores=2", "--memory=3GiB", "--partition=short", "--account=desk", "--wait=120"]
+    flags = ["--jobs=1", "--cores=2", "--memory=3GiB", "--wait=120"]
     finished = slurm(tmp_path, *flags, "--", "run", deal, "--out", "result", *QUICK)
     assert finished.returncode == 0, finished.stderr
     assert result_in(tmp_path / "result")["status"] == "solved"
     (script,) = (file.read_text() for file in tmp_path.glob("job-*.sh"))
-    for directive in "-p short", "-A desk", "--cpus-per-task=2", "--mem=3G", "-t 01:00:00":
-        assert f"#SBATCH {directive}\n" in script
     assert " tls://127.0.0.1:" in script
-    assert "PRIVATE KEY" not in script
     assert not list((tmp_path / "out" / "slurm").iterdir())
     job = (tmp_path / "submitted").read_text()
     assert set((tmp_path / "cancelled").read_text().split()) == {job.strip()}
     until(lambda: not psutil.pid_exists(int(job)) or ended(psutil.Process(int(job))))
 
 
-@pytest.mark.long
-def test_a_dry_run_submits_nothing(tmp_path):
-    assert "#SBATCH --mem=16G" in slurm(tmp_path, "--dry-run").stdout
+def test_a_dry_run_prints_the_job_script_and_submits_nothing(tmp_path):
+    flags = ["--cores=2", "--memory=3GiB", "--partition=short", "--account=desk", "--dry-run"]
+    script = slurm(tmp_path, *flags).stdout
+    for directive in "-p short", "-A desk", "--cpus-per-task=2", "--mem=3G", "-t 01:00:00":
+        assert f"#SBATCH {directive}\n" in script
+    *_, command = script.strip().splitlines()
+    _, _, _, *words = shlex.split(command)  # python -m distributed.cli.dask_worker
+    worker = dask_worker.main.make_context("worker", words, resilient_parsing=True).params
+    assert (worker["nthreads"], worker["memory_limit"], worker["interface"]) == (2, "3.00GiB", "lo")
+    assert worker["scheduler"].startswith("tls://127.0.0.1:")
+    assert "PRIVATE KEY" not in script
     assert not (tmp_path / "submitted").exists()
 
 

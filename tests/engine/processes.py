@@ -58,11 +58,13 @@ class Cluster:
         self.log = folder / "cluster.log"
         self.address = None
 
-    def start_scheduler(self):
+    def start_scheduler(self, first_on_path=None):
         """On the same port as before, if there was one."""
         file = self._folder / f"scheduler-{len(self._processes)}.json"
         port = self.address.rpartition(":")[2] if self.address else "0"
-        self.scheduler = self._start("dask_scheduler", "--port", port, "--scheduler-file", file)
+        self.scheduler = self._start(
+            "dask_scheduler", "--port", port, "--scheduler-file", file, first_on_path=first_on_path
+        )
         until(lambda: file.exists() and file.read_text().endswith("}"))
         self.address = json.loads(file.read_text())["address"]
 

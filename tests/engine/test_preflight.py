@@ -18,6 +18,13 @@ def write_store(location, value):
     writer.publish([writer.write(0, np.full((3, 1), value))])
 
 
+def other_bcdf(folder, version_file):
+    (folder / "bcdf").mkdir(parents=True)
+    (folder / "bcdf" / "__init__.py").touch()
+    (folder / "bcdf" / "version.py").write_text(version_file)
+    return folder
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_workers_must_see_the_drivers_files(cluster, tmp_path, monkeypatch):
     cluster.add_workers(1)
@@ -60,11 +67,7 @@ def test_a_worker_with_another_bcdf_or_none_is_named(cluster, tmp_path):
     with open_engine(ClusterOptions(scheduler=cluster.address)) as engine:
         engine.check()
         for message, version_file in cases.items():
-            package = tmp_path / message / "bcdf"
-            package.mkdir(parents=True)
-            (package / "__init__.py").touch()
-            (package / "version.py").write_text(version_file)
-            (worker,) = cluster.add_workers(1, first_on_path=package.parent)
+            (worker,) = cluster.add_workers(1, first_on_path=other_bcdf(tmp_path / message, version_file))
             for call in (engine.check, lambda: engine.reduce(work.Wild(), work.sums)):
                 with pytest.raises(
                     ClusterError, match=f"The worker at tcp://127.0.0.1:.* {message}"
@@ -73,6 +76,15 @@ def test_a_worker_with_another_bcdf_or_none_is_named(cluster, tmp_path):
                 assert not isinstance(caught.value, ClusterLostError)
             worker.kill()
             until(lambda: len(engine.client.nthreads()) == 1)
+
+
+@pytest.mark.long
+def test_a_scheduler_with_no_bcdf_is_named(cluster, tmp_path):
+    cluster.scheduler.kill()
+    cluster.scheduler.wait()
+    cluster.start_scheduler(other_bcdf(tmp_path / "none", "raise ModuleNotFoundError"))
+    with pytest.raises(ClusterError, match=f"The scheduler at {cluster.address} cannot import bcdf"):
+        open_engine(ClusterOptions(scheduler=cluster.address))
 
 
 def test_a_module_that_workers_lack_is_named(cluster, tmp_path, monkeypatch):
