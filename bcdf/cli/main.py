@@ -23,6 +23,7 @@ COMMANDS = {
     "init": "init",
     "run": "run",
     "validate": "validate",
+    "evaluate": "evaluate",
     "sweep": "sweep",
     "recompute": "recompute",
     "serve": "serve",

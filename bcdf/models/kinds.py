@@ -6,7 +6,10 @@ from bcdf.errors import InputError, suggestion
 from bcdf.models.base import ModelConfig
 
 # Imported on demand, so that a run pays for its own kind only.
-KINDS = {"cdo": ("bcdf.models.cdo.config", "CdoConfig")}
+KINDS = {
+    "cdo": ("bcdf.models.cdo.config", "CdoConfig"),
+    "general": ("bcdf.models.general.config", "GeneralConfig"),
+}
 
 
 def config_class(kind: str) -> type[ModelConfig]:

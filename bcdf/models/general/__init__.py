@@ -1,0 +1,1 @@
+"""Problems that a config states in formulas over named columns."""
