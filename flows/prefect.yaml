@@ -43,6 +43,7 @@ deployments:
     work_pool: *work_pool
     # A run that falls due while the one before still works is dropped. The next one reads the newest files.
     concurrency_limit: {limit: 1, collision_strategy: CANCEL_NEW}
+    paused: false  # `bcdf serve` leaves a deployment of this name paused when it stops
     schedules:
       - cron: "0 6 * * 1-5"
         timezone: UTC

@@ -80,7 +80,7 @@ def s3_bucket(s3_server, monkeypatch):
 
 @pytest.fixture(scope="session")
 def prefect_server(tmp_path_factory):
-    """The API URL of a Prefect server whose scheduler looks for due runs every second."""
+    """The API URL of a Prefect server whose scheduler plans the next runs every 2 s."""
     from tests.engine.processes import free_port
 
     port, home = free_port(), tmp_path_factory.mktemp("prefect-server")
@@ -92,7 +92,8 @@ def prefect_server(tmp_path_factory):
         PREFECT_HOME=str(home),
         PREFECT_API_URL=url,
         PREFECT_API_BLOCKS_REGISTER_ON_START="false",
-        PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS="1",
+        PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS="2",
+        PREFECT_SERVER_SERVICES_SCHEDULER_MAX_RUNS="3",
     ):
         yield url
 

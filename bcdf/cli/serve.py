@@ -25,21 +25,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=4200,
         help="of the Prefect server on 127.0.0.1, if PREFECT_API_URL is unset (default: 4200; 0: any)",
     )
+    parser.add_argument("--name", help="of the deployments, where one Prefect server has several deals")
     options.add_keep_stores(parser)
 
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.flows.serve import Schedule, serve
 
+    name = arguments.name or "recompute"
+
     def ready(url: str) -> None:
         session.say(
             f"Recomputing {arguments.config} into {arguments.out} "
             f'at "{arguments.cron}" ({arguments.timezone}).\n'
             f"Prefect is at {url.removesuffix('/api')}. Ctrl-C stops serving. To recompute now:\n\n"
-            f"  PREFECT_API_URL={url} prefect deployment run bcdf-recompute/recompute\n"
+            f"  PREFECT_API_URL={url} prefect deployment run bcdf-recompute/{name}\n"
         )
 
-    schedule = Schedule(arguments.cron, arguments.timezone, arguments.keep_stores)
+    schedule = Schedule(arguments.cron, arguments.timezone, arguments.keep_stores, arguments.name)
     with suppress(KeyboardInterrupt):  # the way to end it
         serve(options.config_source(arguments), arguments.out, schedule, arguments.port, session.emit, ready)
     return 0

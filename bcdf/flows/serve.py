@@ -1,5 +1,6 @@
 """The three deployments served from one process, with no work pool: `bcdf serve`."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ class Schedule:
     cron: str
     timezone: str
     keep_stores: int
+    name: str | None = None  # of all three deployments. By default each has the name of its job
 
 
 def serve(
@@ -54,10 +56,15 @@ def serve(
         ("solve", {"out": files.join(home, "solve")}, ConcurrencyLimitStrategy.ENQUEUE),
         ("sweep", {"out": files.join(home, "sweep")}, ConcurrencyLimitStrategy.ENQUEUE),
     ]
+    if schedule.name is not None and not re.fullmatch(r"[\w.-]+", schedule.name):
+        raise InputError(
+            f"--name {schedule.name!r} may hold only letters, digits, dots, dashes and underscores."
+        )
     with prefect_server(port) as url:
+        _refuse_takeover(f"bcdf-recompute/{schedule.name or 'recompute'}", home)
         served = [
             getattr(deployments, name).to_deployment(
-                name,
+                schedule.name or name,
                 parameters={**shared, **parameters},
                 schedules=[cron] if name == "recompute" else None,
                 concurrency_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=strategy),
@@ -67,3 +74,20 @@ def serve(
         ]
         ready(url)
         prefect.serve(*served, print_starting_message=False)
+
+
+def _refuse_takeover(name: str, home: str) -> None:
+    """Prefect would update a deployment of the same name, and so end another deal's schedule unseen."""
+    from prefect import get_client
+    from prefect.exceptions import ObjectNotFound
+
+    with get_client(sync_client=True) as client:
+        try:
+            existing = client.read_deployment_by_name(name)
+        except ObjectNotFound:
+            return
+    if not existing.paused and (other := existing.parameters.get("out")) != home:
+        raise InputError(
+            f"The deployment {name} already recomputes into {other}. Give this one its own --name, or remove "
+            f"that one with `prefect deployment delete {name}`."
+        )

@@ -14,7 +14,11 @@ class Api:
         self.url = url
 
     def call(self, method, path, body=None):
-        response = httpx.request(method, self.url + path, json=body, timeout=60).raise_for_status()
+        def answered():
+            response = httpx.request(method, self.url + path, json=body, timeout=60)
+            return response.status_code != 503 and response  # 503: its SQLite database is busy
+
+        response = until(answered).raise_for_status()
         return response.json() if response.content else None
 
     def deployment(self, name):

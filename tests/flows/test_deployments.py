@@ -49,11 +49,12 @@ def test_recomputation_by_hand_and_then_by_its_schedule(api, tmp_path):
         deployment = api.deployment("recompute")
         (schedule,) = deployment["schedules"]
         assert schedule["schedule"]["cron"] == "0 6 * * 1-5"
+        assert not deployment["paused"]
         assert deployment["global_concurrency_limit"]["limit"] == 1
         assert deployment["concurrency_options"]["collision_strategy"] == "CANCEL_NEW"
         path = f"/deployments/{deployment['id']}/schedules/{schedule['id']}"
         api.call("PATCH", path, {"active": False})
-        overrides = {"solver.tolerance": 0.01}
+        overrides = {"structure.risk": "bpoe"}
         assert api.ended(api.start("recompute", overrides=overrides))["name"] == "Completed"
         first = result_in(out / "latest")
 

@@ -78,3 +78,12 @@ def test_one_command_serves_the_schedule(deal, tmp_path, request, server):
 def test_a_bad_schedule_is_refused(bcdf_command, deal, tmp_path, flag, value):
     done = bcdf_command("serve", deal, "--out", tmp_path, "--port", 0, flag, value)
     assert (done.code, done.err.startswith(f"Error: {flag}")) == (2, True)
+
+
+def test_another_deals_schedule_is_not_taken_over(connected, bcdf_command, deal, tmp_path):
+    flow = connected.call("POST", "/flows/", {"name": "bcdf-recompute"})
+    other = {"flow_id": flow["id"], "name": "desk", "parameters": {"out": "/other/deal"}}
+    created = connected.call("POST", "/deployments/", {**other, "enforce_parameter_schema": False})
+    done = bcdf_command("serve", deal, "--out", tmp_path, "--name", "desk")
+    connected.call("DELETE", f"/deployments/{created['id']}")
+    assert (done.code, "already recomputes into /other/deal" in done.err) == (2, True)
