@@ -11,6 +11,7 @@ from tests.library.programs import least_bpoe_on_simplex, loss_pieces, superquan
 ROWS, COUNT = 40, 3
 BUDGET = LinearConstraint(np.ones(COUNT), 1, 1)
 KINDS = {"bcdf": "sum", "rcdf": "max"}
+SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(8, 30))]
 
 
 def excesses(seed, form, size=2):
@@ -46,7 +47,7 @@ def cheapest(cost, pieces, limit):
     return found.fun if found.success else np.inf
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_objective_matches_the_grid(kind, seed):
     form = KINDS[kind]
@@ -58,7 +59,7 @@ def test_objective_matches_the_grid(kind, seed):
     assert result.fun == pytest.approx(true_risk(slopes, constants, form, result.x), abs=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_limit_matches_the_grid(kind, seed):
     form = KINDS[kind]
