@@ -95,6 +95,8 @@ def _read(deal: Deal, given: TypedFiles, emit: Emit) -> typed.Typed:
     if given.structure is not None:
         if given.structure.lower().endswith((".csv", ".tsv", ".xlsx")):
             raise InputError("--structure takes a TOML file. Give a table as --weights or --attachments.")
+        if not files.exists(given.structure):
+            raise InputError(f"{files.redact(given.structure)}: there is no such structure file.")
         found = typed.from_toml(deal, read_toml(given.structure), files.redact(given.structure))
     for part in ("weights", "attachments"):
         if getattr(given, part) is not None and getattr(found, part) is not None:

@@ -200,6 +200,15 @@ def test_bad_arguments_change_nothing(out, bcdf_command, arguments, message):
     assert (done.code, message in done.err, published(out)) == (2, True, before), done.err
 
 
+def test_a_recomputation_is_validated_in_its_latest_run(solved, tmp_path, bcdf_command):
+    assert (
+        bcdf_command("recompute", solved / "deal" / "deal.toml", "--out", tmp_path / "daily", *QUICK).code
+        == 0
+    )
+    assert bcdf_command("validate", tmp_path / "daily", *FEW).code == 0
+    assert validation_in(tmp_path / "daily" / "latest")["subject"] == "result"
+
+
 def test_a_folder_in_use_is_refused(out, bcdf_command):
     with locked(str(out)):
         assert "in use" in bcdf_command("validate", out, *FEW).err

@@ -68,7 +68,8 @@ def _key_figures(deal: Deal, result: Result) -> Iterator[KeyFigure]:
     yield KeyFigure("Cost", f"{result['objective']:,.2f} bp", meaning)
     if (bpoe := result["bpoe_objective"]) and not _as_bpoe(deal):
         note = f"{result['saving_bp'] / bpoe:.2%} less than the bPOE structure's {bpoe:,.2f} bp"
-        note += ", before tightening" if "confidence" in result else ""
+        if confidence := result.get("confidence"):
+            note = f"from {bpoe:,.2f} bp. A safety margin then adds {confidence['cost_bp']:,.2f} bp"
         yield KeyFigure("Saving over bPOE", f"{result['saving_bp']:,.2f} bp", note)
     held, floor = sum(weight > HELD for weight in result["weights"].values()), deal.pool.section.min_income_bp
     note = f"a year, from {held:,} of {len(deal.pool.names):,} names"
@@ -163,7 +164,7 @@ def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
     if result["risk"] == "rcdf" and _as_bpoe(deal):
         yield Text("With one attachment for each tranche, 1 - rCDF equals bPOE, so it saves nothing over it.")
     elif (bpoe := result["bpoe_objective"]) is not None:
-        before = ", before they were tightened" if "confidence" in result else ""
+        before = ", before tightening," if "confidence" in result else ""
         yield Text(
             f"The best structure under the same limits on bPOE{before} costs {bpoe:,.2f} bp. "
             "bPOE gives an excess loss the same weight in every period. rCDF chooses a weight for each, and "

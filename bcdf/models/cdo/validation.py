@@ -8,6 +8,7 @@ import numpy as np
 
 from bcdf.engine.base import Engine
 from bcdf.models.cdo.deal import Deal, Structure
+from bcdf.models.cdo.figures import ROUNDING
 from bcdf.models.cdo.intervals import Interval, mean_interval, ratio_interval
 from bcdf.models.cdo.legs import Legs, sample_moments
 from bcdf.models.cdo.passes import ListSource
@@ -102,12 +103,18 @@ class Trial:
         """(rated tranches, periods): the a that attains each tranche's 1 - rCDF, or its bPOE."""
         deal = replace(self.deal, flat=False)  # a typed structure may step up where the deal forbids it
         problem = build_problem(deal, ListSource(defaults), self.engine, equal_a)
-        passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, deal.variables))
+        terms = list(problem.terms)
+        for index in np.flatnonzero((np.diff(self.structure.attachments) <= 0).all(axis=1)):
+            terms[index] = replace(terms[index], equal_a=True)  # with no step up, only the last period counts
+        passes = Passes(problem.oracle, terms, CutPool(terms, deal.variables))
         guesses = {
             index: guess[index] if guess is not None and guess[index].all() else None
             for index in range(len(deal.rated))
         }
-        found = evaluate_terms(passes, deal.decision(self.structure), guesses, _TOLERANCE)
+        # A round attachment can equal the largest loss, and must not lie just above it by the order of a sum.
+        w = deal.decision(self.structure)
+        w[deal.columns] -= ROUNDING
+        found = evaluate_terms(passes, w, guesses, _TOLERANCE)
         return np.array([found[index].a for index in guesses])
 
 

@@ -40,11 +40,11 @@ def what_if_exhibits(
 def origin(validation: Mapping[str, Any]) -> str:
     """Where the structure comes from, and that nothing was optimised."""
     run, typed = validation["run"], " and ".join(validation["typed"].values())
-    text = (
-        f"The structure is that of the run in {run['folder']}"
-        if not typed
-        else f"The structure was read from {typed}"
+    text = "The structure " + (
+        f"was read from {typed}" if typed else f"is that of the run in {run['folder']}"
     )
+    if typed and run and run["objective"] is not None:
+        text += f", with whatever that leaves out from the run in {run['folder']}"
     if run and run["fingerprint"] != validation["fingerprint"]:
         text += ", under other inputs or settings than the run's"
     return f"{text}. It was measured as it stands, and not optimised."

@@ -84,6 +84,8 @@ def convergence(result: Result) -> list[Topic]:
             for x, y in [zip(*points, strict=True)]
         ]
         caption = "A w-step moves the decision, and an a-step reweights the components of each risk."
+        if len(starts) > 1:
+            caption += " Each start searches again, from another point or under adjusted limits."
         across = Axis("Passes over the scenarios", lowest=0, whole=True)
         exhibits.append(Chart("Objective after each step", across, Axis("Objective"), lines, caption=caption))
     return [Topic("Convergence", [*exhibits, *_logs(result, first=0 if len(starts) > 1 else 1)])]

@@ -185,6 +185,19 @@ def test_attachments_at_0_and_1_and_tranches_with_no_width(trial):
     ] * 4
 
 
+@pytest.mark.parametrize(("seed", "count"), [(38, 20), (109, 300)])
+def test_a_loss_that_lands_on_a_round_attachment_counts_for_rcdf_and_is_no_default(trial, seed, count):
+    deal = replace(trial.deal, pool=replace(trial.deal.pool, recovery=np.full(5, 0.4)))
+    periods, allowed = drawn(seed, count)[0], np.array([[1, 2, 1], [1, 2, 3]])
+    structure = Structure(np.full(5, 0.2), (0.12 * allowed).round(2))
+    found = replace(trial, deal=deal, structure=structure).run(held(periods), held(periods))["tranches"]
+    defaults = np.array([((periods > 0) & (periods <= t)).sum(axis=1) for t in (1, 2, 3)]).T
+    for name, excess in zip("MS", defaults - allowed[:, np.newaxis], strict=True):
+        expected = [buffered(excess, np.full(count, 1 / count)), (excess > 0).any(axis=1).mean()]
+        figures = [found[name][measure]["estimate"] for measure in ("one_minus_rcdf", "default_probability")]
+        assert figures == pytest.approx(expected, rel=1e-5)
+
+
 def test_the_charted_quantiles_are_those_of_the_losses(trial):
     periods, p = drawn(5, 5000, weighted=True)
     found = loss_distribution(trial.deal, WEIGHTS, ListSource(held(periods, p, rows=900)), trial.engine)
