@@ -48,7 +48,7 @@ class Details:
         return weights[:, 0] if self._form == "sum" else weights
 
 
-class _Function:
+class Distribution:
     """inf over a >= 0 of E[g + 1]+ at any point: the bCDF in the sum form, and 1 - rCDF in the max form."""
 
     def __init__(self, X: Outcome, form: Form, engine: Engine, tolerance: float) -> None:
@@ -111,7 +111,7 @@ def _distribution(
             sample = Sample(data, probabilities, engine)
             values = buffered_tail(sample, _SIGNS[form] * points.table[:, 0], mirrored=form == "sum")
         else:
-            function = _Function(plain(data, "X", probabilities), form, engine, tolerance)
+            function = Distribution(plain(data, "X", probabilities), form, engine, tolerance)
             if details:
                 return function.details(points.table[0])
             values = np.array([function.value(point) for point in points.table])

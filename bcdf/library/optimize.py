@@ -9,7 +9,7 @@ from typing import Any, TypedDict, Unpack
 from bcdf.engine.launch import open_engine
 from bcdf.errors import suggestion
 from bcdf.events import Event, Notice
-from bcdf.library.options import as_seconds, as_settings
+from bcdf.library.options import as_folder, as_seconds, as_settings
 from bcdf.library.result import Result, make_result
 from bcdf.library.statement import build_problem, state_problem
 from bcdf.solver import descent
@@ -60,6 +60,7 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(f"{verb}() has no option {name!r}.{suggestion(name, Options.__annotations__)}")
     deadline = time.monotonic() + as_seconds(options.get("time_limit"))
+    folder = as_folder(options.get("checkpoint"))
     settings = as_settings(
         options.get("tolerance", Settings.tolerance),
         options.get("accelerate", Settings.accelerate),
@@ -77,12 +78,10 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
     with open_engine(client=options.get("client")) as engine:
         engine.check()
         problem = build_problem(statement, engine)
-        return make_result(statement, _descend(problem, settings, deadline, options.get("checkpoint")))
+        return make_result(statement, _descend(problem, settings, deadline, folder))
 
 
-def _descend(
-    problem: Problem, settings: Settings, deadline: float, folder: str | os.PathLike[str] | None
-) -> State:
+def _descend(problem: Problem, settings: Settings, deadline: float, folder: str | None) -> State:
     notices: list[str] = []
 
     def note(event: Event) -> None:
@@ -97,7 +96,7 @@ def _descend(
         from bcdf.library.fingerprint import fingerprint
         from bcdf.solver.checkpoints import Checkpoints
 
-        checkpoints = Checkpoints(os.fspath(folder), fingerprint(problem, settings))
+        checkpoints = Checkpoints(folder, fingerprint(problem, settings))
         saved = checkpoints.load(note)
         state, control = state if saved is None else saved.state, replace(control, save=checkpoints.save)
     while not state.done:

@@ -1,6 +1,8 @@
 """The checked options of the library's functions."""
 
+import os
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 from bcdf.errors import InputError
@@ -20,6 +22,14 @@ def as_seconds(value: Any) -> float:
     if seconds <= 0:
         raise InputError(f"time_limit must be a positive number of seconds, but is {seconds:g}.")
     return seconds
+
+
+def as_folder(value: Any) -> str | None:
+    if value is not None and (
+        not isinstance(value, str | os.PathLike) or not str(value) or Path(value).is_file()
+    ):
+        raise InputError(f"checkpoint must be a folder, but is {value!r}.")
+    return None if value is None else os.fspath(value)
 
 
 def _count(value: Any, name: str) -> int:

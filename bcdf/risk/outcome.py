@@ -211,6 +211,12 @@ def _add(first: Component, second: Component) -> Component:
 
 
 def _extreme(values: Sequence[Any], curvature: Curvature, place: str) -> Outcome:
+    if (
+        len(values) == 1
+        and isinstance(values[0], list | tuple)
+        and any(isinstance(v, Outcome) for v in values[0])
+    ):
+        values = values[0]
     if not values:
         raise InputError(f"{place} needs at least one outcome.")
     joint, columns = _side_by_side(values, place)
@@ -242,6 +248,8 @@ def minimum(*outcomes: Any) -> Outcome:
 
 def stack(outcomes: Sequence[Any] | Mapping[Any, Any]) -> Outcome:
     """A vector of outcomes on the same scenarios. The keys of a dict label its components."""
+    if not isinstance(outcomes, list | tuple | Mapping):
+        raise InputError(f"stack takes a list or a dict of outcomes, not {type(outcomes).__name__}.")
     values, labels = split_labels(outcomes, "stack")
     parts = _on_common_ground([as_outcome(v, f"part {n} of stack") for n, v in enumerate(values, 1)], "stack")
     if not parts:

@@ -128,6 +128,7 @@ def test_a_limit_between_two_means():
         (lambda: bcdf.minimize(Expectation(F), bounds=1), "bounds must be"),
         (lambda: bcdf.minimize(Expectation(F), x0=[1]), "x0 needs one number for each variable"),
         (lambda: bcdf.minimize(Expectation(F), tolerance=0), "tolerance must lie between"),
+        (lambda: bcdf.minimize(Expectation(F), checkpoint=__file__), "checkpoint must be a folder"),
         (lambda: bcdf.minimize(Expectation(F), starts=0), "starts must be"),
         (lambda: bcdf.minimize(Expectation(F), time_limit=-1), "time_limit must be"),
         (lambda: bcdf.minimize(Expectation(F), client="tcp://127.0.0.1:1"), "client"),
