@@ -122,6 +122,7 @@ def _miscount(point: Sequence[float], columns: Sequence[str]) -> InputError:
 def _lines(found: "Evaluation", count: int, relation: str) -> list[str]:
     from bcdf.cli.tables import pair_lines, table_lines
     from bcdf.models.base import Sheet
+    from bcdf.models.exhibits import counted
     from bcdf.runs.text import printable
 
     values = [
@@ -132,7 +133,7 @@ def _lines(found: "Evaluation", count: int, relation: str) -> list[str]:
     header = ("column", f"{relation} x", "bCDF a", "share", "rCDF a", "share")
     sheet = Sheet(header, [list(asdict(column).values()) for column in found.columns])
     lines = [
-        f"The probability that every column is {relation} its x, over {count:,} scenarios",
+        f"The probability that every column is {relation} its x, over {counted(count, 'scenario')}",
         *pair_lines(values),
         "",
         *table_lines(sheet, [None, ".10g", ".5g", ".1%", ".5g", ".1%"]),

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bcdf.engine.base import Engine
-from bcdf.library.distribution import Details
-from bcdf.library.distribution import _Function as Distribution
+from bcdf.library.distribution import Distribution
 from bcdf.models.general import joint
 from bcdf.risk.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.risk.outcome import plain
@@ -43,8 +42,8 @@ def evaluate_point(
     sign = -1.0 if upper else 1.0
     X, x = plain(store_columns(store, list(columns)), "X") * sign, sign * np.array(point)
     probability = joint.probability(X, x, np.zeros(0), engine)
-    buffered: Details = Distribution(X, "sum", engine, _TOLERANCE).details(x)
-    reduced: Details = Distribution(X, "max", engine, _TOLERANCE).details(x)
+    buffered = Distribution(X, "sum", engine, _TOLERANCE).details(x)
+    reduced = Distribution(X, "max", engine, _TOLERANCE).details(x)
     distances = OutcomeOracle([OutcomeTerm(X, threshold=x)], engine).summarise(np.zeros(0)).magnitude
     # At 0 or 1 the multipliers are arbitrary, so they single out no column.
     pulls = _shares(buffered.a * distances * (0 < buffered.value < 1))

@@ -30,7 +30,7 @@ Result = Mapping[str, Any]
 _MOST_BARS = 30
 _MOST_EVENTS = 4  # that get charts
 _MOST_FIGURES = 3  # of limits
-_BINDS = 1e-4
+_BINDS = 1e-6
 _NAMES = {"bcdf": "bCDF", "rcdf": "rCDF", "bpoe": "bPOE"}
 
 
@@ -99,14 +99,15 @@ def _decision(result: Result) -> Iterator[Exhibit]:
 
 def _limits(result: Result) -> Iterator[Exhibit]:
     if result["objective"] is None:
-        yield Text("No decision keeps them all. These are the values at the closest one that was found.")
+        yield Text("No decision was found that keeps them all. These are the values at the closest one.")
     rows: list[list[Cell | str | float | None]] = []
     for name, limit in result["limits"].items():
         room, lower, upper, price = slack(limit), limit["lower"], limit["upper"], limit["price"]
         ends = [
             f"{word} {end:.6g}" for word, end in (("at least", lower), ("at most", upper)) if end is not None
         ]
-        state = Cell("broken", tone="bad") if room < -1e-6 else Cell("binds" if room < _BINDS else "slack")
+        broken = result["objective"] is None and room < -1e-6
+        state = Cell("broken", tone="bad") if broken else Cell("binds" if price or room < _BINDS else "slack")
         rows.append(
             [
                 Cell(name, limit["formula"]),
@@ -122,7 +123,8 @@ def _limits(result: Result) -> Iterator[Exhibit]:
     ]
     caption = (
         "Each value is evaluated afresh at the decision. A shadow price is the rate at which the objective "
-        "changes as the limit rises, and holds for small changes only."
+        "changes as the limit rises, and holds for small changes only. "
+        "That of a bound is for all the variables that share it."
     )
     yield Table(("Constraint", "State", "Value", "Limit", "Shadow price"), rows, "", caption, text_columns=2)
 

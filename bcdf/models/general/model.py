@@ -57,7 +57,13 @@ class GeneralModel(Model):
                 emit(Notice(f"data.{name} is not used by the objective or by a constraint.", warning=True))
         self.inputs = {f"{table.place}.file": table.digest for table in tables.values()}
         stated = config.model_dump(exclude={"solver": True, "title": True, "data": {"__all__": {"file"}}})
-        order = [translation.decision.labels, [constraint.name for constraint in translation.constraints]]
+        # A digest ignores the order of keys, on which the order of the solver's vectors depends.
+        events = [*translation.events, *(event for one in translation.constraints for event in one.events)]
+        order = [
+            translation.decision.labels,
+            [constraint.name for constraint in translation.constraints],
+            [condition.text for event in events for condition in event.conditions],
+        ]
         self.fingerprint = files.json_digest([self.inputs, stated, order, solver_identity(config.solver)])
 
     def write_scenarios(self, location: str, engine: Engine, emit: Emit) -> None:
