@@ -50,6 +50,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     session = Session(quiet=getattr(arguments, "quiet", False), debug=getattr(arguments, "debug", False))
+    code = _execute(arguments, session)
+    if session.must_exit_at_once():
+        sys.stderr.flush()
+        os._exit(code)
+    return code
+
+
+def _execute(arguments: argparse.Namespace, session: Session) -> int:
     try:
         with session.stop.listening(), session.progress:
             return int(arguments.execute(arguments, session))

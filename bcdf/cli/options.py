@@ -71,6 +71,7 @@ def host_for(arguments: argparse.Namespace, session: Session) -> "Host":
 
         if not session.debug:
             silence_console()
-        host = CommandHost(session.emit, session.stop, arguments.config, arguments.out)
+        host = flows = CommandHost(session.emit, session.stop, arguments.config, arguments.out)
+        session.must_exit_at_once = lambda: flows.prefect_lost
     host.started = session.started
     return host

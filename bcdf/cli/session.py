@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from collections.abc import Callable
 
 from bcdf.cli.progress import ProgressDisplay
 from bcdf.runs.stopping import StopRequest
@@ -16,6 +17,7 @@ class Session:
         self.stop = StopRequest()
         self.progress = ProgressDisplay(quiet)
         self.emit = self.progress.emit
+        self.must_exit_at_once: Callable[[], bool] = lambda: False
 
     def say(self, text: str) -> None:
         """End the progress display, and write to standard output with no secret or control character."""

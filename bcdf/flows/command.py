@@ -1,10 +1,11 @@
 """The host of a command. It starts Prefect only once there is work to do."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, TypeVar
 
 from bcdf.events import Emit, Event, Notice
-from bcdf.flows.server import prefect_server
+from bcdf.flows.server import client_retries, prefect_server, server_is_lost
 from bcdf.runs.failures import RunError
 from bcdf.runs.host import Host, Outcome
 from bcdf.runs.stopping import StopRequest
@@ -22,6 +23,7 @@ class CommandHost(Host):
         self._parameters = {"config": redact(config), "out": redact(out)}
         self._tasks: TaskHost | None = None
         self._early: list[Event] = []
+        self.prefect_lost = False  # then Prefect's exit handlers would try for minutes to reach it
 
     def emit(self, event: Event) -> None:
         super().emit(event)
@@ -36,17 +38,25 @@ class CommandHost(Host):
 
     def flow(self, name: str, work: Callable[[], Outcome]) -> Outcome:
         self._listener(Notice("Starting Prefect. --no-prefect runs the same steps without it."))
-        with prefect_server():
+        with prefect_server(), ExitStack() as impatience:
             from prefect import Flow, State
             from prefect.exceptions import TerminationSignal
 
             from bcdf.flows.tasks import TaskHost
 
+            def watched_work() -> Outcome:
+                try:
+                    return work()
+                finally:
+                    if server_is_lost():
+                        self.prefect_lost = True
+                        impatience.enter_context(client_retries(0))
+
             def command(config: str, out: str) -> State:
                 self._tasks = TaskHost(self._listener, self.stop)
                 for event in self._early:
                     self._tasks.log(event)
-                return self._tasks.conclude(work)
+                return self._tasks.conclude(watched_work)
 
             try:
                 flow = Flow(command, name=f"bcdf-{name}", persist_result=False)

@@ -4,9 +4,11 @@ import signal
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
-from prefect import State, flow
-from prefect.runtime import deployment
+from prefect import State, flow, get_client
+from prefect.runtime import deployment, flow_run
+from prefect.states import Cancelled
 
 from bcdf.errors import InputError
 from bcdf.flows.tasks import TaskHost
@@ -83,7 +85,15 @@ def _conclude(work: Callable[[Host], Outcome], locations: dict[str, str]) -> Sta
         return work(host)
 
     state = host.conclude(checked)
-    if host.stop.received:
-        # The checkpoint is safe. Prefect's own handler knows whether this was a cancellation.
-        signal.raise_signal(host.stop.received)
+    if host.stop.received and not state.is_completed():
+        if _is_being_cancelled():
+            return Cancelled(message=state.message)
+        signal.raise_signal(host.stop.received)  # the checkpoint is safe, so Prefect may now have the signal
     return state
+
+
+def _is_being_cancelled() -> bool:
+    """Prefect cancels with SIGTERM, and takes that for a crash unless its own handler was in place."""
+    with get_client(sync_client=True) as client:
+        state = client.read_flow_run(UUID(flow_run.id)).state
+    return state is not None and (state.is_cancelling() or state.is_cancelled())

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from bcdf.flows.server_process import LOOPBACK, SHUTDOWN_SECONDS
 from bcdf.runs.failures import RunError
@@ -18,6 +18,7 @@ from bcdf.runs.failures import RunError
 def silence_console() -> None:
     """Leave the terminal to the command. Prefect's server still gets the log. Call it before the import."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ.setdefault("PREFECT_LOGGING_INTERNAL_LEVEL", "CRITICAL")
 
 
 @contextmanager
@@ -38,7 +39,21 @@ def prefect_server(port: int | None = None) -> Iterator[str]:
             try:
                 yield url
             finally:
-                send_pending()
+                if not server_is_lost():
+                    send_pending()
+
+
+def client_retries(count: int) -> AbstractContextManager[object]:
+    from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: count})
+
+
+def server_is_lost() -> bool:
+    from prefect import get_client
+
+    with client_retries(2), get_client(sync_client=True) as client:
+        return client.api_healthcheck() is not None
 
 
 def _reachable() -> str:
@@ -59,37 +74,38 @@ def _embedded(port: int | None) -> Iterator[str]:
     # -P: a file in the user's working folder must not shadow a library.
     command = [sys.executable, "-P", "-m", "bcdf.flows.server_process"]
     defaults = {"PREFECT_UI_API_URL": "/api", "PREFECT_API_BLOCKS_REGISTER_ON_START": str(port is not None)}
-    with (
-        tempfile.TemporaryFile() as errors,
-        subprocess.Popen(
+    with tempfile.TemporaryFile() as errors:
+        process = subprocess.Popen(
             command if port is None else [*command, f"--port={port}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=errors,
             env={**defaults, **os.environ},
             start_new_session=True,
-        ) as process,
-    ):
+        )
         assert process.stdin is not None
         assert process.stdout is not None
-        try:
+        with process.stdin, process.stdout:  # once these are closed, it ends by itself
             import prefect.flow_engine  # noqa: F401 (it takes seconds, and so does the server's start)
 
             line = process.stdout.readline()
             if not line:
+                process.wait()
                 errors.seek(0)
-                said = [text for text in errors.read().decode(errors="replace").splitlines() if text.strip()]
-                cause = [text for text in said if "Error" in text] or said or ["it gave no reason."]
-                advice = (
-                    "\nPREFECT_HOME chooses its folder. --no-prefect runs without it." if port is None else ""
-                )
-                raise RunError(f"Prefect's embedded server did not start: {cause[-1].strip()}{advice}")
-            yield line.decode().strip()
-        finally:
-            process.stdin.close()
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(SHUTDOWN_SECONDS)
-            process.kill()
+                raise _start_error(errors.read().decode(errors="replace"), port)
+            try:
+                yield line.decode().strip()
+            finally:
+                process.stdin.close()
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(SHUTDOWN_SECONDS)
+
+
+def _start_error(output: str, port: int | None) -> RunError:
+    said = [text.strip() for text in output.splitlines() if text.strip()]
+    cause = [text for text in said if "Error" in text] or said or ["it gave no reason."]
+    advice = "\nPREFECT_HOME chooses its folder. --no-prefect runs without it." if port is None else ""
+    return RunError(f"Prefect's embedded server did not start: {cause[-1]}{advice}")
 
 
 def send_pending() -> None:

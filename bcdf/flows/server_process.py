@@ -13,6 +13,7 @@ import time
 
 LOOPBACK = "127.0.0.1"
 SHUTDOWN_SECONDS = 10
+_LONGEST_START_SECONDS = 300
 
 
 def main() -> None:
@@ -21,8 +22,8 @@ def main() -> None:
     port = parser.parse_args().port
     parent = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    orphaned = threading.Event()
-    threading.Thread(target=_watch_parent, args=(orphaned,), daemon=True).start()
+    orphaned, started = threading.Event(), threading.Event()
+    threading.Thread(target=_watch_parent, args=(orphaned, started), daemon=True).start()
 
     from prefect.settings import get_current_settings
 
@@ -39,6 +40,7 @@ def main() -> None:
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
             with FileLock(settings.home / "bcdf-start.lock"):  # two first starts would both create the tables
                 await super().startup(sockets)
+            started.set()
             if self.started and not orphaned.is_set():
                 print(f"http://{LOOPBACK}:{listener.getsockname()[1]}/api", file=parent, flush=True)
 
@@ -53,14 +55,17 @@ def main() -> None:
         )
     settings.home.mkdir(parents=True, exist_ok=True)
     app = create_app(ephemeral=port is None, final=True)
+    if orphaned.is_set():
+        return
     Server(uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=2)).run([listener])
     os._exit(0)  # all is written, and the interpreter's own teardown takes a second
 
 
-def _watch_parent(orphaned: threading.Event) -> None:
+def _watch_parent(orphaned: threading.Event, started: threading.Event) -> None:
     while os.read(sys.stdin.fileno(), 1):
         pass
     orphaned.set()
+    started.wait(_LONGEST_START_SECONDS)  # a migration that is cut short would damage the user's database
     time.sleep(SHUTDOWN_SECONDS)
     os._exit(1)
 

@@ -1,7 +1,7 @@
 """Pydantic's findings about a config, as one message that names the key."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -24,6 +24,7 @@ _BOUNDS = {
     "less_than": ("lt", "less than"),
     "less_than_equal": ("le", "at most"),
 }
+_NAME = "NAME"  # in a key, stands for a name of the user's choice
 
 Place = tuple[str | int, ...]
 
@@ -104,7 +105,10 @@ def _shown(value: Any) -> str:
 def _nearest_key(place: Place, schema: type[BaseModel]) -> str:
     *table, word = (part for part in place if isinstance(part, str))
     known = list(_keys(schema))
-    beside = [key[-1] for key in known if list(key[:-1]) == table]
+    level = (key for key in known if len(key) == len(table) + 1)
+    beside = [
+        key[-1] for key in level if all(own in (part, _NAME) for own, part in zip(key, table, strict=False))
+    ]
     if word not in beside and (elsewhere := [".".join(key) for key in known if key[-1] == word]):
         return f" Did you mean {elsewhere[0]!r}?"
     beside = [name for name in dict.fromkeys(beside) if name != word]
@@ -118,5 +122,6 @@ def _keys(annotation: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, .
             yield (field.alias or name,)
             for below in _keys(field.annotation, (*above, annotation)):
                 yield (field.alias or name, *below)
+    named = (_NAME,) if get_origin(annotation) is dict else ()
     for argument in get_args(annotation):
-        yield from _keys(argument, above)
+        yield from ((*named, *key) for key in _keys(argument, above))

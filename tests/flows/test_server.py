@@ -47,6 +47,18 @@ def test_the_embedded_server_does_not_outlive_a_killed_run(deal, tmp_path):
     assert (done.code, "Resuming" in done.err) == (0, True)
 
 
+@pytest.mark.long
+def test_a_server_that_dies_costs_only_its_record_of_the_run(deal, tmp_path):
+    with started("run", deal, "--out", tmp_path, *BPOE, fault=("SIGSTOP", "pass", 30)) as process:
+        wait_until_paused(process)
+        (server,) = psutil.Process(process.pid).children()
+        server.kill()
+        process.send_signal(signal.SIGCONT)
+        done = finish(process)
+    assert (done.code, done.out.startswith("Solved")) == (0, True)
+    assert "Warning: Prefect did not record the end of the run" in done.err
+
+
 def test_a_server_that_does_not_answer_is_named(deal, tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

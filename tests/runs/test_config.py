@@ -89,6 +89,14 @@ class Fixed(Section):
 
 class Holder(Section):
     rule: Fixed | Literal["none"] | float
+    named: dict[str, Fixed] | None = None
+
+
+def test_a_key_is_suggested_inside_a_table_that_the_user_named():
+    data = {"rule": 1.0, "named": {"mine": {"amout": 1}}}
+    with pytest.raises(ValidationError) as raised:
+        Holder.model_validate(data)
+    assert explain(raised.value, Holder, data) == "unknown key named.mine.amout. Did you mean 'amount'?"
 
 
 @pytest.mark.parametrize(
