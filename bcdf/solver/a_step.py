@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from bcdf.risk.aggregate import Query
-from bcdf.solver.frame import Frame
+from bcdf.solver.frame import STEEPEST, Frame
 from bcdf.solver.risks import FLAT, least_risks
 from bcdf.solver.simplex import least_superquantiles
 from bcdf.solver.state import Candidate
 
 _ROUGH = 1e-4  # with a joint step to follow, a limit's a-step need only show whether there is more to gain
 _HARDER = 100.0
-_HARDEST = 1e5  # times the least a of the term, in the components' own units
 
 
 def a_step(frame: Frame, current: Candidate) -> Candidate:
@@ -53,6 +52,7 @@ def harden(frame: Frame, point: Query) -> Query | None:
     for j in terms:
         part = frame.part(j)
         touching = (highest[part] < 0) & (a[part] * highest[part] > 1.5 * point.z[j])
-        cap = np.maximum(a[part], _HARDEST * max(-point.z[j], 1.0) / frame.units(j))
-        a[part] = np.where(touching & (cap > 2 * a[part]), np.minimum(_HARDER * a[part], cap), a[part])
+        cap = np.maximum(a[part], STEEPEST / frame.units(j))
+        if not touching.all():  # if all do, it is z that rises, and the w-step sees to that
+            a[part] = np.where(touching & (cap > 2 * a[part]), np.minimum(_HARDER * a[part], cap), a[part])
     return None if np.array_equal(a, point.a) else Query(point.w, a, point.z)

@@ -84,7 +84,9 @@ class _Minimisation:
     def outline(self, centre: Floats) -> Outline:
         cuts, pieces = self._samples.cuts, self._samples.visit(centre)[0]
         errors, depth = pieces[cuts.pieces] - cuts.at(centre), pieces - self._samples.program.floor
-        return Outline(self._functions, cuts.rows[:, :-1], errors, cuts.pieces, depth, np.arange(cuts.count))
+        return Outline(
+            self.region, self._functions, cuts.rows[:, :-1], errors, cuts.pieces, depth, np.arange(cuts.count)
+        )
 
     def solve(self) -> Solution:
         centre = self._start
@@ -118,9 +120,10 @@ class _Minimisation:
             stuck = last is not None and np.array_equal(bound.v, last[0]) and best.value >= last[1]
             noise = 100 * TOLERANCE * (1 + abs(best.value)) if stuck and step == 1 else 0.0
             closed = gap <= max(self._allowed(best.value), noise)
-            if bound.boxed and (closed or master.near_wall(best.v)):
+            if bound.boxed and (closed or master.near_wall(best.v) or (stuck and step == 1)):
                 if not master.widen():
                     return Solution("unbounded", best.v, best.value)
+                last = None
                 continue
             if closed or self._lower > goal.hopeless:
                 return self._proved(bound)

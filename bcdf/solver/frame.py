@@ -14,7 +14,9 @@ from bcdf.solver.rules import scaled_region
 from bcdf.solver.scales import Scales
 
 # CVaR <= 0 gives bPOE <= p only with z < 0: the outcome may have an atom at its maximum 0.
-HIGHEST_Z = -1e-6
+HIGHEST_Z = -2e-8
+# In the max form no a_i is more than this times another, in the components' own units. It keeps the LP sound.
+STEEPEST = 1e4
 # An objective nearer to 0 than this part of its usual size has its gap measured against that part.
 SMALL = 1e-3
 
@@ -83,6 +85,8 @@ class Frame:
     def with_a(self, point: Query, term: int, a: Floats, z: float) -> Query:
         """The point with one term's a and z replaced, both scaled to the solver's convention."""
         sizes = a * self.units(term)
+        if term in self.free and self.terms[term].form == "max":
+            a = np.minimum(a, STEEPEST * sizes.min() / self.units(term))
         size = sizes.sum() if self.terms[term].form == "sum" else sizes.min()
         new_a, new_z = point.a.copy(), point.z.copy()
         new_a[self.part(term)], new_z[term] = a / size, z / size

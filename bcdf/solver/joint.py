@@ -11,20 +11,23 @@ import numpy as np
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.frame import HIGHEST_Z, SMALL, Frame
 from bcdf.solver.pool import Cuts
-from bcdf.solver.program import Functions
+from bcdf.solver.program import Functions, Region
 from bcdf.solver.quadratic import Outline
 from bcdf.solver.quasi_newton import Search
 from bcdf.solver.state import Candidate
 
-_REACH = 7.0  # of each log a, from where it starts
+_FARTHEST = 1e3  # of each variable for a, in units of its start
+_NARROWEST = 100.0  # a width stays above this part of the widest. The a-step goes further where that pays
+_SHRINK = 3.0  # the most that one query may narrow a width
 _CUSHION = 1e-4  # G can be 0, and its logarithm is taken
 
 
 class _Joint:
     """Its variables are the scaled decision, then each term's own: its z, or its a with z at -1.
 
-    A buffered term enters as log G, which is nearly linear in an exponential tail. Its a is taken in logs
-    too, except in the sum form, where an a_i of 0 is common.
+    A buffered term enters as log G, which is nearly linear in an exponential tail. The max form takes its a
+    as the widths 1 / a_i: a component that must stay out of the tail then gives X_i + width <= 0, a straight
+    edge where a_i itself would creep along a hyperbola. The sum form takes a as it is, since an a_i may be 0.
     """
 
     def __init__(self, frame: Frame, point: Query, recovering: bool, goal_level: float) -> None:
@@ -37,21 +40,20 @@ class _Joint:
         self._pieces: dict[bytes, Floats] = {}
         self.region, self.start = frame.region, point.w / frame.scales.variables
         self._columns: dict[int, slice] = {}
-        self._sizes: dict[int, Floats] = {}
+        self._sizes: dict[int, Floats] = {}  # the a of a buffered term where its variables are 1
+        self._widths: list[int] = []
         for j in frame.used:
-            if j in frame.buffered:
-                a = point.a[frame.part(j)] / max(-point.z[j], -HIGHEST_Z)
-                if self._in_logs(j):
-                    self._sizes[j] = a
-                    self._add(j, np.zeros(len(a) if j in frame.free else 1), -_REACH, _REACH)
-                else:
-                    self._sizes[j] = (a * frame.units(j)).sum() / frame.units(j)
-                    self._add(j, a / self._sizes[j], 0.0, np.exp(_REACH))
-            elif frame.terms[j].measure == "superquantile":
+            a, depth = point.a[frame.part(j)], max(-point.z[j], -HIGHEST_Z)
+            if frame.terms[j].measure == "superquantile":
                 self._add(j, point.z[j : j + 1], -np.inf, np.inf)
-
-    def _in_logs(self, term: int) -> bool:
-        return term not in self._frame.free or self._frame.terms[term].form == "max"
+            elif j in frame.free and frame.terms[j].form == "sum":
+                self._sizes[j] = 1 / depth / frame.units(j)
+                self._add(j, a * frame.units(j), 0.0, _FARTHEST)
+            elif j in frame.buffered:
+                self._sizes[j] = (1 / frame.units(j) if j in frame.free else a) / max(depth, 0.1)
+                widths = (self._sizes[j] * depth / a)[: None if j in frame.free else 1]
+                self._widths.append(j)
+                self._add(j, widths, min(widths.min(), widths.max() / _NARROWEST), _FARTHEST)
 
     def _add(self, term: int, start: Floats, lower: float, upper: float) -> None:
         self._columns[term] = slice(len(self.start), len(self.start) + len(start))
@@ -63,10 +65,16 @@ class _Joint:
         for j, columns in self._columns.items():
             if j in self._sizes:
                 a[self._frame.part(j)] = self._sizes[j] * (
-                    np.exp(v[columns]) if self._in_logs(j) else v[columns]
+                    1 / v[columns] if j in self._widths else v[columns]
                 )
             z[j] = -1.0 if j in self._sizes else v[columns][0]
         return Query(self._frame.decision(v), a, z)
+
+    def _trusted(self, centre: Floats) -> Region:
+        lower = self.region.lower.copy()
+        for columns in (self._columns[j] for j in self._widths):
+            lower[columns] = np.maximum(lower[columns], centre[columns] / _SHRINK)
+        return replace(self.region, lower=lower)
 
     def sample(self, v: Floats) -> tuple[Floats, Floats]:
         frame, query = self._frame, self.query(v)
@@ -87,6 +95,7 @@ class _Joint:
         # The search wants pieces of size 1, and G / level is far from that while the limits are far away.
         sizes = np.where(np.isin(frame.used, frame.buffered), np.maximum(pieces, 1e-3), 1.0)
         return Outline(
+            self._trusted(centre),
             replace(functions, weights=functions.weights * sizes),
             np.vstack([slopes for _, slopes in found]) / sizes[owners, np.newaxis],
             (pieces[owners] - np.concatenate([values for values, _ in found])) / sizes[owners],
@@ -104,7 +113,7 @@ class _Joint:
         if term not in self._columns:
             return values, slopes
         if term in frame.buffered:
-            by_a = moments * (a if self._in_logs(term) else self._sizes[term])
+            by_a = moments * (-(a**2) / self._sizes[term] if term in self._widths else self._sizes[term])
             slopes[:, self._columns[term]] = by_a if term in frame.free else by_a.sum(axis=1, keepdims=True)
         else:
             slopes[:, self._columns[term]] = -mass[:, np.newaxis]

@@ -11,7 +11,7 @@ from bcdf.solver.program import Functions, Program
 from bcdf.solver.samples import PricedCuts
 
 _FIRST_RADIUS = 10.0
-_WIDEST_RADIUS = 1e7
+_WIDEST_RADIUS = 1e5
 _IDLE_SOLVES = 8  # a row that stays slack for this long goes back to the pool
 
 

@@ -17,6 +17,7 @@ _REACH = 10.0
 class Outline:
     """The cuts as seen from a centre: piece `pieces[i]` rises by at least `slopes[i] @ move - errors[i]`."""
 
+    region: Region  # where the next query may lie
     functions: Functions  # only their slopes count
     slopes: Floats
     errors: Floats
@@ -36,13 +37,13 @@ class Step:
 
 
 def best_step(
-    outline: Outline, region: Region, centre: Floats, values: Floats, root: Floats, active: NDArray[np.intp]
+    outline: Outline, centre: Floats, values: Floats, root: Floats, active: NDArray[np.intp]
 ) -> Step | None:
     """`values` are the functions at the centre, and `root @ root.T` is the inverse of the quadratic.
 
     The variables are the move, the rise of each piece, and the rise of the largest objective.
     """
-    functions, pieces = outline.functions, len(outline.depth)
+    region, functions, pieces = outline.region, outline.functions, len(outline.depth)
     objectives = np.arange(len(values)) < functions.objectives
     excess = values - objectives * values[objectives].max()
     rules, at = np.pad(region.matrix, ((0, 0), (0, pieces + 1))), region.matrix @ centre

@@ -16,6 +16,7 @@ from bcdf.solver.quadratic import Outline, Step, best_step
 
 _ARRIVED = 0.03  # of the allowed gap. Stopping this close leaves the cuts that prove it
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 3.0  # that one update may learn, as parts of the metric's own
+_FLATTEST = 1e6  # beyond this the metric has learnt only that the functions are linear
 _PATIENCE = 3  # queries in a row that may fail to move the centre before the steps get shorter
 
 
@@ -50,24 +51,25 @@ class Search:
 
     def run(self, allowed: Callable[[float], float], interrupt: Callable[[], bool]) -> None:
         """Query until a step promises little beside the gap that is `allowed` at the centre's value."""
-        region, count = self._surface.region, self._objectives
+        count = self._objectives
         active, failures = np.zeros(0, dtype=np.intp), 0
         for _ in range(100 + 10 * int(self._free.sum()) if self._free.any() else 0):
-            if interrupt():
+            if interrupt() or np.abs(self._root).max() > _FLATTEST:
                 return
-            step = best_step(
-                self._surface.outline(self.centre), region, self.centre, self.values, self._root, active
-            )
+            outline = self._surface.outline(self.centre)
+            step = best_step(outline, self.centre, self.values, self._root, active)
             if step is None:
                 return
             active, wanted = step.active, 1.5 * step.multipliers[count:]
             self._penalties = np.maximum(wanted, (self._penalties + wanted) / 2)
             merit = self.merit(self.values)
             promised = step.fall + (1 - step.left) * (merit - self.values[:count].max())
-            if promised < _ARRIVED * allowed(merit):
+            if promised < _ARRIVED * allowed(merit) or np.allclose(
+                self.centre + step.move, self.centre, 1e-14, 1e-14
+            ):
                 return
 
-            v = np.clip(self.centre + step.move, region.lower, region.upper)
+            v = np.clip(self.centre + step.move, outline.region.lower, outline.region.upper)
             values, gradients = self._surface.sample(v)
             self._learn(step, step.multipliers @ (gradients - self._gradients))
             kept = (merit - self.merit(values)) / promised
@@ -80,11 +82,10 @@ class Search:
     def _learn(self, step: Step, change: Floats) -> None:
         """BFGS in product form, damped so that neither a kink nor a flat stretch moves the metric far."""
         s, y = step.unit_move, self._root.T @ change
-        if not s.any():
-            return
         ratio = s @ y / (s @ s)
         damped = float(np.clip(ratio, _LEAST_CURVATURE, _MOST_CURVATURE))
         if damped != ratio:
             y = s + (y - s) * (damped - 1) / (ratio - 1)
         curvature = s @ y
-        self._root += np.outer(step.move, s / np.sqrt(curvature * (s @ s)) - y / curvature)
+        if curvature > _LEAST_CURVATURE / 2 * (s @ s):  # it is, unless a huge change cancelled
+            self._root += np.outer(step.move, s / np.sqrt(curvature * (s @ s)) - y / curvature)

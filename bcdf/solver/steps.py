@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Query
 from bcdf.solver import starts
 from bcdf.solver.a_step import a_step, harden
@@ -15,6 +14,7 @@ from bcdf.solver.frame import SMALL, Frame
 from bcdf.solver.joint import joint_step
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings
+from bcdf.solver.refit import in_fitting_units
 from bcdf.solver.risks import values_at
 from bcdf.solver.rules import conflict, nearest, rule_scale
 from bcdf.solver.scales import measure_scales
@@ -81,43 +81,18 @@ def _w_step(frame: Frame, state: State) -> State:
     tolerance, before = frame.settings.tolerance, state.current if state.iteration > 1 else None
     if before is None:
         assert state.proposal is not None
-        frame, found = _in_fitting_units(frame, state.proposal)
+        frame, found = in_fitting_units(frame, state.proposal)
     else:
         found = w_step(frame, state.proposal or before.point, tolerance)
         if state.proposal is not None and found.status != "unbounded" and found.rank > before.rank:
             found = w_step(frame, before.point, tolerance)  # the joint step did not help
     if found.status == "unbounded":
-        message = "The objective falls without limit. Bound the variables, or add a constraint."
+        message = "The objective improves without limit. Bound the variables, or add a constraint."
         return replace(state, next_step="done", status="unbounded", message=message)
     state = replace(state, scales=frame.scales, proposal=None, current=replace(found, start=state.start))
     if found.status == "impossible" or not frame.free:
         return _next_start(replace(state, queue=(), best=None))
     return replace(state, next_step="a-step")
-
-
-def _in_fitting_units(frame: Frame, point: Query) -> tuple[Frame, Candidate]:
-    """The first w-step of a start. If the units do not fit its answer, it is taken again in better ones."""
-    tolerance = frame.settings.tolerance
-    found = w_step(frame, starts.with_tails(frame, frame.rescaled(point)), tolerance)
-    for _ in range(2):
-        if found.status == "unbounded" or frame.problem.scale is not None or not frame.terms:
-            break
-        change = frame.passes.summary(found.point.w).magnitude / frame.scales.components
-        # Too large a unit costs accuracy only in a buffered term, or in an objective that is small beside it.
-        small = frame.goal is None and abs(found.value) < SMALL * frame.objective_unit
-        delicate = [j for j in frame.used if j in frame.buffered or (small and frame.terms[j].weight)]
-        if change.max() < 100 and all(change[frame.part(j)].min() > 0.01 for j in delicate):
-            break
-        scales = measure_scales(frame.problem, frame.passes, found.point.w, frame.scales.components / 1000)
-        refit = replace(frame, scales=scales)
-        try:
-            again = w_step(refit, starts.with_tails(refit, refit.rescaled(found.point)), tolerance)
-        except NumericalError:  # the outcome vanishes at the answer, so no unit fits and the first one stands
-            break
-        if again.status != found.status == "feasible":
-            break
-        frame, found = refit, again
-    return frame, found
 
 
 def _a_step(frame: Frame, state: State) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
 from bcdf.models.cdo.deal import Deal, Structure
-from bcdf.models.cdo.figures import measure
+from bcdf.models.cdo.figures import ROUNDING, measure
 from bcdf.models.cdo.passes import ListSource
 from bcdf.models.cdo.problem import limit_name
 from bcdf.risk.aggregate import Floats
@@ -54,6 +54,8 @@ def earlier_risks(
     if risk == "poe":
         return measure(deal, structure, np.zeros(deal.columns.shape), source, engine).default_probability
     passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, deal.variables))
+    # A loss that equals its attachment is in the tail, whichever way its sum is rounded.
+    structure = Structure(weights, structure.attachments - ROUNDING)
     found = evaluate_terms(passes, deal.decision(structure), dict.fromkeys(range(len(points))), 1e-7)
     return np.array([found[index].value for index in range(len(points))])
 

@@ -53,8 +53,11 @@ class CdoOracle:
         structure = deal.structure(w)
         loss = structure.weights * deal.loss_given_default
         limits = self.engine.reduce(self.source, passes.summary, loss, structure.attachments)
+        # A period with no default and an attachment at 0 would have no size at all.
+        sizes = limits.magnitude.reshape(-1, deal.periods)
+        sizes = np.maximum(sizes, np.maximum(0.1 * sizes.max(axis=1, keepdims=True), 1e-3)).ravel()
         mean, magnitude, highest = (
             np.append(values, values.reshape(-1, deal.periods) @ deal.annuities)
-            for values in (limits.mean, limits.magnitude, limits.highest)
+            for values in (limits.mean, sizes, limits.highest)
         )
         return Summary(mean, magnitude, highest, limits.least_probability)
