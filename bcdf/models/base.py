@@ -5,13 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
 from bcdf.engine.base import Engine
 from bcdf.events import Emit
 from bcdf.models.exhibits import Exhibits
+from bcdf.scenarios.tables import TableOptions
 
 if TYPE_CHECKING:
     from bcdf.solver.control import Control
@@ -36,6 +37,25 @@ class Section(BaseModel):
     """A table of a config file. Unknown keys, NaN, and text where a number belongs are refused."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class FormatSection(Section):
+    """How to read a table that leaves it in doubt."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: int | None = Field(default=None, ge=0)
+    sheet: str | None = None
+
+    @property
+    def options(self) -> TableOptions:
+        return TableOptions(**self.model_dump())
+
+    @model_validator(mode="after")
+    def _options_are_known(self) -> Self:
+        _ = self.options
+        return self
 
 
 class SolverSection(Section):

@@ -12,6 +12,7 @@ from bcdf.solver.simplex import least_superquantiles
 from bcdf.solver.state import Answer, Candidate, State, Status
 
 _TOLERANCE = 1e-8
+_NOISE = 1e-4  # the widest gap that the LP's own tolerance can leave, at an objective near 0
 
 
 def evaluate_answer(frame: Frame, candidate: Candidate) -> Answer:
@@ -85,7 +86,8 @@ def verdict(frame: Frame, state: State, candidate: Candidate) -> State:
         if gap is not None and gap <= frame.settings.tolerance:
             answer = replace(answer, optimum="global", gap=gap)
         else:
-            answer = replace(answer, optimum="local" if frame.free else "global")
+            proved = candidate.gap is not None and candidate.gap <= max(2 * frame.settings.tolerance, _NOISE)
+            answer = replace(answer, optimum="global" if proved and not frame.free else "local")
         status, message = "solved", _solved(answer, candidate)
     return replace(state, next_step="done", status=status, message=message, answer=answer)
 
@@ -94,4 +96,6 @@ def _solved(answer: Answer, candidate: Candidate) -> str:
     gap = f"{np.inf if answer.gap is None else answer.gap:.1e}"
     if answer.optimum == "global":
         return f"A global optimum, proved to a relative gap of {gap}."
+    if answer.gap == 1:
+        return "The best decision found, with no proof: the least value is approached as the variables grow."
     return f"A local optimum. The relative gap of {gap} certifies the decision for the final a, and no more."

@@ -8,7 +8,7 @@ from typing import Any
 from bcdf.engine.native import one_thread
 from bcdf.errors import NumericalError
 from bcdf.events import PassDone, StepDone
-from bcdf.risk.aggregate import Query
+from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver import steps
 from bcdf.solver.check import evaluate_answer
 from bcdf.solver.control import Control
@@ -17,7 +17,9 @@ from bcdf.solver.frame import Frame
 from bcdf.solver.passes import Passes
 from bcdf.solver.pool import CutPool
 from bcdf.solver.problem import Problem, Settings
-from bcdf.solver.state import Candidate, State, Warm
+from bcdf.solver.scales import measure_scales
+from bcdf.solver.starts import first_point, with_tails
+from bcdf.solver.state import Answer, Candidate, State, Warm
 
 
 class _Stopped(Exception):
@@ -135,6 +137,15 @@ def conclude(problem: Problem, settings: Settings, state: State) -> State:
     message = f"Stopped: {(state.stopped or 'unfinished').rstrip('.')}. {found}"
     count = state.passes + len(state.journal) + passes.count
     return replace(state, next_step="done", status="limit", message=message, answer=answer, passes=count)
+
+
+def measure(problem: Problem, settings: Settings, w: Floats) -> tuple[Answer, int]:
+    """Every term at a given decision, as the last step would check it, and the passes that this took."""
+    passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, len(w)))
+    with one_thread():
+        frame = Frame(problem, settings, measure_scales(problem, passes, w), passes)
+        point = with_tails(frame, first_point(frame, w, None))
+        return evaluate_answer(frame, Candidate("feasible", point, 0.0)), passes.count
 
 
 def _best_feasible(state: State, found: Candidate | None) -> Candidate | None:

@@ -80,7 +80,7 @@ def scan_segment(frame: Frame, point: Query) -> tuple[Query, ...]:
 
     def visit(place: float, near: Query) -> None:
         shares = np.clip([place, 1 - place], edge, 1.0)
-        start = with_tails(frame, _turned(frame, near, {term: shares}))
+        start = Query(near.w, _turned(frame, near, {term: shares}).a, near.z)
         found[place] = w_step(frame, start, max(_SCAN_TOLERANCE, frame.settings.tolerance))
 
     # Closer together near the ends, where the ratio of the two a changes fastest.

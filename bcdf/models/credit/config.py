@@ -6,8 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from bcdf.errors import InputError
 from bcdf.limits import check_size
-from bcdf.models.base import Location, Section
-from bcdf.scenarios.tables import TableOptions
+from bcdf.models.base import FormatSection, Location, Section
 
 Share = Annotated[float, Field(ge=0, le=1)]
 ShareUnit = Literal["fraction", "percent"]
@@ -27,25 +26,6 @@ def _positive_years(headers: dict[str, float]) -> dict[str, float]:
 
 OptionalHeader = Annotated[str | bool, AfterValidator(_header_or_false)]
 Tenors = Annotated[dict[str, float], AfterValidator(_positive_years)]
-
-
-class FormatSection(Section):
-    """How to read a table that leaves it in doubt."""
-
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: Literal[".", ","] | None = None
-    header_row: int | None = Field(default=None, ge=0)
-    sheet: str | None = None
-
-    @property
-    def options(self) -> TableOptions:
-        return TableOptions(**self.model_dump())
-
-    @model_validator(mode="after")
-    def _options_are_known(self) -> Self:
-        _ = self.options
-        return self
 
 
 class ColumnsSection(Section):

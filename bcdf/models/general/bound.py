@@ -9,14 +9,9 @@ from bcdf.library.statement import build_problem
 from bcdf.models.general.config import GeneralConfig
 from bcdf.models.general.translate import Translation
 from bcdf.risk.aggregate import Floats
-from bcdf.solver import starts
-from bcdf.solver.check import evaluate_answer
-from bcdf.solver.frame import Frame
-from bcdf.solver.passes import Passes
-from bcdf.solver.pool import CutPool
+from bcdf.solver import descent
 from bcdf.solver.problem import Problem, Settings
-from bcdf.solver.scales import measure_scales
-from bcdf.solver.state import Answer, Candidate
+from bcdf.solver.state import Answer
 
 
 @dataclass(frozen=True)
@@ -34,8 +29,4 @@ class Bound:
 
     def measure(self, w: Floats) -> tuple[Answer, int]:
         """The solver's final check of any decision, and the passes that it took."""
-        problem = self.problem
-        passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, len(w)))
-        frame = Frame(problem, self.settings, measure_scales(problem, passes, w), passes)
-        point = starts.with_tails(frame, starts.first_point(frame, w, None))
-        return evaluate_answer(frame, Candidate("feasible", point, 0.0)), passes.count
+        return descent.measure(self.problem, self.settings, w)

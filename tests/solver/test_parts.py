@@ -1,0 +1,53 @@
+"""The solver's small parts, each against another formulation."""
+
+import numpy as np
+import pytest
+from scipy.optimize import nnls
+
+from bcdf.errors import NumericalError
+from bcdf.solver.least_distance import least_distance
+from bcdf.solver.lp import LinearProgram
+from bcdf.solver.mixture import Mixture
+from bcdf.solver.rules import conflict, nearest
+from tests.solver.problems import simplex
+
+
+@pytest.mark.parametrize("guess", ["none", "right", "half wrong"])
+def test_least_distance_meets_the_optimality_conditions(guess):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(260, 200))
+    room = rows @ rng.normal(size=200) / 14 + rng.exponential(0.05, 260)
+    held = nnls(-np.vstack([rows.T, room]), np.eye(201)[-1])[0] > 0
+    expected = {"none": held & False, "right": held, "half wrong": held ^ (rng.random(260) < 0.2)}[guess]
+    x, multipliers = least_distance(rows, room, expected)
+    assert held.sum() > 100
+    assert (rows @ x - room).max() < 1e-10
+    assert multipliers.min() >= 0
+    np.testing.assert_allclose(x, -multipliers @ rows, atol=1e-10)
+    np.testing.assert_allclose(multipliers * (rows @ x - room), 0, atol=1e-10)
+
+
+def test_least_distance_sees_inconsistent_rows():
+    assert least_distance(np.array([[1.0], [-1.0]]), np.array([-1.0, -1.0]), np.zeros(2, bool)) is None
+
+
+def test_a_mixture_of_points_on_both_sides_of_a_limit_lies_on_it():
+    mixture = Mixture(1, 1)
+    mixture.add(np.array([0.0]), np.array([1.0, 1.0]))
+    assert mixture.best is None
+    mixture.add(np.array([4.0]), np.array([5.0, -3.0]))
+    assert (mixture.best.v[0], mixture.best.value) == pytest.approx((1.0, 2.0))
+
+
+def test_a_nan_never_reaches_highs():
+    with pytest.raises(NumericalError, match="not finite"):
+        LinearProgram(np.ones(2), 0.0, 1.0).add_rows(np.array([[1.0, np.nan]]), 1.0, np.inf)
+
+
+def test_a_conflict_names_only_the_rules_in_it():
+    assert conflict(simplex(3, cap=0.3), np.ones(3)) == ["budget", "cap"]
+    assert conflict(simplex(3, cap=1 / 3), np.ones(3)) == []
+
+
+def test_the_nearest_decision_spreads_the_move():
+    np.testing.assert_allclose(nearest(simplex(4), np.ones(4), np.zeros(4)), 0.25)
