@@ -11,6 +11,7 @@ from bcdf.events import Emit, Notice, ignore
 from bcdf.models.base import Model, ModelConfig
 from bcdf.runs import results
 from bcdf.runs.config import check_problem
+from bcdf.runs.inputs import config_texts
 from bcdf.runs.outputs import output_files
 from bcdf.runs.results import Result
 from bcdf.scenarios import files
@@ -48,7 +49,7 @@ class RunFolder:
         attempt = files.join(self.location, results.ATTEMPT)
         target = self.location if results.may_replace(result, self.earlier_result(ignore)) else attempt
         outputs = output_files(model, result, emit)
-        inputs = set(_texts(result["config"]))
+        inputs = set(config_texts(result["config"]))
         for name in outputs:
             location = files.join(target, name)
             if (location if files.is_remote(location) else str(Path(location).resolve())) in inputs:
@@ -59,12 +60,6 @@ class RunFolder:
         if target != attempt:
             results.withdraw(attempt)
         return target, written
-
-
-def _texts(data: Any) -> list[str]:
-    if isinstance(data, dict | list):
-        return [text for item in (data.values() if isinstance(data, dict) else data) for text in _texts(item)]
-    return [data] if isinstance(data, str) else []
 
 
 class SavedRun(NamedTuple):

@@ -8,6 +8,7 @@ from bcdf.runs.config import ConfigSource, load_config
 from bcdf.runs.engines import Engines
 from bcdf.runs.history import History
 from bcdf.runs.host import Host, Outcome
+from bcdf.runs.inputs import load
 from bcdf.runs.lock import locked
 from bcdf.runs.record import answers
 from bcdf.runs.solve import out_folder, read_warm_start
@@ -21,15 +22,15 @@ def recompute(source: ConfigSource, out: str, host: Host, *, keep_stores: int = 
     if keep_stores < 1:
         raise InputError(f"--keep-stores must be 1 or more, not {keep_stores}.")
     config = load_config(source)
-    model = config.problem.load(host.emit)
+    loaded = load(config, host.emit)
     history = History(out_folder(out, "recompute"))
     with locked(history.home) as check_lock, Engines(config.cluster) as engines:
         latest = history.latest()
-        job = Job(config, model, history.folder(history.new_name()))
+        job = Job(loaded, history.folder(history.new_name()))
         # The newest run counts too: a deal that was infeasible an hour ago still is.
         for name in filter(None, [latest, *history.names()[:1]]):
             result = history.result(name)
-            if result and answers(result, config, model):
+            if result and answers(result, config, loaded.model):
                 steps = Steps(
                     replace(job, folder=history.folder(name)), Host(ignore), check_lock, host.started
                 )

@@ -6,6 +6,7 @@ from bcdf.runs.config import ConfigSource, load_config
 from bcdf.runs.engines import Engines
 from bcdf.runs.folder import RunFolder
 from bcdf.runs.host import Host, Outcome
+from bcdf.runs.inputs import load
 from bcdf.runs.lock import locked
 from bcdf.runs.steps import Job, Steps, WarmStart
 from bcdf.scenarios import files
@@ -16,11 +17,11 @@ def solve(
 ) -> Outcome:
     """Solve, resume, or return the answer that `out` already holds. Bad input leaves `out` untouched."""
     config = load_config(source)
-    model = config.problem.load(host.emit)
+    loaded = load(config, host.emit)
     earlier = None if warm_start is None else read_warm_start(warm_start, config.problem.kind)
     folder = RunFolder.at(out_folder(out, "run"))
     with locked(folder.location) as check_lock, Engines(config.cluster) as engines:
-        steps = Steps(Job(config, model, folder, earlier, fresh), host, check_lock, host.started)
+        steps = Steps(Job(loaded, folder, earlier, fresh), host, check_lock, host.started)
         return steps.finished() or host.flow("solve", lambda: steps.run(engines))
 
 

@@ -6,15 +6,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bcdf.engine.base import Engine
 from bcdf.engine.native import one_thread
-from bcdf.events import Event, Notice, Progress
-from bcdf.models.base import Model
+from bcdf.events import Notice
 from bcdf.runs import results
-from bcdf.runs.config import Config
 from bcdf.runs.engines import Engines
 from bcdf.runs.folder import RunFolder
 from bcdf.runs.host import Host, Outcome
+from bcdf.runs.inputs import Loaded, Prepared, prepare
 from bcdf.runs.outputs import result_sheets
 from bcdf.runs.record import answers, provenance
 from bcdf.runs.results import Result
@@ -31,8 +29,7 @@ class WarmStart:
 
 @dataclass(frozen=True)
 class Job:
-    config: Config
-    model: Model
+    loaded: Loaded
     folder: RunFolder
     warm_start: WarmStart | None = None
     fresh: bool = False
@@ -43,20 +40,20 @@ class Steps:
 
     def __init__(self, job: Job, host: Host, check_lock: Callable[[], None], started: float) -> None:
         self._job, self._host, self._check_lock, self._started = job, host, check_lock, started
-        self._model = job.model
-        self._checkpoints = Checkpoints(job.folder.checkpoints, job.model.fingerprint)
+        self._config, self._model = job.loaded.config, job.loaded.model
+        self._checkpoints = Checkpoints(job.folder.checkpoints, self._model.fingerprint)
         self._earlier = job.folder.earlier_result(host.emit)
         checkpoint = None if job.fresh else self._checkpoints.load(host.emit)
         self._state = checkpoint.state if checkpoint else None
         first = {
             "solve_seconds": 0.0,
             "total_seconds": 0.0,
+            "warnings": [],
             "warm_start": job.warm_start and job.warm_start.folder,
         }
         self._before: dict[str, Any] = {**first, **(checkpoint.notes if checkpoint else {})}
         self._resumed = checkpoint is not None
-        self._engine: Engine | None = None
-        self._stores: list[str] = []
+        self._inputs: Prepared | None = None
         self._solving_since: float | None = None
 
     def finished(self) -> Outcome | None:
@@ -65,7 +62,7 @@ class Steps:
         if job.fresh or result is None or (self._state is not None and not self._state.done):
             return None
         final = result.get("status") in ("solved", "infeasible", "unbounded")
-        if not (final and answers(result, job.config, self._model) and job.folder.is_whole(result)):
+        if not (final and answers(result, self._config, self._model) and job.folder.is_whole(result)):
             return None
         sheets = result_sheets(self._model, result)
         return Outcome(result["status"], result["message"], job.folder.location, result, sheets, reused=True)
@@ -101,7 +98,7 @@ class Steps:
 
     def _step(self) -> State:
         assert self._state is not None
-        seconds = self._job.config.problem.solver.checkpoint_seconds
+        seconds = self._config.problem.solver.checkpoint_seconds
         control = Control(self._host.emit, self._reason_to_stop, self._keep, seconds)
         with self._prepared():
             return self._save(self._model.step(self._state, control))
@@ -115,16 +112,19 @@ class Steps:
             if job.warm_start and results.has_decision(answer):
                 changes = model.changes(job.warm_start.result, answer)
                 answer["changes"] = {"since": job.warm_start.folder, **results.plain_data(changes)}
+        assert self._inputs is not None
+        warnings = [*job.loaded.warnings, *self._before["warnings"], *answer.get("warnings", [])]
         result = {
             "format_version": results.FORMAT_VERSION,
-            "kind": job.config.problem.kind,
+            "kind": self._config.problem.kind,
             **answer,
+            "warnings": list(dict.fromkeys(warnings)),
             "timing": {**answer.get("timing", {}), **self._seconds(), "solve_seconds": solve_seconds},
             "resumed": self._resumed,
             "warm_start": self._before["warm_start"],
-            "stores": self._stores,
+            "stores": self._inputs.stores,
             "stores_folder": job.folder.relative_stores,
-            **provenance(job.config, model),
+            **provenance(self._config, model),
         }
         self._check_lock()
         folder, written = job.folder.publish(model, result, self._host.emit)
@@ -140,25 +140,19 @@ class Steps:
     def _prepared(self) -> Iterator[None]:
         """Have the model bound to a working engine."""
         with self._engines.current() as engine:
-            if engine is not self._engine:
-                engine.check(folder=self._job.folder.stores)
-                stored = time.monotonic()
-
-                def emit(event: Event) -> None:
-                    # Whatever follows the last chunk written is reading, which counts as solving.
-                    nonlocal stored
-                    stored = time.monotonic() if isinstance(event, Progress) else stored
-                    self._host.emit(event)
-
-                self._stores = self._model.prepare(self._job.folder.stores, engine, emit)
-                engine.check(stores=self._stores)
-                self._engine, self._solving_since = engine, self._solving_since or stored
+            if self._inputs is None or engine is not self._inputs.engine:
+                self._inputs = prepare(self._job.loaded, self._job.folder.stores, engine, self._host.emit)
+                self._solving_since = self._solving_since or self._inputs.stored_at
+                # A store that is used again does not repeat the warnings of its import.
+                self._before["warnings"] = [
+                    *dict.fromkeys([*self._before["warnings"], *self._inputs.warnings])
+                ]
             with one_thread():
                 yield
 
     def _reason_to_stop(self) -> str | None:
         assert self._solving_since is not None
-        limit = self._job.config.problem.solver.time_limit
+        limit = self._config.problem.solver.time_limit
         if limit is not None and time.monotonic() - self._solving_since >= limit:
             return self._host.stop.reason or f"solver.time_limit of {limit:g} s was reached"
         return self._host.stop.reason

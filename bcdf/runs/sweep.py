@@ -17,6 +17,7 @@ from bcdf.runs.config import ConfigSource, load_config
 from bcdf.runs.engines import Engines
 from bcdf.runs.folder import RunFolder
 from bcdf.runs.host import Host, Outcome
+from bcdf.runs.inputs import load
 from bcdf.runs.lock import locked
 from bcdf.runs.sheets import csv_bytes
 from bcdf.runs.solve import out_folder
@@ -41,7 +42,7 @@ def sweep(
     """Every point starts cold, so it has the answer that `bcdf run` gives for the same values."""
     home = out_folder(out, "sweep")
     points = _points(source, home, over, host, fresh)
-    with locked(home) as check_lock, Engines(points[0].job.config.cluster) as engines:
+    with locked(home) as check_lock, Engines(points[0].job.loaded.config.cluster) as engines:
         return host.flow("sweep", lambda: _solve_all(points, home, host, engines, check_lock))
 
 
@@ -70,8 +71,8 @@ def _points(
         values_by_key = dict(zip(over, combination, strict=True))
         config = load_config(replace(source, overrides={**source.overrides, **values_by_key}))
         folder = RunFolder.at(files.join(home, "points", _folder_name(values_by_key)))
-        job = Job(config, config.problem.load(emit_once), replace(folder, stores=RunFolder.at(home).stores))
-        points.append(_Point(without_credentials(values_by_key), replace(job, fresh=fresh)))
+        job = Job(load(config, emit_once), replace(folder, stores=RunFolder.at(home).stores), fresh=fresh)
+        points.append(_Point(without_credentials(values_by_key), job))
     return points
 
 

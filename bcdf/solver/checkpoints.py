@@ -1,6 +1,6 @@
 """States kept in a folder, so that a search can go on after its process has ended.
 
-A file is `bcdf-checkpoint <SHA-256 of the rest>`, a line of JSON, and then arrays in NumPy's .npy format.
+A file is `bcdf-checkpoint <SHA-256 of the rest>`, a line of JSON, and a Zstandard frame of .npy arrays.
 Every format version keeps those two lines, so that a newer file can be told from a damaged one.
 """
 
@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numcodecs import Zstd
 
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.events import Emit, Notice, ignore
@@ -42,10 +43,10 @@ def encode(checkpoint: Checkpoint) -> bytes:
         "arrays": list(arrays),
     }
     buffer = io.BytesIO()
-    buffer.write(json.dumps(header).encode() + b"\n")
     for array in arrays.values():
         np.save(buffer, array, allow_pickle=False)
-    body = buffer.getvalue()
+    # A cut is mostly zeros, so compressing costs no more than it saves in writing.
+    body = json.dumps(header).encode() + b"\n" + Zstd(level=1).encode(buffer.getbuffer())
     return _first_line(body) + b"\n" + body
 
 
@@ -53,13 +54,14 @@ def read_checkpoint(location: files.Location) -> Checkpoint:
     first_line, _, body = files.read_bytes(location).partition(b"\n")
     if first_line != _first_line(body):
         raise DamagedDataError(f"The checkpoint {location} is damaged: it fails its checksum.")
-    buffer = io.BytesIO(body)
-    header = json.loads(buffer.readline())
+    second_line, _, frame = body.partition(b"\n")
+    header = json.loads(second_line)
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"The checkpoint {location} has format version {header['format_version']}, and this bcdf reads "
             f"up to {FORMAT_VERSION}. Upgrade bcdf, or start afresh."
         )
+    buffer = io.BytesIO(Zstd().decode(frame))
     arrays = {name: np.load(buffer, allow_pickle=False) for name in header["arrays"]}
     return Checkpoint(header["fingerprint"], State.unpack(header["state"], arrays), header["notes"])
 

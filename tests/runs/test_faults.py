@@ -2,12 +2,17 @@
 
 import random
 import signal
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
-from bcdf.cli.main import main
+from bcdf.events import PassDone
+from bcdf.runs.config import ConfigSource
+from bcdf.runs.host import Host
+from bcdf.runs.overrides import parse_settings
 from bcdf.runs.results import read_result
+from bcdf.runs.solve import solve
 from bcdf.solver.checkpoints import read_checkpoint
 from tests.engine.processes import Cluster
 from tests.runs.deals import (
@@ -29,23 +34,25 @@ class Straight(NamedTuple):
     config: object
     result: dict
     store_files: int
+    passes: list  # the step of each pass that it reported
 
     def command(self, out, *flags):
         return "run", self.config, "--out", out, *QUICK, *flags
 
     @property
     def late_in_first_w_step(self):
-        start, w_step = self.result["steps"][:2]
-        return start["passes"] + w_step["passes"] - 3
+        return self.passes.index("a-step") - 3
 
 
 @pytest.fixture(scope="module")
 def straight(tmp_path_factory):
     folder = tmp_path_factory.mktemp("straight")
     config = simulated_deal(folder / "deal", count=24_000)
-    assert main(["run", str(config), "--out", str(folder / "out"), *QUICK]) == 0
+    events = []
+    solve(ConfigSource(str(config), parse_settings(QUICK[-1:])), str(folder / "out"), Host(events.append))
+    passes = [event.step for event in events if isinstance(event, PassDone)]
     stored = [path for path in (folder / "out" / "stores").rglob("*") if path.is_file()]
-    return Straight(config, result_in(folder / "out"), len(stored))
+    return Straight(config, result_in(folder / "out"), len(stored), passes)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +63,7 @@ def test_a_driver_killed_at_any_moment_resumes_to_the_same_bits(straight, bcdf_c
     moments = {
         "store": straight.store_files,
         "checkpoint": len(result["steps"]) + 1,
-        "pass": sum(step["passes"] for step in result["steps"]),
+        "pass": len(straight.passes),
         "result": 2 * (len(result["files"]) + 1),  # each is staged, and then moved
     }
     moment = list(moments)[seed % 4]
@@ -141,3 +148,17 @@ def test_a_lost_scheduler_ends_the_run_clearly_and_it_resumes_later(straight, bc
     assert "Traceback" not in done.err
     assert "Resuming" in bcdf_command(*straight.command(out)).err
     assert answer(result_in(out)) == answer(straight.result)
+
+
+@pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs /proc")
+def test_workers_need_the_run_folder_only_for_new_stores(straight, bcdf_command, deal, tmp_path, monkeypatch):
+    (tmp_path / "driver").mkdir()
+    monkeypatch.chdir(tmp_path / "driver")
+    private = "/proc/self/cwd/out"  # another folder in each process, as on two machines
+    with Cluster(tmp_path) as cluster:
+        cluster.add_workers(1)
+        flags = ("--out", private, *QUICK, "--scheduler", cluster.address, "--set", "structure.risk=bpoe")
+        refused = bcdf_command("run", straight.config, *flags)
+        shared = bcdf_command("run", deal, *flags, "--set", f"scenarios.file={straight.result['stores'][0]}")
+    assert (refused.code, "cannot use the folder" in refused.err) == (1, True)
+    assert shared.code == 0

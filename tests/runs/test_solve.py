@@ -126,6 +126,13 @@ def test_a_checkpoint_of_other_data_is_not_resumed(run, deal, out):
     assert not result_in(out)["resumed"]
 
 
+def test_warnings_about_the_inputs_are_in_the_result_and_are_shown_once(run, deal, out):
+    edit_pool(deal, "N011,140.5", "N011,#N/A")
+    done = run("--set", "pool.drop_unquoted=true", "--set", "structure.risk=bpoe")
+    (warning,) = (text for text in result_in(out)["warnings"] if "N011" in text and "unquoted" in text)
+    assert done.err.count(warning) == 1
+
+
 def test_a_damaged_store_is_refused_by_name(run, out):
     run(*AT_ONCE)
     (chunk,) = out.glob("stores/*/values/c/0/0")
@@ -178,7 +185,6 @@ def test_a_whole_run_on_s3_stops_resumes_and_holds_no_secret(bcdf_command, s3_bu
     for name in ("deal.toml", "pool.csv"):
         files.write_atomic(f"{s3_bucket}/deal/{name}", (deal.parent / name).read_bytes())
     run = partial(bcdf_command, "run", f"{s3_bucket}/deal/deal.toml", "--out", out, *QUICK)
-    run = partial(run, "--set", f"pool.file={s3_bucket}/deal/pool.csv")
     assert [run(*AT_ONCE).code, run().code, run(*IMPOSSIBLE).code] == [4, 0, 3]
     result = read_result(out)
     assert result["resumed"]

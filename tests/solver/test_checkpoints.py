@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from numcodecs import Zstd
 
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.solver.checkpoints import KEPT, Checkpoints, read_checkpoint
@@ -94,8 +95,8 @@ def test_a_newer_format_is_refused_and_not_skipped(tmp_path):
 
 def test_a_pickle_is_not_loaded(tmp_path):
     body = io.BytesIO()
-    body.write(json.dumps({"format_version": 1, "arrays": ["numbers"]}).encode() + b"\n")
+    header = json.dumps({"format_version": 1, "arrays": ["numbers"]}).encode() + b"\n"
     np.save(body, np.array([{}], dtype=object), allow_pickle=True)
-    (tmp_path / "file").write_bytes(resealed(body.getvalue()))
+    (tmp_path / "file").write_bytes(resealed(header + Zstd().encode(body.getvalue())))
     with pytest.raises(ValueError, match="allow_pickle=False"):
         read_checkpoint(tmp_path / "file")
