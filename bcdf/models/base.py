@@ -59,12 +59,12 @@ class FormatSection(Section):
 
 
 class SolverSection(Section):
-    tolerance: float = Field(1e-6, ge=1e-9, le=0.1)
+    tolerance: float = Field(default=1e-6, ge=1e-9, le=0.1)
     accelerate: bool = True
-    time_limit: float | None = Field(None, gt=0)
-    starts: int | None = Field(None, ge=1, le=1000)
-    max_iterations: int = Field(100, ge=1)
-    checkpoint_seconds: float = Field(60.0, gt=0)
+    time_limit: float | None = Field(default=None, gt=0)
+    starts: int | None = Field(default=None, ge=1, le=1000)
+    max_iterations: int = Field(default=100, ge=1)
+    checkpoint_seconds: float = Field(default=60.0, gt=0)
 
 
 @dataclass(frozen=True)

@@ -168,7 +168,8 @@ class _Minimisation:
         return Solution("optimal", best.v, best.value, bound, proof)
 
     def _failure(self) -> NumericalError:
+        gap = self._incumbent().value - self._lower
         return NumericalError(
-            f"The master problem could not close its gap, which stays at {self._incumbent().value - self._lower:.1e} "
-            "of the objective's usual size. Raise the tolerance, or rescale or bound the variables."
+            f"The master problem could not close its gap, which stays at {gap:.1e} of the objective's "
+            "usual size. Raise the tolerance, or rescale or bound the variables."
         )

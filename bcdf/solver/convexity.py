@@ -46,7 +46,7 @@ class Witnesses:
             claimed - value > _TOLERANCE * (size + np.abs(shift) + np.abs(value)) + 1e-12
         )[:1]:
             raise NonConvexError(
-                f"{term.name} is not convex in the decision: a cut made from its subgradients cuts off the value "
-                f"found at {np.array2string(w[point], precision=6, threshold=12)}. Check the function's curvature "
-                "and its subgradients."
+                f"{term.name} is not convex in the decision: a cut made from its subgradients cuts off the "
+                f"value found at {np.array2string(w[point], precision=6, threshold=12)}. Check the "
+                "function's curvature and its subgradients."
             )

@@ -34,7 +34,7 @@ def start(problem: Problem, settings: Settings, warm: Warm | None = None) -> Sta
 
 
 def again(state: State, notes: Mapping[str, Any]) -> State:
-    """Start over from a finished state's answer, for the same terms under other limits. The cuts still hold."""
+    """Start over from a finished state's answer, for the same terms under other limits. The cuts hold."""
     assert state.answer is not None
     warm = Warm(state.answer.w, state.answer.a)
     return State(
@@ -43,7 +43,7 @@ def again(state: State, notes: Mapping[str, Any]) -> State:
 
 
 class _Watch:
-    """One step in progress: it reports passes, keeps the best feasible point, and saves or stops on request."""
+    """A step in progress: it reports passes, keeps the best feasible point, and saves or stops."""
 
     def __init__(self, problem: Problem, state: State, control: Control) -> None:
         self._state, self._control = state, control

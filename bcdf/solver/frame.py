@@ -13,8 +13,6 @@ from bcdf.solver.program import Region
 from bcdf.solver.rules import scaled_region
 from bcdf.solver.scales import Scales
 
-# CVaR <= 0 gives bPOE <= p only with z < 0: the outcome may have an atom at its maximum 0.
-HIGHEST_Z = -2e-8
 # In the max form no a_i is more than this times another, in the components' own units. It keeps the LP sound.
 STEEPEST = 1e4
 # An objective nearer to 0 than this part of its usual size has its gap measured against that part.
@@ -66,6 +64,10 @@ class Frame:
     def objective_unit(self) -> float:
         unit = np.abs(self.problem.cost * self.scales.variables).max(initial=0.0)
         return float(unit + sum(term.weight * self.units(j)[0] for j, term in enumerate(self.terms))) or 1.0
+
+    @property
+    def highest_z(self) -> float:
+        return -self.problem.clearance
 
     def part(self, term: int) -> slice:
         return self.passes.slices[term]

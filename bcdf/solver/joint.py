@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.frame import HIGHEST_Z, SMALL, Frame
+from bcdf.solver.frame import SMALL, Frame
 from bcdf.solver.pool import Cuts
 from bcdf.solver.program import Functions, Region
 from bcdf.solver.quadratic import Outline
@@ -43,7 +43,7 @@ class _Joint:
         self._sizes: dict[int, Floats] = {}  # the a of a buffered term where its variables are 1
         self._widths: list[int] = []
         for j in frame.used:
-            a, depth = point.a[frame.part(j)], max(-point.z[j], -HIGHEST_Z)
+            a, depth = point.a[frame.part(j)], max(-point.z[j], -frame.highest_z)
             if frame.terms[j].measure == "superquantile":
                 self._add(j, point.z[j : j + 1], -np.inf, np.inf)
             elif j in frame.free and frame.terms[j].form == "sum":
@@ -145,7 +145,7 @@ class _Joint:
 
 
 def joint_step(frame: Frame, point: Query, start: Candidate | None) -> Query | None:
-    """A point that promises to be better, or None. From an infeasible `start`, better is nearer to the limits."""
+    """A point that promises to be better, or None. From an infeasible `start`, that is less infeasible."""
     recovering = start is not None and start.status != "feasible"
     level = min(start.value, 1.0) if start is not None and not recovering else 1.0
     joint = _Joint(frame, point, recovering, level)

@@ -32,7 +32,7 @@ def least_distance(rows: Floats, room: Floats, expected: NDArray[np.bool_]) -> t
 
 
 def _fit(system: Floats, target: Floats, expected: NDArray[np.bool_]) -> Floats:
-    """SciPy's nnls starts from nothing and adds a column at a time. One QR removes the expected ones at once."""
+    """SciPy's nnls adds one column at a time. One QR takes in all the expected ones at once."""
     columns = system.shape[1]
     if not _MANY <= expected.sum() < min(len(system), columns):
         return nnls(system, target, maxiter=10 * columns + 100)[0]

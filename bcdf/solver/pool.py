@@ -1,4 +1,4 @@
-"""The aggregates seen so far, term by term. They hold for every a and every limit, so no step discards them."""
+"""The aggregates seen so far, term by term. They hold for every a and every limit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

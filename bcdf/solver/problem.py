@@ -20,8 +20,8 @@ class Term:
     | superquantile | the mean of the highest `tail` of X; a tail of 0 gives the maximum         |
     | buffered      | inf over a >= 0 of E[g(a, w) + 1]+: bCDF (sum form), 1 - rCDF (max), bPOE  |
 
-    Only a buffered term has more than one component. A buffered objective is the whole objective, with weight 1.
-    Names must differ.
+    Only a buffered term has more than one component. A buffered objective is the whole objective, with
+    weight 1. Names must differ.
     """
 
     name: str
@@ -69,6 +69,9 @@ class Problem:
     scale: Floats | None = None  # the usual size of each variable, where the model knows it
     # (components, variables): which variables each component depends on. Given only if all are affine.
     support: NDArray[np.bool_] | None = None
+    # CVaR <= 0 gives bPOE <= p only with z < 0, since the outcome may have an atom at its maximum 0.
+    # So z stays this far below 0, as a part of the outcome's size.
+    clearance: float = 2e-8
     known_convex: bool = False  # skips the check of each cut against the evaluated points
 
 

@@ -16,7 +16,7 @@ _REFITS = 2
 
 
 def in_fitting_units(frame: Frame, point: Query) -> tuple[Frame, Candidate]:
-    """Take the step again in better units where needed. So "unbounded" means beyond 1e14 of the first ones."""
+    """Take the step again in better units where needed. "Unbounded" thus means beyond 1e14 units."""
     found = _step(frame, point)
     for _ in range(_REFITS):
         if frame.problem.scale is not None or (found.status != "unbounded" and _fits(frame, found)):

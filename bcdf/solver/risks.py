@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from bcdf.risk.aggregate import Query
 from bcdf.solver.evaluate import evaluate_terms
-from bcdf.solver.frame import HIGHEST_Z, Frame
+from bcdf.solver.frame import Frame
 
 FLAT = 1 - 1e-9  # from here up, a buffered probability gives no direction to move in
 
@@ -31,7 +31,7 @@ def least_risks(
 
     A probability of 1 is continued as 1 + E[g], so that a flat start still shows progress.
     """
-    guesses = {j: point.a[frame.part(j)] / max(-point.z[j], -HIGHEST_Z) for j in terms}
+    guesses = {j: point.a[frame.part(j)] / max(-point.z[j], -frame.highest_z) for j in terms}
     found = evaluate_terms(frame.passes, point.w, guesses, tolerance, along_guess=keep_a)
     values = {j: found[j].value for j in terms}
     for j in terms:

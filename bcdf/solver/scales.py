@@ -30,7 +30,7 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats, least: Floats | 
     if least is not None:
         units = np.maximum(units, least)
     elif problem.scale is None:
-        # A component can vanish at w, as at 0 or in a perfect hedge. It does not at an irregular point nearby.
+        # A component can vanish at w, as at 0 or in a perfect hedge. It does not at an odd point nearby.
         stride = 0.1 * np.abs(w / by_rules).max(initial=0.0) or 1.0
         moved = w + stride * by_rules * (0.5 + 0.4 * np.cos(np.arange(len(w))))
         moved = nearest(problem.rules, by_rules, moved)
@@ -43,14 +43,14 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats, least: Floats | 
 
     speed = _speeds(problem, passes, w, units, summary.mean)
     moves = np.divide(1.0, speed, out=by_rules.copy(), where=speed > 0)
-    # A variable that the outcomes barely feel must not dwarf the others in the rules that it shares with them.
+    # A variable that the outcomes barely feel must not dwarf the others in the rules that they share.
     bounded = np.isfinite(problem.rules.upper - problem.rules.lower)
     room = np.where(bounded, 1.0, np.where(problem.rules.matrix.any(axis=0), 1e3, np.inf))
     return Scales(np.minimum(moves, room * np.maximum(by_rules, np.abs(w))), units, summary.least_probability)
 
 
 def _speeds(problem: Problem, passes: Passes, w: Floats, units: Floats, mean: Floats) -> Floats:
-    """The mean slope alone will not do, since returns with mean zero have none. So take the upper half too."""
+    """Returns with mean zero have no mean slope, so take the slope in their upper half too."""
     speed = np.zeros(len(w))
     middle = [float((mean / units)[part].mean()) for part in passes.slices]
     means = np.array([term.measure == "mean" for term in problem.terms])

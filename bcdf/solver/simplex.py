@@ -6,7 +6,7 @@ import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.convex import Goal, minimise
-from bcdf.solver.frame import HIGHEST_Z, Frame
+from bcdf.solver.frame import Frame
 from bcdf.solver.pool import Cuts
 from bcdf.solver.program import Functions, Program, Region
 
@@ -31,7 +31,7 @@ def least_superquantiles(frame: Frame, point: Query, levels: Mapping[int, float]
         lower[columns[j]] = 1.0 if len(now) == 1 else _LEAST_SHARE * (term.form == "max")
         upper[columns[j]] = 1.0 if len(now) == 1 else np.minimum(weights @ now / weights, 1 / _LEAST_SHARE)
         start[z_columns[piece]], linear[0, z_columns[piece]] = point.z[j], 1.0
-        upper[z_columns[piece]] = HIGHEST_Z if term.measure == "buffered" else np.inf
+        upper[z_columns[piece]] = frame.highest_z if term.measure == "buffered" else np.inf
 
     def moved(v: Floats) -> Query:
         a, z = point.a.copy(), point.z.copy()

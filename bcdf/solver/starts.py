@@ -1,4 +1,4 @@
-"""Where descents start. With more than one component the optimum is local, so one start is often not enough."""
+"""Where descents start. With more than one component the optimum is local, so one start may not do."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.frame import HIGHEST_Z, Frame
+from bcdf.solver.frame import Frame
 from bcdf.solver.state import Candidate, Warm
 from bcdf.solver.tails import locate_tails
 from bcdf.solver.w_step import w_step
@@ -40,7 +40,7 @@ def with_tails(frame: Frame, point: Query) -> Query:
     levels = {j: 0.25 if j == frame.goal else frame.level(j) for j in missing}
     z = locate_tails(frame, Query(point.w, point.a, np.where(np.isnan(point.z), -1.0, point.z)), levels).z
     for j in set(missing) & set(frame.buffered):
-        z[j] = z[j] if z[j] < HIGHEST_Z else -0.25
+        z[j] = z[j] if z[j] < frame.highest_z else -0.25
     return Query(point.w, point.a, z)
 
 
@@ -73,7 +73,7 @@ def _corner(frame: Frame, term: int, corner: int) -> Floats:
 
 
 def scan_segment(frame: Frame, point: Query) -> tuple[Query, ...]:
-    """For a single free term of two components: a w-step all along the segment of a. Returns its best valleys."""
+    """For one free term of two components: w-steps all along the segment of a, and their best valleys."""
     (term,) = frame.free
     edge = 1e-3 if frame.terms[term].form == "max" else 0.0
     found: dict[float, Candidate] = {}

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.frame import HIGHEST_Z, Frame
+from bcdf.solver.frame import Frame
 from bcdf.solver.lp import TOLERANCE
 from bcdf.solver.pool import Cuts
 from bcdf.solver.program import Functions, Program
@@ -33,7 +33,9 @@ class WProgram:
 
         objectives = [self._risk(j) for j in levels] if levels else [self._objective(paid)]
         rows = np.array(objectives + [self._constraint(j) for j in limited])
-        highest = np.array([HIGHEST_Z if frame.terms[j].measure == "buffered" else np.inf for j in tailed])
+        highest = np.array(
+            [frame.highest_z if frame.terms[j].measure == "buffered" else np.inf for j in tailed]
+        )
         self.program = Program(
             frame.region.extended(np.full(len(tailed), -np.inf), highest),
             Functions(rows[:, : self._width], rows[:, -1], rows[:, self._width : -1], len(objectives)),

@@ -72,9 +72,9 @@ class CdoConfig(ModelConfig):
                 raise InputError(f"tranches.{index} ({tranche.name!r}) needs either a limit or a rating.")
             if tranche.spread_bp > junior.spread_bp:
                 raise InputError(
-                    f"tranches.{index}.spread_bp: {tranche.name!r} pays {tranche.spread_bp:g} bp, more than the "
-                    f"{junior.spread_bp:g} bp of {junior.name!r} before it. List tranches junior first. The cost "
-                    "is convex only if spreads do not rise with seniority."
+                    f"tranches.{index}.spread_bp: {tranche.name!r} pays {tranche.spread_bp:g} bp, more than "
+                    f"the {junior.spread_bp:g} bp of {junior.name!r} before it. List tranches junior first. "
+                    "The cost is convex only if spreads do not rise with seniority."
                 )
         return self
 

@@ -131,9 +131,9 @@ def tail_sums(
     """Sum the probability of each tail set, and of each name's default within it.
 
     `x` and `a` are (periods, tranches), and `steps[t]` is `x[t]` in rising order. `quiet[t]` is a loss at or
-    below which no tail set is entered in period t or later. In the result, [0, t, m] is the set where the loss
-    in period t exceeds exactly m + 1 steps, and [1, t, m] the set where a (L - x) is above z[m] and largest in
-    period t. The last axis has an entry for each name that defaults by period t, then one for the whole set.
+    below which no tail set is entered in period t or later. In the result, [0, t, m] is the set where the
+    loss in period t exceeds exactly m + 1 steps, and [1, t, m] the set where a (L - x) is above z[m] and
+    largest in period t. The last axis has each name's default by period t, then the whole set.
     """
     period_count, tranches = x.shape
     whole = len(loss)

@@ -1,7 +1,7 @@
 """The CDO's passes, as the aggregates that the solver expects.
 
-There are two terms for each rated tranche. Its limit has the components L_t - x_t. Its part of the cost is the
-mean of the discounted sum of [L_t - x_t]+. All limits come first.
+There are two terms for each rated tranche. Its limit has the components L_t - x_t. Its part of the cost is
+the mean of the discounted sum of [L_t - x_t]+. All limits come first.
 """
 
 from dataclasses import dataclass

@@ -16,6 +16,7 @@ from bcdf.solver.rules import conflict, nearest
 from bcdf.solver.state import Answer
 
 INCOME_RULE = "pool.min_income_bp"
+_CLEARANCE = 1e-6  # an attachment at the largest loss stays clear of it when another program checks the deal
 _ATTACHMENT_SCALE = 0.05  # about the width of a tranche
 
 
@@ -49,6 +50,7 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
         constant=float(steps[-1] * deal.annuities.sum()),
         guess=None if conflict(rules, scale) else _guess(deal, rules, scale, source, engine),
         scale=scale,
+        clearance=_CLEARANCE,
         known_convex=True,
     )
 
@@ -59,7 +61,7 @@ def with_limits(problem: Problem, limits: Sequence[float]) -> Problem:
 
 
 def _guess(deal: Deal, rules: Rules, scale: Floats, source: ListSource, engine: Engine) -> Floats:
-    """Weights as near to equal as the rules allow, and attachments high enough for them in the first chunk."""
+    """Weights as near to equal as the rules allow, and attachments that suit them in the first chunk."""
     names = len(deal.pool.names)
     equal = deal.decision(Structure(np.full(names, 1 / names), np.ones(deal.columns.shape)))
     weights = deal.structure(nearest(rules, scale, equal)).weights

@@ -73,7 +73,6 @@ def describe(
             "default_probability": probability,
             "rating": tranche.rating,
             "solver_limit": solver_limit,
-            "solver_value": answer.values[term],
             # The solver's limit moves in proportion to the deal's.
             "price": None if price is None else price * solver_limit / float(deal.limits[index]),
             "a": answer.a[term].tolist(),

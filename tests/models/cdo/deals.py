@@ -104,7 +104,7 @@ def true_cost(case, y, x):
 
 
 def true_risks(case, y, x, risk):
-    """By the dual LP of Proposition 2.5. The columns are scaled so that an attachment at the largest loss counts."""
+    """By the dual LP of Proposition 2.5, scaled so that an attachment just above a loss counts as above."""
     found = []
     for excess in case.theta @ y - x[:, None, :]:
         if risk == "poe":

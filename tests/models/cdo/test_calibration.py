@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+from bcdf.errors import InputError
 from bcdf.solver.control import Control
 from tests.models.cdo.deals import decision, prepared, random_case, solve, true_cost, true_risks
 from tests.models.cdo.test_optimum import small
@@ -57,9 +58,8 @@ def test_confidence_makes_the_limits_hold_on_other_scenarios(risk, tmp_path):
 def test_confidence_that_the_sample_cannot_give_is_refused(tmp_path):
     config = simulated(count=200, confidence=0.99)
     config["tranches"][2]["limit"] = 0.005
-    result = solve(config, tmp_path)
-    assert (result["status"], result["objective"]) == ("infeasible", None)
-    assert "tranche T3" in result["message"]
+    with pytest.raises(InputError, match=r"tranche T3.*times as many scenarios"):
+        solve(config, tmp_path)
 
 
 def test_a_stopped_calibration_never_reports_a_structure_that_breaks_its_limits(tmp_path):
