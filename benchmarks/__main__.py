@@ -1,0 +1,58 @@
+"""Run the benchmarks and print their table. Nothing else should run on the machine meanwhile."""
+
+import argparse
+import json
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+from benchmarks import deals, dense, plot
+from benchmarks.bench import Bench, machine
+
+BENCHMARKS = {
+    "cdo": deals.paper_size,
+    "index": deals.index,
+    "names": deals.many_names,
+    "warm": deals.warm,
+    "cvxpy": deals.against_cvxpy,
+    "growth": deals.growth,
+    "workers": deals.workers,
+    "large": deals.large,
+    "cvar": dense.least_cvar,
+    "pass": dense.one_pass,
+    "evaluate": dense.evaluation,
+    "stream": dense.streaming,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; all by default"
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("out/benchmarks"), help="for the figures and the plot"
+    )
+    parser.add_argument(
+        "--index", type=Path, default=Path("../shared/cases/cdx.toml"), help="the 125-name deal"
+    )
+    parser.add_argument("--peer-seconds", type=float, default=150.0, help="after which a peer is stopped")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    print(machine(), "", "| Benchmark | Work | Target | Measured |", "| --- | --- | --- | --- |", sep="\n")
+    for name in arguments.names or BENCHMARKS:
+        with tempfile.TemporaryDirectory(prefix="bcdf-benchmark-") as folder:
+            bench, rows = Bench(Path(folder), arguments.index, arguments.peer_seconds), []
+            for row in BENCHMARKS[name](bench):
+                print(f"| `{name}` | {row.work} | {row.target} | {row.measured} |", flush=True)
+                rows.append(asdict(row))
+        record = {"machine": machine(), "rows": rows, "curves": bench.curves}
+        (arguments.out / f"{name}.json").write_text(json.dumps(record, indent=1))
+    plot.draw(arguments.out)
+
+
+if __name__ == "__main__":
+    main()
