@@ -6,7 +6,7 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import deals, dense, plot
+from benchmarks import deals, dense, plot, structures
 from benchmarks.bench import Bench, machine
 
 BENCHMARKS = {
@@ -22,6 +22,8 @@ BENCHMARKS = {
     "pass": dense.one_pass,
     "evaluate": dense.evaluation,
     "stream": dense.streaming,
+    "variants": structures.variants,
+    "confidence": structures.confidence,
 }
 
 
