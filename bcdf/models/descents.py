@@ -43,6 +43,8 @@ def _iterations(state: State) -> list[dict[str, Any]]:
     descents = (step for step in state.log if step.step in ("joint", "w-step", "a-step"))
     for (start, iteration), group in groupby(descents, lambda step: (step.start, step.iteration)):
         steps = {step.step: step for step in group}
+        if "w-step" not in steps:  # a last joint step that found nothing more
+            continue
         objectives = [step.objective for step in steps.values() if step.objective is not None]
         seconds = {name: step.seconds for name, step in steps.items()}
         rows.append(

@@ -25,7 +25,9 @@ def evaluate_answer(frame: Frame, candidate: Candidate) -> Answer:
         if term.measure == "buffered"
     }
     if guesses:
-        for j, found in evaluate_terms(frame.passes, point.w, guesses, _TOLERANCE).items():
+        for j, found in evaluate_terms(
+            frame.passes, point.w, guesses, min(frame.settings.tolerance, 1e-6) / 10
+        ).items():
             values[j], a[frame.terms[j].name] = found.value, found.a
     tails = {j: term.tail for j, term in enumerate(frame.terms) if term.measure == "superquantile"}
     if tails:

@@ -89,7 +89,6 @@ def step(problem: Problem, settings: Settings, state: State, control: Control | 
     except NumericalError as error:
         after, slacks = steps.after_failure(state, str(error)), {}
 
-    # The step that ends a start is logged under that start. A joint step opens the next iteration.
     shown = after.current if state.next_step in ("w-step", "a-step") else None
     feasible = shown is not None and shown.status == "feasible"
     objective = shown.value if shown is not None and feasible else None

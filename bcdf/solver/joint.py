@@ -145,7 +145,10 @@ class _Joint:
 
 
 def joint_step(frame: Frame, point: Query, start: Candidate | None) -> Query | None:
-    """A point that promises to be better, or None. From an infeasible `start`, that is less infeasible."""
+    """A point that promises to be better, or `point` itself. None if no move in a and w promises a gain.
+
+    From an infeasible `start`, better means nearer to the limits. A warm start has no candidate yet.
+    """
     recovering = start is not None and start.status != "feasible"
     level = min(start.value, 1.0) if start is not None and not recovering else 1.0
     joint = _Joint(frame, point, recovering, level)
@@ -153,13 +156,13 @@ def joint_step(frame: Frame, point: Query, start: Candidate | None) -> Query | N
     first = search.values
     search.run(joint.allowed, lambda: recovering and search.merit(search.values) < -0.1)
     merit = search.merit(search.values)
-    if not joint.region.holds(search.centre) or (
-        start is not None and merit > search.merit(first) - joint.allowed(merit) / 2
-    ):
-        return None
+    if start is not None and merit > search.merit(first) - joint.allowed(merit) / 2:
+        return None if search.arrived and not recovering else point
     proposal = joint.query(search.centre)
+    if not joint.region.holds(search.centre) or not all(
+        proposal.a[frame.part(j)].any() for j in frame.buffered
+    ):
+        return point
     for j in frame.buffered:
-        if not proposal.a[frame.part(j)].any():
-            return None
         proposal = frame.with_a(proposal, j, proposal.a[frame.part(j)], -1.0)
     return proposal

@@ -44,10 +44,14 @@ class Passes:
         self._oracle = oracle
         self._replay = {entry.query: entry.aggregate for entry in replay}
         self._before_pass = before_pass
+        self._seen: dict[str, list[Cuts]] = {}
+        self._summaries: dict[bytes, Summary] = {}
 
     def cuts(self, query: Query) -> list[Cuts]:
-        """Run a pass, and return each term's cut."""
+        """Each term's cut. Only a new query costs a pass."""
         digest = hashlib.sha256(np.concatenate([query.w, query.a, query.z]).tobytes()).hexdigest()[:32]
+        if digest in self._seen:
+            return self._seen[digest]
         aggregate = self._replay.get(digest)
         if aggregate is None:
             self._before_pass()
@@ -56,12 +60,14 @@ class Passes:
                 raise NumericalError("A pass over the scenarios overflowed. Rescale or bound the variables.")
         self.count += 1
         self.journal.append(Entry(digest, aggregate))
-        cuts = split(aggregate, query, self.slices)
+        cuts = self._seen[digest] = split(aggregate, query, self.slices)
         if self.witnesses is not None:
             self.witnesses.check(query, cuts, self.pool)
         self.pool.add(cuts)
         return cuts
 
     def summary(self, w: Floats) -> Summary:
-        self.count += 1
-        return self._oracle.summarise(w)
+        if w.tobytes() not in self._summaries:
+            self.count += 1
+            self._summaries[w.tobytes()] = self._oracle.summarise(w)
+        return self._summaries[w.tobytes()]

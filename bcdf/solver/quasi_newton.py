@@ -37,6 +37,7 @@ class Search:
     def __init__(self, surface: Surface, objectives: int, start: Floats) -> None:
         self._surface, self._objectives = surface, objectives
         self.centre = start
+        self.arrived = False  # no step from the centre promises a gain
         self.values, self._gradients = surface.sample(start)
         self._penalties = np.zeros(len(self.values) - objectives)
         region = surface.region
@@ -64,9 +65,8 @@ class Search:
             self._penalties = np.maximum(wanted, (self._penalties + wanted) / 2)
             merit = self.merit(self.values)
             promised = step.fall + (1 - step.left) * (merit - self.values[:count].max())
-            if promised < _ARRIVED * allowed(merit) or np.allclose(
-                self.centre + step.move, self.centre, 1e-14, 1e-14
-            ):
+            self.arrived = promised < _ARRIVED * allowed(merit)
+            if self.arrived or np.allclose(self.centre + step.move, self.centre, 1e-14, 1e-14):
                 return
 
             v = np.clip(self.centre + step.move, outline.region.lower, outline.region.upper)

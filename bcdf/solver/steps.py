@@ -15,7 +15,7 @@ from bcdf.solver.joint import joint_step
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.refit import in_fitting_units
-from bcdf.solver.risks import values_at
+from bcdf.solver.risks import FLAT, values_at
 from bcdf.solver.rules import conflict, nearest, rule_scale
 from bcdf.solver.scales import measure_scales
 from bcdf.solver.state import Candidate, State, Step
@@ -99,7 +99,11 @@ def _a_step(frame: Frame, state: State) -> State:
     settings = frame.settings
     assert state.current is not None
     current = a_step(frame, state.current)
-    harder = harden(frame, current.point) if settings.accelerate and state.iteration > 1 else None
+    harder = (
+        harden(frame, current.point)
+        if settings.accelerate and _follows_joint(state, state.iteration)
+        else None
+    )
     state = replace(state, current=replace(current, point=harder or current.point))
     if (harder is None or current.status != "feasible") and not _gained(frame, state.previous, current):
         return _after_start(frame, state)
@@ -126,13 +130,29 @@ def _joint(frame: Frame, state: State) -> State:
     current = state.current if state.iteration > 1 else None
     if current is None:  # a warm start
         assert state.proposal is not None
-        return replace(
-            state,
-            next_step="w-step",
-            proposal=joint_step(frame, state.proposal, None) or state.proposal,
-        )
+        return replace(state, next_step="w-step", proposal=joint_step(frame, state.proposal, None))
     proposal = joint_step(frame, current.point, current)
-    return replace(state, next_step="w-step", proposal=proposal)
+    if proposal is None and _follows_joint(state, state.iteration - 1) and _a_step_was_idle(frame, state):
+        return _after_start(frame, state)
+    return replace(state, next_step="w-step", proposal=None if proposal is current.point else proposal)
+
+
+def _a_step_was_idle(frame: Frame, state: State) -> bool:
+    """Whether the last a-step, with the slack that it made valued at the master's prices, gained nothing."""
+    assert state.current is not None
+    (before, after), prices = state.log[-2:], state.current.prices
+    if before.objective is None or (frame.goal is not None and before.objective >= FLAT):
+        return False
+    gain = before.objective - state.current.value
+    for j in set(frame.limited) & set(frame.buffered):
+        name = frame.terms[j].name
+        gain += abs(prices.get(name, 0.0)) * frame.level(j) * (after.slacks[name] - before.slacks[name]) / 100
+    return gain <= frame.settings.tolerance * abs(before.objective) / 2
+
+
+def _follows_joint(state: State, iteration: int) -> bool:
+    """Whether a joint step came before this iteration's w-step."""
+    return iteration > 1 or state.warm is not None
 
 
 def _after_start(frame: Frame, state: State) -> State:
