@@ -17,7 +17,7 @@ from bcdf.solver.state import Answer
 
 INCOME_RULE = "pool.min_income_bp"
 _CLEARANCE = 1e-6  # an attachment at the largest loss stays clear of it when another program checks the deal
-_ATTACHMENT_SCALE = 0.05  # about the width of a tranche
+_ATTACHMENT_SCALE = 0.06  # about the width of a tranche
 
 
 def limit_name(tranche: str) -> str:
@@ -41,7 +41,9 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
         for tranche, step in zip(deal.tranches[:-1], steps[:-1], strict=True)
     ]
     rules = deal_rules(deal)
-    scale = np.append(np.full(names, 1 / np.sqrt(names)), np.full(deal.variables - names, _ATTACHMENT_SCALE))
+    scale = np.append(
+        np.full(names, 0.5 / np.sqrt(names)), np.full(deal.variables - names, _ATTACHMENT_SCALE)
+    )
     return Problem(
         rules,
         cost,
