@@ -17,7 +17,7 @@ from bcdf.solver.state import Answer
 
 INCOME_RULE = "pool.min_income_bp"
 _CLEARANCE = 1e-6  # an attachment at the largest loss stays clear of it when another program checks the deal
-_ATTACHMENT_SCALE = 0.06  # about the width of a tranche
+_ATTACHMENT_SCALE = 0.05  # about the width of a tranche
 
 
 def limit_name(tranche: str) -> str:
@@ -41,9 +41,7 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
         for tranche, step in zip(deal.tranches[:-1], steps[:-1], strict=True)
     ]
     rules = deal_rules(deal)
-    scale = np.append(
-        np.full(names, 0.5 / np.sqrt(names)), np.full(deal.variables - names, _ATTACHMENT_SCALE)
-    )
+    scale = _scale(deal, rates[-1])
     return Problem(
         rules,
         cost,
@@ -60,6 +58,23 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
 def with_limits(problem: Problem, limits: Sequence[float]) -> Problem:
     changed = [replace(term, limit=limit) for term, limit in zip(problem.terms, limits, strict=False)]
     return replace(problem, terms=(*changed, *problem.terms[len(limits) :]))
+
+
+def _scale(deal: Deal, default_rates: Floats) -> Floats:
+    """Units in which the cost curves about alike along every variable, which saves quasi-Newton many passes.
+
+    Along a weight it curves as the variance of the name's loss in a tail, where defaults are several times as
+    likely. Along an attachment it curves as the spread that is saved there.
+    """
+
+    def against(curvature: Floats) -> Floats:
+        sizes = np.maximum(curvature, curvature.max() / 100 or 1.0) ** -0.5
+        return sizes / np.exp(np.log(sizes).mean())
+
+    in_tail = np.minimum(4 * default_rates, 0.5)
+    weights = against(deal.loss_given_default**2 * in_tail * (1 - in_tail)) * 0.5 / np.sqrt(len(in_tail))
+    attachments = np.outer(against(deal.spread_steps[:-1]), np.full(deal.periods, _ATTACHMENT_SCALE))
+    return deal.decision(Structure(weights, attachments))
 
 
 def _guess(deal: Deal, rules: Rules, scale: Floats, source: ListSource, engine: Engine) -> Floats:
