@@ -8,11 +8,13 @@ from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.evaluate import evaluate_terms
 from bcdf.solver.frame import Frame
 from bcdf.solver.problem import Term
+from bcdf.solver.risks import values_at
 from bcdf.solver.simplex import least_superquantiles
 from bcdf.solver.state import Answer, Candidate, State, Status
 
 _TOLERANCE = 1e-8
 _NOISE = 1e-4  # the widest gap that the LP's own tolerance can leave, at an objective near 0
+_ROUNDING = 1e-12  # a margin this small, in a component's own units, is no margin
 
 
 def evaluate_answer(frame: Frame, candidate: Candidate) -> Answer:
@@ -29,6 +31,8 @@ def evaluate_answer(frame: Frame, candidate: Candidate) -> Answer:
             frame.passes, point.w, guesses, min(frame.settings.tolerance, 1e-6) / 10
         ).items():
             values[j], a[frame.terms[j].name] = found.value, found.a
+    if candidate.status != "feasible":
+        values |= _without_rounding(frame, point, a)
     tails = {j: term.tail for j, term in enumerate(frame.terms) if term.measure == "superquantile"}
     if tails:
         point = least_superquantiles(frame, point, tails, _TOLERANCE / 100)
@@ -45,6 +49,18 @@ def evaluate_answer(frame: Frame, candidate: Candidate) -> Answer:
     feasible = _keeps_rules(frame, point) and not any(_breaks(frame, j, values[j]) for j in frame.limited)
     named = {term.name: values[j] for j, term in enumerate(problem.terms)}
     return Answer(point.w, objective, named, a, feasible, None, candidate.gap, candidate.prices)
+
+
+def _without_rounding(frame: Frame, point: Query, a: dict[str, Floats]) -> dict[int, float]:
+    """The limits that owe their value to a rounding error, valued at the solver's clearance instead.
+
+    Weights that sum to 1 - 1e-16 keep a total loss below an attachment of 1, and that protects no one.
+    """
+    found = {j: a[frame.terms[j].name] for j in frame.limited if j in frame.buffered}
+    touching = [j for j in found if (found[j] * frame.units(j)).max() * _ROUNDING > 1]
+    z = point.z.copy()
+    z[touching] = frame.highest_z
+    return values_at(frame, replace(point, z=z), touching)
 
 
 def _keeps_rules(frame: Frame, point: Query) -> bool:
