@@ -9,9 +9,7 @@ products to the sums, which are all in float64 and in a fixed order.
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -22,7 +20,6 @@ Table = NDArray[np.int64]
 # The columns of the table of runs. SLOT is where the run's factors and moments start.
 ADDRESS, ITEM_BYTES, ROW_LENGTH, FIRST, WIDTH, SLOT, VARIES = range(7)
 BLOCK = 512
-_AHEAD = 1024  # cells by which the request for memory runs ahead of the products
 _WIDE = 8  # from this width on, a run is vectorised along its rows
 
 _allocating = njit(nogil=True, cache=True)
@@ -57,20 +54,6 @@ def _pointer(context: Any, address: Any, dtype: Any) -> Any:
     return pointer(address, dtype), build
 
 
-@intrinsic
-def _prefetch(context: Any, cells: Any, index: Any) -> Any:
-    """Ask for a cell ahead of its use. Nothing is read, so the index may lie past the end."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, to keep, as data
-        return context.get_dummy_value()
-
-    return types.none(cells, index), build
-
-
 @njit(inline="always")
 def _cells(run: Table, start: int, dtype: Any) -> Any:
     """A pointer to the run's first column in row `start`."""
@@ -95,14 +78,13 @@ def _add_products(cells: Any, stride: int, factors: Floats, out: Floats) -> None
         for column in range(width):
             _add_column(cells, column, stride, factors[column], out)
         return
-    # Four rows share each load of the factors. The last row fills in for missing ones, so that equal
-    # rows get equal values wherever they stand.
-    for row in range(0, len(out), 4):
-        first, second = row * stride, min(row + 1, last) * stride
-        third, fourth = min(row + 2, last) * stride, min(row + 3, last) * stride
-        if stride <= 2 * width:  # otherwise most of what lies ahead belongs to other runs
-            for cell in range(first, first + 4 * stride, 8):
-                _prefetch(cells, cell + _AHEAD)  # type: ignore[call-arg]
+    # Four rows share each load of the factors. They lie a quarter of the block apart, because the processor
+    # fetches four streams faster than one. The last row fills in for missing ones, so that equal rows get
+    # equal values wherever they stand.
+    quarter = last // 4 + 1
+    for row in range(quarter):
+        first, second = row * stride, min(row + quarter, last) * stride
+        third, fourth = min(row + 2 * quarter, last) * stride, min(row + 3 * quarter, last) * stride
         sum1 = sum2 = sum3 = sum4 = 0.0
         for column in range(width):
             factor = factors[column]
@@ -111,12 +93,12 @@ def _add_products(cells: Any, stride: int, factors: Floats, out: Floats) -> None
             sum3 += factor * cells[third + column]
             sum4 += factor * cells[fourth + column]
         out[row] += sum1
-        if row + 1 <= last:
-            out[row + 1] += sum2
-        if row + 2 <= last:
-            out[row + 2] += sum3
-        if row + 3 <= last:
-            out[row + 3] += sum4
+        if row + quarter <= last:
+            out[row + quarter] += sum2
+        if row + 2 * quarter <= last:
+            out[row + 2 * quarter] += sum3
+        if row + 3 * quarter <= last:
+            out[row + 3 * quarter] += sum4
 
 
 @_summing
