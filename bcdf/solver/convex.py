@@ -33,6 +33,7 @@ class Goal:
     enough: float = -np.inf  # a value that ends the search with no proof
     hopeless: float = np.inf  # a lower bound that ends it
     report: Callable[[Incumbent, float], None] = lambda incumbent, bound: None
+    curvature: float = 0.0  # the least that is expected. It keeps the first steps short near the optimum
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class _Minimisation:
         centre = self._start
         for _ in range(200 + 10 * len(centre)):
             if self._samples.program.terms and not self._interrupt():
-                Search(self, self._functions.objectives, centre).run(self._allowed, self._interrupt)
+                search = Search(self, self._functions.objectives, centre, self._goal.curvature)
+                search.run(self._allowed, self._interrupt)
             solution = self._ask_master()
             if solution is not None:
                 return solution

@@ -217,4 +217,6 @@ def _solve(
         price,
     )
     start = np.concatenate([cone.v for cone in cones.values()])
-    return minimise(program, passes, start, Goal(lambda value: tolerance * max(value / len(terms), 0.1)))
+    # In these units G has a curvature of 1 at its least, if the tail is exponential.
+    goal = Goal(lambda value: tolerance * max(value / len(terms), 0.1), curvature=1.0)
+    return minimise(program, passes, start, goal)

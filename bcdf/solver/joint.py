@@ -18,6 +18,7 @@ from bcdf.solver.state import Candidate
 
 _FARTHEST = 1e3  # of each variable for a, in units of its start
 _NARROWEST = 100.0  # a width stays above this part of the widest. The a-step goes further where that pays
+_WIDTH_UNIT = 1.5  # of a component's own. It makes log G curve about alike in the widths and the decision
 _SHRINK = 3.0  # the most that one query may narrow a width
 _CUSHION = 1e-4  # G can be 0, and its logarithm is taken
 
@@ -50,7 +51,8 @@ class _Joint:
                 self._sizes[j] = 1 / depth / frame.units(j)
                 self._add(j, a * frame.units(j), 0.0, _FARTHEST)
             elif j in frame.buffered:
-                self._sizes[j] = (1 / frame.units(j) if j in frame.free else a) / max(depth, 0.1)
+                unit = _WIDTH_UNIT * max(depth, 0.1)
+                self._sizes[j] = (1 / frame.units(j) if j in frame.free else a) / unit
                 widths = (self._sizes[j] * depth / a)[: None if j in frame.free else 1]
                 self._widths.append(j)
                 self._add(j, widths, min(widths.min(), widths.max() / _NARROWEST), _FARTHEST)

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from bcdf.risk.aggregate import Floats
 
 _FARTHEST = 1e6  # beyond this the rows count as inconsistent
-_MANY = 60  # rows, from which it pays to take the expected ones out first
+_MANY = 160  # rows, from which it pays to take the expected ones out first
 
 
 def least_distance(rows: Floats, room: Floats, expected: NDArray[np.bool_]) -> tuple[Floats, Floats] | None:

@@ -34,7 +34,8 @@ class Surface(Protocol):
 class Search:
     """Its centre moves when a query lowers the objective plus a penalty on the constraints."""
 
-    def __init__(self, surface: Surface, objectives: int, start: Floats) -> None:
+    def __init__(self, surface: Surface, objectives: int, start: Floats, curvature: float = 0.0) -> None:
+        """`curvature` is the least that the caller expects of the objective."""
         self._surface, self._objectives = surface, objectives
         self.centre = start
         self.arrived = False  # no step from the centre promises a gain
@@ -44,7 +45,7 @@ class Search:
         self._free = region.lower < region.upper
         steepest = np.linalg.norm(self._gradients[:objectives, self._free], axis=1).max()
         # A factor of the inverse Hessian. The first step is of length 1 at most.
-        self._root = np.eye(len(start))[:, self._free] / np.sqrt(max(steepest, 1e-3))
+        self._root = np.eye(len(start))[:, self._free] / np.sqrt(max(steepest, curvature, 1e-3))
 
     def merit(self, values: Floats) -> float:
         count = self._objectives

@@ -15,12 +15,12 @@ from tests.solver.problems import simplex
 @pytest.mark.parametrize("guess", ["none", "right", "half wrong"])
 def test_least_distance_meets_the_optimality_conditions(guess):
     rng = np.random.default_rng(0)
-    rows = rng.normal(size=(260, 200))
-    room = rows @ rng.normal(size=200) / 14 + rng.exponential(0.05, 260)
-    held = nnls(-np.vstack([rows.T, room]), np.eye(201)[-1])[0] > 0
-    expected = {"none": held & False, "right": held, "half wrong": held ^ (rng.random(260) < 0.2)}[guess]
+    rows = rng.normal(size=(520, 400))
+    room = rows @ rng.normal(size=400) / 14 + rng.exponential(0.05, 520)
+    held = nnls(-np.vstack([rows.T, room]), np.eye(401)[-1])[0] > 0
+    expected = {"none": held & False, "right": held, "half wrong": held ^ (rng.random(520) < 0.2)}[guess]
     x, multipliers = least_distance(rows, room, expected)
-    assert held.sum() > 100
+    assert held.sum() > 200  # enough for the guess to be used
     assert (rows @ x - room).max() < 1e-10
     assert multipliers.min() >= 0
     np.testing.assert_allclose(x, -multipliers @ rows, atol=1e-10)
