@@ -4,6 +4,7 @@ import csv
 import time
 import tomllib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,9 @@ def many_names(bench: Bench) -> Iterator[Row]:
 
 
 def warm(bench: Bench) -> Iterator[Row]:
-    before, pool = bench.run(CONFIG), _pool()
+    """Over five seeds, because the passes of one run vary by a fifth with the scenarios."""
+    pool, seeds = _pool(), range(1, 6)
+    before = {seed: bench.run(CONFIG, scenarios__seed=seed).result["folder"] for seed in seeds}
     moves = {
         "all up": np.ones(len(pool)),
         "each up or down": np.random.default_rng(0).choice([-1, 1], len(pool)),
@@ -51,12 +54,14 @@ def warm(bench: Bench) -> Iterator[Row]:
             for row, sign in zip(pool, signs, strict=True)
         )
         (file := bench.folder / "moved.csv").write_text("name,spread_bp,recovery\n" + "".join(rows))
-        cold, again = (
-            bench.run(CONFIG, *flags, pool__file=file).result
-            for flags in ((), ("--warm-start", before.result["folder"]))
-        )
-        apart = abs(again["objective"] / cold["objective"] - 1)
-        measured = f"{again['passes']} against {cold['passes']} passes; costs differ by {apart:.0e}"
+        cold = [bench.run(CONFIG, pool__file=file, scenarios__seed=seed).result for seed in seeds]
+        again = [
+            bench.run(CONFIG, "--warm-start", before[seed], pool__file=file, scenarios__seed=seed).result
+            for seed in seeds
+        ]
+        few, many = (np.mean([run["passes"] for run in runs]) for runs in (again, cold))
+        apart = max(abs(a["objective"] / b["objective"] - 1) for a, b in zip(again, cold, strict=True))
+        measured = f"{few / many:.0%}: {few:.0f} against {many:.0f} passes; costs within {apart:.0e}"
         yield Row(f"Warm start after spreads move 2%, {name}", "half the passes", measured)
 
 
@@ -74,12 +79,13 @@ def growth(bench: Bench) -> Iterator[Row]:
 def workers(bench: Bench) -> Iterator[Row]:
     store = bench.folder / "store.zarr"
     watch("-m", "bcdf", "simulate", CONFIG, "--out", store, "--set", "scenarios.count=10000000")
-    one, two = (
-        bench.run(CONFIG, "--workers", count, scenarios__count=10_000_000, scenarios__file=store)
-        for count in (1, 2)
-    )
-    slow, fast = one.solve_seconds, two.solve_seconds
-    measured = f"{slow / fast:.2f} times: {fast:.1f} s against {slow:.1f} s"
+    run = partial(bench.run, CONFIG, "--workers", scenarios__count=10_000_000, scenarios__file=store)
+    pairs = [(run(1), run(2)) for _ in range(3)]  # in turn, so that a busy spell slows both
+    pairs.sort(key=lambda pair: pair[0].solve_seconds / pair[1].solve_seconds)
+    least, middle, most = (one.solve_seconds / two.solve_seconds for one, two in pairs)
+    one, two = pairs[1]
+    seconds = f"{two.solve_seconds:.1f} s against {one.solve_seconds:.1f} s"
+    measured = f"{middle:.2f} times ({least:.2f} to {most:.2f}): {seconds}"
     yield Row("2 workers against 1, 10 million scenarios", "1.7 times faster", measured)
     per_pass = sum(step["seconds"] for step in one.result["steps"]) / one.result["passes"]
     reading = one.solve_seconds - per_pass * one.result["passes"]
@@ -103,7 +109,7 @@ def large(bench: Bench) -> Iterator[Row]:
 def against_cvxpy(bench: Bench) -> Iterator[Row]:
     peers = [name for name in CONTESTANTS if name.startswith("CVXPY")]
     for count in (1000, 2000, 5000, 10_000, 100_000, 1_000_000):
-        run = bench.run(CONFIG, repeats=3, scenarios__count=count, structure__risk="bpoe")
+        run = bench.run(CONFIG, repeats=5, scenarios__count=count, structure__risk="bpoe")
         deal = _arrays(run)
         ours, breach = judge.deal_figures(
             deal, *(np.array(list(run.result[key].values())) for key in ("weights", "attachments"))

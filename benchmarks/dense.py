@@ -11,7 +11,7 @@ import numpy as np
 import bcdf
 from bcdf.engine.native import one_thread
 from bcdf.engine.threads import ThreadEngine
-from bcdf.risk.aggregate import Query
+from bcdf.risk.aggregate import Floats, Query
 from bcdf.risk.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.scenarios.writer import StoreWriter
 from benchmarks import data, judge
@@ -27,14 +27,18 @@ constraints.budget = "sum(w) == 1"
 """
 
 
-def _seconds(work: Callable[[], object], repeats: int) -> float:
-    """The median, after one call to warm up."""
-    times = []
-    for _ in range(repeats + 1):
+def _seconds(*works: Callable[[], object], repeats: int) -> list[float]:
+    """Each one's median, after a call to warm up. They take turns, so that a busy spell slows all."""
+    times = np.empty((repeats + 1, len(works)))
+    for turn, index in np.ndindex(times.shape):
         began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return float(np.median(times[1:]))
+        works[index]()
+        times[turn, index] = time.perf_counter() - began
+    return np.median(times[1:], axis=0).tolist()
+
+
+def _read(threads: ThreadPoolExecutor, reader: Callable[[Floats], object], parts: list[Floats]) -> None:
+    list(threads.map(reader, parts))
 
 
 def least_cvar(bench: Bench) -> Iterator[Row]:
@@ -66,11 +70,10 @@ def one_pass(bench: Bench) -> Iterator[Row]:
         parts = np.array_split(returns.ravel(), cores)
         query = Query(weights, np.ones(1), np.quantile(-returns[:100_000] @ weights, [1 - TAIL]))
         with ThreadPoolExecutor(cores) as threads, ThreadEngine() as engine, one_thread():
-            # The machine's read bandwidth: the fastest way found to read the same array on every core.
-            readers = (np.max, lambda part: part @ part)
-            read = min(_seconds(lambda: list(threads.map(reader, parts)), 9) for reader in readers)  # noqa: B023
             oracle = OutcomeOracle([OutcomeTerm(-bcdf.Affine(returns))], engine)
-            passed = _seconds(partial(oracle.aggregate, query), 9)
+            readers = [partial(_read, threads, reader, parts) for reader in (np.max, lambda a: np.dot(a, a))]
+            passed, *reads = _seconds(partial(oracle.aggregate, query), *readers, repeats=41)
+        read = min(reads)  # the machine's bandwidth: the fastest way found to read the array on every core
         rates = f"{returns.nbytes / passed / 1e9:.1f} of {returns.nbytes / read / 1e9:.1f} GB/s"
         yield Row(
             f"One pass over 4 million by 50 in {returns.dtype}",
@@ -83,9 +86,10 @@ def evaluation(bench: Bench) -> Iterator[Row]:
     random = np.random.default_rng(0)
     outcomes = 0.6 * random.standard_normal((10**7, 1)) + 0.8 * random.standard_normal((10**7, 5))
     for function, at in ((bcdf.buffered_cdf, -1.0), (bcdf.reduced_cdf, 2.5)):
-        seconds = _seconds(partial(function, outcomes, at + 0.1 * np.arange(5)), 3)
+        (seconds,) = _seconds(partial(function, outcomes, at + 0.1 * np.arange(5)), repeats=3)
         yield Row(f"`{function.__name__}` of 10 million by 5", "10 s", f"{seconds:.1f} s")
-    yield Row('`python -c "import bcdf"`', "1 s", f"{_seconds(partial(watch, '-c', 'import bcdf'), 5):.2f} s")
+    (seconds,) = _seconds(partial(watch, "-c", "import bcdf"), repeats=5)
+    yield Row('`python -c "import bcdf"`', "1 s", f"{seconds:.2f} s")
 
 
 def streaming(bench: Bench) -> Iterator[Row]:
