@@ -37,8 +37,9 @@ def _seconds(*works: Callable[[], object], repeats: int) -> list[float]:
     return np.median(times[1:], axis=0).tolist()
 
 
-def _read(threads: ThreadPoolExecutor, reader: Callable[[Floats], object], parts: list[Floats]) -> None:
-    list(threads.map(reader, parts))
+def _read(threads: ThreadPoolExecutor, parts: list[Floats]) -> None:
+    """The fastest way found to read an array on every core. One stream, as in np.max, is slower."""
+    list(threads.map(lambda part: np.dot(part[: len(part) // 2], part[-(len(part) // 2) :]), parts))
 
 
 def least_cvar(bench: Bench) -> Iterator[Row]:
@@ -71,9 +72,8 @@ def one_pass(bench: Bench) -> Iterator[Row]:
         query = Query(weights, np.ones(1), np.quantile(-returns[:100_000] @ weights, [1 - TAIL]))
         with ThreadPoolExecutor(cores) as threads, ThreadEngine() as engine, one_thread():
             oracle = OutcomeOracle([OutcomeTerm(-bcdf.Affine(returns))], engine)
-            readers = [partial(_read, threads, reader, parts) for reader in (np.max, lambda a: np.dot(a, a))]
-            passed, *reads = _seconds(partial(oracle.aggregate, query), *readers, repeats=41)
-        read = min(reads)  # the machine's bandwidth: the fastest way found to read the array on every core
+            works = partial(oracle.aggregate, query), partial(_read, threads, parts)
+            passed, read = _seconds(*works, repeats=41)
         rates = f"{returns.nbytes / passed / 1e9:.1f} of {returns.nbytes / read / 1e9:.1f} GB/s"
         yield Row(
             f"One pass over 4 million by 50 in {returns.dtype}",
