@@ -62,6 +62,7 @@ def test_a_function_gets_its_own_variables_in_its_own_order():
         (lambda: bcdf.Affine(B, C), r"constant: give data for every component the shape \(scenarios, 1\)"),
         (lambda: bcdf.Affine(A, variables=["a"]), "variables has 1 names"),
         (lambda: bcdf.Affine(np.ones((2, 5001))), "more than the limit"),
+        (lambda: bcdf.Affine(np.ones((2, 201, 3))), "201 components is more than the limit of 200"),
         (lambda: F + bcdf.Affine(A[:, :2]), "has 2 variables, but the rest has 3"),
         (lambda: F * F, "neither convex nor concave"),
         (lambda: bcdf.maximum(F, 0) + bcdf.minimum(F, 0), "neither convex nor concave"),

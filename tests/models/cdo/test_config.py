@@ -28,6 +28,7 @@ def changed(path, value):
         ("tranches.1.limit", 7.6, "less than 1"),
         ("tranches.3.name", "T2", "tranches.3.name"),
         ("tranches", [{"name": "all", "spread_bp": 1}], "at least two"),
+        ("tranches", [{"name": f"T{m}", "spread_bp": 1} for m in range(21)], "21 tranches .* limit of 20"),
         ("scenarios.periods", 101, "404 attachments"),
         ("structure.rating_buffer", 2, "structure.rating_buffer"),
         ("structure.confidence", 0.95, "structure.confidence_file"),
