@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from bcdf.events import Emit, ignore
 from bcdf.scenarios import files
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.probabilities import check_total, first_invalid
-from bcdf.scenarios.tables.cells import Row, is_number, is_text, not_a_number, parse, settle_mark
+from bcdf.scenarios.tables.cells import Row, is_missing, is_number, is_text, not_a_number, parse, settle_mark
 from bcdf.scenarios.tables.columns import Columns, choose_columns, is_summary
 from bcdf.scenarios.tables.formats import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, TableOptions, quote
@@ -21,6 +22,7 @@ from bcdf.scenarios.tables.source import Parsed, Request, Source
 Empty = Literal["refuse", "nan"]
 
 _BYTES_CHECKED = 1 << 20
+_ROWS_COMPARED = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,5 +197,19 @@ def open_numbers(
     mark = settle_mark(source.reading, cells, source.comma_separated)
     if mark == "," and not options.decimal:
         source.reading.notice("numbers have a decimal comma.")
+    if empty == "nan" and chosen.probability is None and written:
+        _report_units_row(source, written)
     labels = tuple(dict.fromkeys(chosen.labels + chosen.skipped))
     return NumberStream(source, chosen, Request(wanted, labels, mark), empty)
+
+
+def _report_units_row(source: Source, columns: list[int]) -> None:
+    """A first row of dashes is an empty scenario, but it is suspect if the other rows leave cells empty."""
+    rows = [row for row in islice(source.rows(), _ROWS_COMPARED) if len(row.cells) > max(columns)]
+    cells = [[row.cells[column] for column in columns] for row in rows]
+    if cells and all(text and is_missing(text) for text in cells[0]) and not all(map(all, cells)):
+        source.reading.notice(
+            f"{source.reading.unit} {rows[0].line} has {quote(cells[0][0])} and no number, and counted as a "
+            "scenario. Delete it if it is a row of units or a rule under the header.",
+            warning=True,
+        )

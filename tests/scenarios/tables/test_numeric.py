@@ -167,6 +167,8 @@ def test_public_data_reads_as_pandas_reads_it(name):
         ("a\n1\n\n2\n", "the scenarios end at line 4"),
         ("a,Probability\n1,0.9\n2,0.1\n", "If 'Probability' holds their weights"),
         ("a,b\n,\n1,2\n,\n", None),
+        ("a,b\n-,-\n1,\n,2\n", "line 2 has '-' and no number"),
+        ("a,b\n-,-\n1,-\n-,2\n", None),
     ],
 )
 def test_doubts_about_the_weights_are_warnings(save, text, warning):
