@@ -36,11 +36,15 @@ class ChunkCache:
                 self.nbytes += chunk.nbytes
         return chunk
 
-    def keep(self, key: str, share: range) -> None:
-        """Make room for a share by forgetting the source's other chunks, which other workers now have."""
+    def keep(self, source: Source, share: range) -> None:
+        """Make room for a share by forgetting the source's other chunks, which other workers now have.
+
+        A source may be the first chunks of another with its key. The later ones then stay.
+        """
+        count = source.chunk_count
         with self._lock:
-            chunks = self._sources.get(key, {})
-            for index in [index for index in chunks if index not in share]:
+            chunks = self._sources.get(source.key, {})
+            for index in [index for index in chunks if index < count and index not in share]:
                 self.nbytes -= chunks.pop(index).nbytes
 
     def forget(self, key: str) -> None:

@@ -111,7 +111,7 @@ def _share(
         source = _Supplied(source, dict(zip(share, blocks, strict=True)))
         budget -= sum(block.nbytes for chunk in blocks for block in chunk if block is not None)
     if worker.address == owner:  # and not standing in for a lost worker, beside its own share
-        CACHE.keep(source.key, share)
+        CACHE.keep(source, share)
     on_share = partial(work.on_share, partial(CACHE.get, source, budget=budget))
     runs = [run for run in shares(share, [1] * worker.state.nthreads) if run]
     if len(runs) == 1:

@@ -37,7 +37,7 @@ def test_a_new_share_takes_the_room_of_the_old_one():
     cache, source, budget = ChunkCache(), Wild(10), 4 * CHUNK_BYTES
     kept(cache, source, budget, range(4))
     common = cache.get(source, 3, budget)
-    cache.keep(source.key, range(3, 7))
+    cache.keep(source, range(3, 7))
     assert kept(cache, source, budget, range(3, 7)) == [3, 4, 5, 6]
     assert cache.get(source, 3, budget) is common
     cache.forget(source.key)

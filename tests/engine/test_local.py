@@ -59,6 +59,14 @@ def driver():
             process.kill()
 
 
+def test_a_pass_over_the_first_chunk_leaves_the_others_cached():
+    whole, first = work.Bulky(6), work.Bulky(1)
+    with open_engine(ClusterOptions(workers=2)) as engine:
+        loads = engine.reduce(whole, work.loads)
+        assert engine.reduce(first, work.loads) == loads[:1]
+        assert engine.reduce(whole, work.loads) == loads
+
+
 def test_workers_listen_on_loopback_keep_their_shares_and_end_with_the_engine():
     environment, before = dict(os.environ), listeners([psutil.Process()])
     with open_engine(ClusterOptions(workers=2)) as engine:
