@@ -27,7 +27,7 @@ def dual_buffered(X, x, p=None):
 def dual_reduced(X, x, p=None):
     """Proposition 2.5: 1 less the largest sum of E[W_i] with E[(X_i - x_i) W_i] >= 0 and sum W_i <= 1."""
     (rows, size), weights = X.shape, probabilities_of(X, p) * len(X)
-    means = sparse.block_diag([[(x[i] - X[:, i]) * weights] for i in range(size)])
+    means = sparse.block_diag([sparse.coo_array([(x[i] - X[:, i]) * weights]) for i in range(size)])
     shared = sparse.hstack([sparse.eye(rows)] * size)
     ends = np.append(np.zeros(size), np.ones(rows))
     found = linprog(-np.tile(weights, size), A_ub=sparse.vstack([means, shared]), b_ub=ends, options=_TIGHT)
