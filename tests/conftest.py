@@ -1,5 +1,6 @@
 """What all tests share: an environment that reaches nothing outside, and servers on loopback."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -28,6 +29,19 @@ os.environ.update(
 @pytest.fixture(scope="session", autouse=True)
 def prefect_home(tmp_path_factory):
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+
+
+@pytest.fixture(autouse=True)
+def breakdowns():
+    """What the solver logged of hand-overs and floating-point faults. A test must clear those it expects."""
+    records, log = [], logging.getLogger("bcdf.solver")
+    handler = logging.Handler()
+    handler.emit = lambda record: records.append(handler.format(record))
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    yield records
+    log.removeHandler(handler)
+    assert not records, "\n".join(dict.fromkeys(records))
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 from bcdf.engine.native import one_thread
 from bcdf.engine.reduction import Part, Pass, joined, total
 from bcdf.engine.sources import Source
+from bcdf.interruption import check_stop
 
 T = TypeVar("T")
 
@@ -26,6 +27,7 @@ class Engine(ABC):
         combine: Callable[[T, T], T] = operator.add,
     ) -> T:
         """Return `function(chunk, *arguments)` combined over all chunks, earlier chunks on the left."""
+        check_stop()
         with one_thread():
             return total(joined(self._run(source, Pass(function, arguments, combine))), combine)
 

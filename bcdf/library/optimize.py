@@ -10,6 +10,7 @@ from typing import Any, TypedDict, Unpack
 from bcdf.engine.launch import Watcher, open_engine
 from bcdf.errors import suggestion
 from bcdf.events import Event, Notice
+from bcdf.interruption import finishing
 from bcdf.library.options import as_folder, as_seconds, as_settings
 from bcdf.library.result import Result, make_result
 from bcdf.library.statement import build_problem, state_problem
@@ -185,8 +186,9 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
             engine=engine,
         )
         problem = build_problem(statement, engine)
-        state = _descend(problem, settings, Control(should_stop=should_stop), folder)
-        state = in_users_terms(statement, problem, settings, state)
+        with finishing(should_stop):
+            state = _descend(problem, settings, Control(should_stop=should_stop), folder)
+            state = in_users_terms(statement, problem, settings, state)
     return make_result(statement, replace(state, warnings=(*statement.warnings, *state.warnings)))
 
 

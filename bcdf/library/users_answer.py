@@ -1,15 +1,18 @@
 """The solver's answer without what was added for the solver: extra variables, and the parts of limits."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from bcdf.interruption import optional
 from bcdf.library.splitting import HIDDEN
 from bcdf.library.statement import Statement
 from bcdf.risk.aggregate import Floats
 from bcdf.solver import descent
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.state import Answer, State
+from bcdf.solver.steps.check import ONLY_BOUNDS
 
 
 def in_users_terms(statement: Statement, problem: Problem, settings: Settings, state: State) -> State:
@@ -20,7 +23,12 @@ def in_users_terms(statement: Statement, problem: Problem, settings: Settings, s
     answer, passes = state.answer, 0
     w = answer.w if statement.splitting is None else statement.splitting.decision(answer.w)
     if statement.splitting is not None:
-        answer, passes = _filled_in_order(statement, problem, settings, answer, w)
+        refill = partial(_filled_in_order, statement, problem, settings, answer, w)
+        if filled := refill() if state.stopped is None else optional(refill):
+            answer, passes = filled
+        else:  # the solver's own values are no lower
+            state = replace(state, warnings=tuple(dict.fromkeys([*state.warnings, ONLY_BOUNDS])))
+            answer = replace(answer, w=statement.extended(w))
     answer = _users(statement, answer, w)
     if any(part in message for part in statement.parts):
         message = _unmet_sums(statement, answer, message)

@@ -35,7 +35,7 @@ def recompute(
                 steps = Steps(
                     replace(job, folder=history.folder(name)), Launcher(ignore), check_lock, launcher.started
                 )
-                if outcome := steps.finished(from_any_holdings=True):  # the same inputs call for no trade
+                if outcome := steps.finished(as_it_stands=True):  # the same inputs call for no trade
                     return _concluded(outcome, history, latest)
 
         def work() -> FinishedRun:

@@ -4,12 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from bcdf.engine.native import one_thread
 from bcdf.engine.waiting import Watcher
 from bcdf.errors import InputError
 from bcdf.events import Notice
+from bcdf.interruption import finishing, optional
 from bcdf.report.exhibits import Result
 from bcdf.runs.config.loading import ConfigSource, load_config
 from bcdf.runs.engines import Engines
@@ -106,15 +108,19 @@ class Steps:
         }
         self._before: dict[str, Any] = {**first, **(checkpoint.notes if checkpoint else {})}
         self._resumed = checkpoint is not None
+        self._was_done = checkpoint is not None and checkpoint.state.done
         self._inputs: Prepared | None = None
         self._solving_since: float | None = None
 
-    def finished(self, *, from_any_holdings: bool = False) -> FinishedRun | None:
-        """The folder's result, if it already answers this job."""
+    def finished(self, *, as_it_stands: bool = False) -> FinishedRun | None:
+        """The folder's result, if it already answers this job.
+
+        Taken `as_it_stands`, it may have traded from other holdings, or lack parts that a stop left out.
+        """
         job, result = self._job, self._earlier
         if job.fresh or result is None or (self._state is not None and not self._state.done):
             return None
-        if not from_any_holdings and result.get("traded_from") != self._traded_from:
+        if not as_it_stands and (result.get("traded_from") != self._traded_from or "left_out" in result):
             return None
         final = result.get("status") in ("solved", "infeasible", "unbounded")
         if not (final and answers(result, self._config, self._model) and job.folder.is_whole(result)):
@@ -134,12 +140,8 @@ class Steps:
             else:
                 launcher.emit(Notice(f"Resuming from the checkpoint after {state.passes:,} passes."))
             seconds = self._config.problem.solver.checkpoint_seconds
-            drive(
-                state,
-                self._step,
-                Control(launcher.emit, self._reason_to_stop, self._keep, seconds),
-                launcher.task,
-            )
+            control = Control(launcher.emit, self._reason_to_stop, self._keep, seconds, self._interrupted)
+            drive(state, self._step, control, launcher.task)
             return launcher.task("result", self._publish)
 
     def _prepare(self) -> None:
@@ -164,15 +166,21 @@ class Steps:
     def _publish(self) -> FinishedRun:
         assert self._state is not None
         job, model = self._job, self._model
-        with self._prepared():
+        # A run that only has its result to complete must get to do so, however short its time limit is.
+        should_stop = self._interrupted if self._was_done else self._reason_to_stop
+        with self._prepared(), finishing(should_stop) as finish:
             answer = results.plain_data(model.result(self._state))
             solve_seconds = self._seconds()["solve_seconds"]
             if job.warm_start and results.has_decision(answer):
-                changes = model.changes(job.warm_start.result, answer)
-                answer["changes"] = {"since": job.warm_start.folder, **results.plain_data(changes)}
+                compare = partial(model.changes, job.warm_start.result, answer)
+                if (changes := optional(compare, "the changes since the earlier answer")) is not None:
+                    answer["changes"] = {"since": job.warm_start.folder, **results.plain_data(changes)}
         assert self._inputs is not None
         warnings = [*job.loaded.warnings, *self._before["warnings"], *answer.get("warnings", [])]
         warnings += self._inputs.engine.warnings
+        if finish.left_out:
+            answer["left_out"] = finish.left_out
+            warnings.append(f"This result lacks {' and '.join(finish.left_out)}: {should_stop()}.")
         result = {
             "format_version": results.FORMAT_VERSION,
             "kind": self._config.problem.kind,
@@ -187,14 +195,17 @@ class Steps:
             **provenance(self._config, model, self._inputs.engine),
         }
         self._check_lock()
-        folder, written = job.folder.publish(model, result, self._launcher.emit)
+        resumable = not self._state.done or bool(finish.left_out)
+        # A final result is never written again, so only a person can make it go without its charts.
+        with finishing(should_stop if resumable else self._interrupted):
+            folder, written = job.folder.publish(model, result, self._launcher.emit)
         if result["status"] == "solved":
             self._checkpoints.clear_others()
         kept = None if folder == job.folder.location else job.folder.location
         outcome = FinishedRun(
             written["status"], written["message"], folder, written, result_sheets(model, written)
         )
-        return replace(outcome, resumable=not self._state.done, kept=kept)
+        return replace(outcome, resumable=resumable, kept=kept)
 
     @contextmanager
     def _prepared(self) -> Iterator[None]:
@@ -210,11 +221,14 @@ class Steps:
             with one_thread():
                 yield
 
+    def _interrupted(self) -> str | None:
+        return self._launcher.stop.reason
+
     def _reason_to_stop(self) -> str | None:
         limit, since = self._config.problem.solver.time_limit, self._solving_since
         if limit is not None and since is not None and time.monotonic() - since >= limit:
-            return self._launcher.stop.reason or f"solver.time_limit of {limit:g} s was reached"
-        return self._launcher.stop.reason
+            return self._interrupted() or f"solver.time_limit of {limit:g} s was reached"
+        return self._interrupted()
 
     def _seconds(self) -> dict[str, float]:
         """The time of this process, added to that of the ones that it resumes."""

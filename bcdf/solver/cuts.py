@@ -57,9 +57,15 @@ class Cuts:
         return Cuts(self.table + np.pad(edge.total(shares), ((0, 0), (0, 2))))
 
     def unit(self) -> "Cuts":
-        """The change in this one aggregate that raises its H by 1."""
+        """The change in this one aggregate that raises its H = a @ moments - z * mass by 1.
+
+        Where a is 0 no moment counts, and the mass serves. Only a search with z held at -1 goes there.
+        """
         table, largest = np.zeros_like(self.table), self.a[0].argmax()
-        table[0, largest, -4] = 1 / (self.a[0, largest] or 1.0)
+        if self.a[0, largest] > 0:
+            table[0, largest, -4] = 1 / self.a[0, largest]
+        else:
+            table[0, 0, -3] = -1 / self.z[0]
         return Cuts(table)
 
 

@@ -8,7 +8,10 @@ from typing import Any
 from bcdf.engine.native import one_thread
 from bcdf.errors import NumericalError
 from bcdf.events import Emit, PassDone, StepDone, ignore
+from bcdf.interruption import ShouldStop, StopError, check_stop, interruptible, never, optional
 from bcdf.risk.aggregate import Floats, Query
+from bcdf.solver.breakdown import handing_over, logged_arithmetic
+from bcdf.solver.convex.lp import reported
 from bcdf.solver.convexity import Witnesses
 from bcdf.solver.cuts import CutPool
 from bcdf.solver.passes import Passes
@@ -17,22 +20,23 @@ from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.scaling.scales import measure_scales
 from bcdf.solver.state import Answer, Candidate, State, Warm
 from bcdf.solver.steps import sequence
-from bcdf.solver.steps.check import evaluate_answer
+from bcdf.solver.steps.check import ONLY_BOUNDS, bound_answer, evaluate_answer
 from bcdf.solver.steps.starts import first_point, with_tails
 
 
 @dataclass(frozen=True)
 class Control:
-    """A step asks `should_stop` before each pass. On a reason it returns early, with `State.stopped` set."""
+    """A step asks `should_stop` as it works. On a reason it returns early, with `State.stopped` set.
+
+    A step that was stopped before asks only `interrupted`, until it is one pass beyond where it was. So a run
+    advances however short its time limit is, and Ctrl-C is still heeded at once.
+    """
 
     emit: Emit = ignore
-    should_stop: Callable[[], str | None] = lambda: None
+    should_stop: ShouldStop = never
     save: Callable[[State], None] | None = None  # gets a state to resume from, while a long step runs
     save_seconds: float = 60.0
-
-
-class _Stopped(Exception):
-    pass
+    interrupted: ShouldStop = never  # those reasons of `should_stop` that cannot wait
 
 
 def start(problem: Problem, settings: Settings, warm: Warm | None = None) -> State:
@@ -56,7 +60,7 @@ class _Watch:
 
     def __init__(self, problem: Problem, state: State, control: Control) -> None:
         self._state, self._control = state, control
-        self._found, self._gap = state.found, None if state.current is None else state.current.gap
+        self.found, self._gap = state.found, None if state.current is None else state.current.gap
         self._saved_at = time.monotonic()
         pool = CutPool(problem.terms, len(problem.cost), state.pool)
         witnesses = (
@@ -66,21 +70,27 @@ class _Watch:
 
     def report(self, point: Query, objective: float, gap: float | None) -> None:
         self._gap = gap
-        if self._found is None or objective <= self._found.value:
-            self._found = Candidate("feasible", point, objective, gap)
+        if self.found is None or objective <= self.found.value:
+            self.found = Candidate("feasible", point, objective, gap)
 
     def unfinished(self, reason: str | None = None) -> State:
-        journal = tuple(self.passes.journal)
-        return replace(self._state, stopped=reason, journal=journal, found=self._found)
+        journal = tuple(self.passes.journal) if self._has_advanced else self._state.journal
+        return replace(self._state, stopped=reason, journal=journal, found=self.found)
+
+    def should_stop(self) -> str | None:
+        catching_up = self._state.stopped is not None and not self._has_advanced
+        return self._control.interrupted() if catching_up else self._control.should_stop()
+
+    @property
+    def _has_advanced(self) -> bool:
+        return len(self.passes.journal) > len(self._state.journal)
 
     def _before_pass(self) -> None:
+        check_stop()
         state, control = self._state, self._control
-        best = _best_feasible(state, self._found)
+        best = _best_feasible(state, self.found)
         objective = None if best is None else best.value
         control.emit(PassDone(state.next_step, state.passes + self.passes.count, objective, self._gap))
-        # At least one new pass for each call, so that a run which is stopped again and again still advances.
-        if len(self.passes.journal) > len(state.journal) and (reason := control.should_stop()):
-            raise _Stopped(reason)
         if control.save is not None and time.monotonic() - self._saved_at >= control.save_seconds:
             control.save(self.unfinished())
             self._saved_at = time.monotonic()
@@ -91,12 +101,12 @@ def step(problem: Problem, settings: Settings, state: State, control: Control | 
     control = control or Control()
     began, watch = time.perf_counter(), _Watch(problem, state, control)
     try:
-        with one_thread():
+        with one_thread(), logged_arithmetic(), interruptible(watch.should_stop):
             after, slacks = sequence.take(problem, settings, state, watch.passes, watch.report)
-    except _Stopped as stop:
+    except StopError as stop:
         return watch.unfinished(str(stop))
     except NumericalError as error:
-        after, slacks = sequence.after_failure(state, str(error)), {}
+        after, slacks = sequence.after_failure(settings, state, reported(error), watch.found), {}
 
     shown = after.current if state.next_step in ("w-step", "a-step") else None
     feasible = shown is not None and shown.status == "feasible"
@@ -159,14 +169,24 @@ def drive(
 
 
 def conclude(problem: Problem, settings: Settings, state: State) -> State:
-    """A finished state as it is. For an unfinished one, its best feasible decision, checked, as a "limit"."""
+    """A finished state as it is. For an unfinished one, its best feasible decision, checked, as a "limit".
+
+    The check is one pass. The exact values of the risk functions take a search, and so are optional.
+    """
     if state.done:
         return state
     best, answer = _best_feasible(state, state.found), None
     passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, len(problem.cost), state.pool))
     if best is not None and state.scales is not None:
-        with one_thread():
-            answer = evaluate_answer(ScaledProblem(problem, settings, state.scales, passes), best)
+        scaled = ScaledProblem(problem, settings, state.scales, passes)
+        with one_thread(), logged_arithmetic():
+            with handing_over("The evaluation of a stopped run"):
+                answer = optional(lambda: evaluate_answer(scaled, best))
+            if answer is None:
+                answer, state = (
+                    bound_answer(scaled, best),
+                    replace(state, warnings=(*state.warnings, ONLY_BOUNDS)),
+                )
     if answer is not None and not answer.feasible:
         answer = None
     found = (
@@ -182,7 +202,7 @@ def conclude(problem: Problem, settings: Settings, state: State) -> State:
 def measure(problem: Problem, settings: Settings, w: Floats) -> tuple[Answer, int]:
     """Every term at a given decision, as the last step would check it, and the passes that this took."""
     passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, len(w)))
-    with one_thread():
+    with one_thread(), logged_arithmetic():
         scaled = ScaledProblem(problem, settings, measure_scales(problem, passes, w), passes)
         point = with_tails(scaled, first_point(scaled, w, None))
         return evaluate_answer(scaled, Candidate("feasible", point, 0.0)), passes.count

@@ -7,6 +7,7 @@ import numpy as np
 
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Oracle, Query, Summary
+from bcdf.solver.breakdown import logged_arithmetic
 from bcdf.solver.convex.minimise import Solution, minimise
 from bcdf.solver.convex.program import ConvexProgram, Functions, Goal, Region
 from bcdf.solver.cuts import CutPool, Cuts
@@ -58,6 +59,7 @@ def evaluate_buffered(oracle: Oracle, term: Term, w: Floats, tolerance: float = 
     return evaluate_terms(passes, w, {0: None}, tolerance)[0]
 
 
+@logged_arithmetic()
 def evaluate_terms(
     passes: Passes,
     w: Floats,

@@ -9,6 +9,7 @@ import numpy as np
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Oracle, Query, Summary
 from bcdf.risk.edge import Edge, EdgeOracle, EdgeRequest
+from bcdf.solver.breakdown import require_finite
 from bcdf.solver.convexity import Witnesses
 from bcdf.solver.cuts import CutPool, Cuts, component_slices, split
 from bcdf.solver.problem import Term
@@ -65,6 +66,7 @@ class Passes:
 
     def cuts(self, query: Query) -> list[Cuts]:
         """Each term's cut. Only a new query costs a pass."""
+        _check_query(query)
         if known := self._known(query):
             return known
         digest = _digest(query)
@@ -77,6 +79,7 @@ class Passes:
     def cuts_and_edges(self, query: Query, request: EdgeRequest) -> tuple[list[Cuts], list[Edge]]:
         """Edges are too large for a checkpoint, so a step that resumes makes these passes again."""
         assert self._edges is not None
+        _check_query(query)
         digest = _digest(query, request.count, request.width, request.reach)
         if self._last_edges is not None and self._last_edges[0] == digest:
             return self._last_edges[1]
@@ -126,6 +129,11 @@ class Passes:
             self.count += 1
             self._summaries[w.tobytes()] = self._oracle.summarise(w)
         return self._summaries[w.tobytes()]
+
+
+def _check_query(query: Query) -> None:
+    """A search that has broken down must not hand its NaN to a pass, which may call a user's function."""
+    require_finite("A point that the search proposed", query.w, query.a, query.z[~np.isinf(query.z)])
 
 
 def _digest(query: Query, *more: np.ndarray) -> str:

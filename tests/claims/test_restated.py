@@ -14,7 +14,6 @@ QUICK = range(70)
 LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(1000, 3000)]
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("seed", [*QUICK, *LONG])
 def test_status_value_and_prices_match_the_linear_program(seed, monkeypatch):
     if seed % 3 == 0:  # these take the search that larger problems do

@@ -34,14 +34,15 @@ def next_count(plan: ScenarioPlan, count: int, reached: float) -> int:
 def add_errors(
     result: dict[str, Any], deal: Deal, plan: ScenarioPlan, error: SamplingError | None, tails: Floats
 ) -> None:
-    """Complete a result that holds a structure. `error` is None where no model is known to have drawn it."""
+    """Complete a result that holds a structure. `error` is None for imported scenarios, or after a stop."""
     rows = result["limits"]
-    result["scenarios"]["sampling"] = None if error is None else "tail" if plan.section.tail else "plain"
+    sampling = None if plan.copula is None else "tail" if plan.section.tail else "plain"
+    result["scenarios"]["sampling"] = sampling
     result["objective_standard_error"] = None
     for (name, row), tail in zip(rows.items(), tails.tolist(), strict=True):
         row |= {"standard_error": None, "half_width": None, "tail_scenarios": tail}
         if tail < FEW_SCENARIOS:
-            remedy = ', or scenarios.sampling = "tail"' if error and not plan.section.tail else ""
+            remedy = ', or scenarios.sampling = "tail"' if sampling == "plain" else ""
             result["warnings"].append(
                 f"The limit of tranche {name} leaves about {tail:.3g} scenarios in the tail, so its "
                 f"{RISK_NAMES[result['risk']]} on other scenarios may be far higher. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice, ignore
+from bcdf.interruption import StopError, interruptible, optional
 from bcdf.models.base import Model
 from bcdf.models.cdo import accuracy, changes, default_reward, results
 from bcdf.models.cdo.config import CdoConfig, deal_identity, read_deal
@@ -138,16 +140,25 @@ class CdoModel(Model):
         after = descent.step(self._limited(state), self._settings, state, control)
         if not after.done:
             return after
+        # A stop here takes the run back to before its last step, which on resuming has its turn to the end.
+        try:
+            with interruptible(control.interrupted if state.stopped else control.should_stop):
+                return self._after_descent(after, control.emit)
+        except StopError as stop:
+            return replace(state, stopped=str(stop))
+
+    def _after_descent(self, after: State, emit: Emit) -> State:
+        """The start of another round, under other limits or on more scenarios, or else the last state."""
         search = self._prepared.search
         if after.status != "solved":
             return after if search is None else search.best(after)
         # The first round shows whether the sample is worth a search, and the last whether it was enough.
-        if notes.round == 1 and (grown := self._on_more_scenarios(after, control.emit)):
+        if SearchNotes.of(after).round == 1 and (grown := self._on_more_scenarios(after, emit)):
             return grown
         if search is None:
             return after
         after = search.after_round(after)
-        return (after.status == "solved" and self._on_more_scenarios(after, control.emit)) or after
+        return (after.status == "solved" and self._on_more_scenarios(after, emit)) or after
 
     def result(self, state: State) -> dict[str, Any]:
         self._resize(SearchNotes.of(state).count)
@@ -168,10 +179,13 @@ class CdoModel(Model):
             nothing = {"objective": None, "proved": False, "optimum": None, "gap": None}
             return result | {"status": "failed", "message": message, **nothing}
         result = results.describe(result, self.config.structure, deal, state, figures, self.defaults.count)
-        error = None if self.plan.copula is None else self._sampling_error(answer)
+        error = None
+        if self.plan.copula is not None:
+            error = optional(partial(self._sampling_error, answer), "the standard errors")
         tails = tail_counts(self._scenario_figures(answer), deal.limits, self.defaults, engine)
         accuracy.add_errors(result, deal, self.plan, error, tails)
-        result["warnings"] += default_reward.warnings(deal, self.problem, structure, figures, source, engine)
+        gains = partial(default_reward.warnings, deal, self.problem, structure, figures, source, engine)
+        result["warnings"] += optional(gains, "the test of whether it gains from defaults") or []
         return result
 
     def sheets(self, result: Mapping[str, Any]) -> dict[str, Sheet]:

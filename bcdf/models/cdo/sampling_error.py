@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bcdf.engine.base import Engine
+from bcdf.interruption import check_stop
 from bcdf.models.cdo.deal import Deal, Structure
 from bcdf.models.cdo.figures import ROUNDING, pool_net_bp
 from bcdf.models.cdo.solving import kernel, passes
@@ -100,7 +101,8 @@ def sample_error(
         return SamplingError((moments[1:] - np.outer(means, means)) / max(sample.count - 1, 1), None)
     others = plan.sampler.like_sample(plan.section.seed or 0, sample.count, ERROR_STREAM)
     # They are read once, so they are kept out of the workers' caches.
-    sums = engine.map(partial(_sums_at, figures, ListSource(others)), range(others.chunk_count))
+    sums_at = partial(_sums_at, figures, ListSource(others))
+    sums = engine.map(sums_at, range(others.chunk_count), lambda done: check_stop())
     covariance = np.cov(np.array(sums) * len(sums), rowvar=False)
     return SamplingError(covariance / plan.sampler.replicates_in(sample.count), len(sums))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bcdf.interruption import optional
 from bcdf.models.general import contributions
 from bcdf.models.general.curves import event_charts
 from bcdf.models.general.joint_event import JointEvent
@@ -45,11 +46,14 @@ def problem_exhibits(loaded: LoadedProblem, result: Result) -> Exhibits:
     if result["objective"] is None:
         return Exhibits(title, subtitle, topics=[*limits, _problem(loaded)])
     decision = [Topic("Decision", list(_decision(result)))] if labels else []
+    curves = optional(lambda: list(_distributions(loaded, result)))
+    if curves is None:
+        curves = [Topic("Curves", [Text("The run was stopped before these were drawn.")])]
     topics = [
         *decision,
         *limits,
         *_contributions(loaded, result),
-        *_distributions(loaded, result),
+        *curves,
         _problem(loaded),
     ]
     return Exhibits(title, subtitle, list(_figures(loaded, result)), topics)

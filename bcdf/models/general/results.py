@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bcdf.interruption import optional
 from bcdf.library.result import Result, make_result
 from bcdf.models.descents import descent_result
 from bcdf.models.general import contributions, joint_event
@@ -50,7 +51,9 @@ def describe(loaded: LoadedProblem, state: State) -> dict[str, Any]:
         )
     }
     result["bound_prices"] = _bound_prices(loaded, state)
-    result["contributions"] = contributions.contributions(loaded, w)
+    result["contributions"] = (
+        optional(lambda: contributions.contributions(loaded, w), "the contributions") or {}
+    )
     return result | {"headline": _headline(result, translation.events)}
 
 

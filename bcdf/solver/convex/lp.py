@@ -1,7 +1,10 @@
 """A HiGHS model that is kept between solves, with the checks that HiGHS leaves to its caller."""
 
 import tempfile
+import threading
 from collections.abc import Mapping
+from concurrent.futures import wait
+from contextlib import suppress
 from dataclasses import dataclass
 
 import highspy
@@ -9,8 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from bcdf.engine.waiting import in_background
 from bcdf.errors import NumericalError
+from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
+from bcdf.solver.breakdown import require_finite
 
 TOLERANCE = 1e-9  # of feasibility, for rows and variables that are scaled to about 1
 
@@ -31,6 +37,38 @@ _RETRIES: tuple[Mapping[str, bool | str | float], ...] = (
     {**_LOOSER, "solver": "ipm"},
 )
 _ANSWERS = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
+# An LP with fewer coefficients takes HiGHS well under a second, and is not worth a thread to interrupt it.
+_INTERRUPTIBLE_SIZE = 20_000
+_POLL_SECONDS = 0.05
+# Each thread has its own scheduler, which on Windows must end before the thread does. Its name has changed.
+_end_scheduler = getattr(highspy.Highs, "resetThreadScheduler", None) or highspy.Highs.resetGlobalScheduler
+
+
+class UnsolvedProgramError(NumericalError):
+    """HiGHS gave no answer. The LP holds the user's data, so it is saved only when this is `reported`."""
+
+    def __init__(self, highs: highspy.Highs) -> None:
+        super().__init__(
+            f"HiGHS could not solve a linear program ({highs.modelStatusToString(highs.getModelStatus())}), "
+            "also from a cold start. Likely causes are variables or outcomes whose sizes differ by 1e9 or "
+            "more, bounds far wider than the answer, or too small a tolerance."
+        )
+        self.highs = highs
+
+    def __reduce__(self) -> tuple[type[NumericalError], tuple[str]]:
+        return NumericalError, (str(self),)  # a HiGHS model does not pickle
+
+
+def reported(error: NumericalError) -> str:
+    """The message for the user. If an LP failed, this saves it in the temporary folder and names the file."""
+    if isinstance(error, UnsolvedProgramError):
+        with (
+            suppress(OSError),
+            tempfile.NamedTemporaryFile(prefix="bcdf-", suffix=".mps", delete=False) as file,
+        ):
+            error.highs.writeModel(file.name)
+            return f"{error} The linear program is saved as {file.name}."
+    return str(error)
 
 
 @dataclass(frozen=True)
@@ -48,17 +86,23 @@ def _sparse(lines: Floats | sparse.sparray) -> tuple[int, NDArray[np.int32], NDA
     else:
         packed = sparse.csr_array(lines)
         starts, place, entries = packed.indptr[:-1], packed.indices, packed.data
-    if not np.isfinite(entries).all():  # HiGHS would accept a NaN and call the result optimal
-        raise NumericalError("A cut has a coefficient that is not finite. The outcomes may overflow.")
+    require_finite("A coefficient of a linear program", entries)
     return len(place), starts.astype(np.int32), place.astype(np.int32), entries
 
 
-def _filled(values: ArrayLike, count: int) -> Floats:
-    return np.full(count, values, dtype=float)
+def _ends(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Floats, Floats]:
+    """The bounds of some columns, or the sides of some rows. They may be infinite."""
+    least, most = np.full(count, lower, dtype=float), np.full(count, upper, dtype=float)
+    if np.isnan(least).any() or np.isnan(most).any():
+        raise NumericalError("A bound of a linear program is not a number. Rescale or bound the variables.")
+    return least, most
 
 
 class LinearProgram:
-    """A minimisation that is bounded by construction. Each solve starts from the last basis."""
+    """A minimisation that is bounded by construction. Each solve starts from the last basis.
+
+    HiGHS accepts a NaN anywhere and may call the result optimal, so every number is checked on its way in.
+    """
 
     def __init__(self, cost: Floats, lower: ArrayLike, upper: ArrayLike) -> None:
         self._highs = highspy.Highs()
@@ -67,13 +111,14 @@ class LinearProgram:
 
     def add_columns(self, cost: Floats, lower: ArrayLike, upper: ArrayLike, columns: Floats) -> None:
         count = len(cost)
-        least, most = _filled(lower, count), _filled(upper, count)
+        require_finite("A cost of a linear program", cost)
+        least, most = _ends(lower, upper, count)
         self._check(self._highs.addCols(count, cost, least, most, *_sparse(columns)))
 
     def add_rows(self, rows: Floats | sparse.sparray, lower: ArrayLike, upper: ArrayLike) -> None:
         """The rows may be narrower than the program. They are 0 in its other columns."""
-        count = rows.shape[0]
-        self._check(self._highs.addRows(count, _filled(lower, count), _filled(upper, count), *_sparse(rows)))
+        least, most = _ends(lower, upper, rows.shape[0])
+        self._check(self._highs.addRows(len(least), least, most, *_sparse(rows)))
 
     def delete_rows(self, rows: NDArray[np.intp]) -> None:
         self._check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
@@ -81,26 +126,25 @@ class LinearProgram:
     def bound_columns(self, lower: Floats, upper: Floats) -> None:
         """Set the bounds of the first `len(lower)` columns."""
         columns = np.arange(len(lower), dtype=np.int32)
-        self._check(self._highs.changeColsBounds(len(lower), columns, lower, upper))
+        self._check(self._highs.changeColsBounds(len(lower), columns, *_ends(lower, upper, len(lower))))
 
     def bound_row(self, row: int, lower: float, upper: float) -> None:
-        self._check(self._highs.changeRowBounds(row, lower, upper))
+        (least,), (most,) = _ends(lower, upper, 1)
+        self._check(self._highs.changeRowBounds(row, least, most))
 
     def solve(self, optional: bool = False) -> Vertex | None:
         """An optimal vertex, or None if there is no feasible point, or if an `optional` solve breaks down."""
         highs = self._highs
-        highs.run()
-        status = highs.getModelStatus()
+        status = self._run()
         for options in _RETRIES:
             if status in _ANSWERS:
                 break
             highs.clearSolver()
             self._configure(options)
-            highs.run()
-            status = highs.getModelStatus()
+            status = self._run()
             self._configure(_OPTIONS)
         if status not in _ANSWERS and not optional:
-            raise NumericalError(self._autopsy(status))
+            raise UnsolvedProgramError(highs)
         if status != highspy.HighsModelStatus.kOptimal:
             return None
         found = highs.getSolution()
@@ -111,6 +155,37 @@ class LinearProgram:
             np.array(found.col_dual),
         )
 
+    def _run(self) -> highspy.HighsModelStatus:
+        """A large LP is solved on another thread, so that this one can heed a stop or Ctrl-C.
+
+        The interrupt callback could not do that alone: HiGHS swallows a KeyboardInterrupt raised in it.
+        """
+        highs = self._highs
+        check_stop()
+        if highs.getNumNz() < _INTERRUPTIBLE_SIZE:
+            highs.run()
+            return highs.getModelStatus()
+        cancelled = threading.Event()
+
+        def interrupt(event: highspy.HighsCallbackEvent) -> None:
+            event.interrupt(cancelled.is_set())
+
+        def run() -> None:
+            highs.cbSimplexInterrupt.subscribe(interrupt)
+            highs.cbIpmInterrupt.subscribe(interrupt)
+            highs.run()
+            highs.clearCallbacks()
+            _end_scheduler(False)
+
+        running = in_background(run)
+        try:
+            while not wait([running], _POLL_SECONDS).done:
+                check_stop()
+        finally:
+            cancelled.set()
+            running.result()
+        return highs.getModelStatus()
+
     def _configure(self, options: Mapping[str, bool | str | float]) -> None:
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
@@ -118,12 +193,3 @@ class LinearProgram:
     def _check(self, status: highspy.HighsStatus) -> None:
         if status == highspy.HighsStatus.kError:
             raise NumericalError("HiGHS refused a row or a column. Its numbers may be too large.")
-
-    def _autopsy(self, status: highspy.HighsModelStatus) -> str:
-        with tempfile.NamedTemporaryFile(prefix="bcdf-master-", suffix=".mps", delete=False) as file:
-            self._highs.writeModel(file.name)
-        return (
-            f"HiGHS could not solve a master problem ({self._highs.modelStatusToString(status)}), "
-            f"also from a cold start. It is saved as {file.name}. Likely causes are variables or outcomes "
-            "whose sizes differ by 1e9 or more, bounds far wider than the answer, or too small a tolerance."
-        )

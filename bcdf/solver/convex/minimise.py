@@ -14,6 +14,7 @@ import numpy as np
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.domain import OutsideDomainError, step_back
+from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.lp import TOLERANCE
 from bcdf.solver.convex.master import Master
 from bcdf.solver.convex.mixture import Incumbent, Mixture
@@ -130,8 +131,9 @@ class _Minimisation:
         centre = self._start
         for _ in range(200 + 10 * len(centre)):
             if self._samples.program.terms and not self._interrupt():
-                search = Search(self, self._functions.objectives, centre, self._goal.curvature)
-                search.run(self._goal.allowed, self._interrupt)
+                with handing_over("The quasi-Newton search"):
+                    search = Search(self, self._functions.objectives, centre, self._goal.curvature)
+                    search.run(self._goal.allowed, self._interrupt)
             solution = self._ask_master()
             if solution is not None:
                 return solution

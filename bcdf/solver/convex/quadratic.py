@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 from scipy.optimize import nnls
 
+from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
+from bcdf.solver.breakdown import require_finite
 from bcdf.solver.convex.program import Functions, Region
 
 # The variables above the pieces and the objective have no curvature of their own. They get 1 / _REACH ** 2.
@@ -83,6 +85,7 @@ class _Inequalities:
         working = np.union1d(np.arange(first), active)
         rows, expected = self._in_metric(working), np.isin(working, active)
         for _ in range(100):
+            check_stop()
             found = least_distance(rows, shifted[working] / reach, expected)
             if found is None:
                 return None
@@ -131,6 +134,7 @@ def least_distance(rows: Floats, room: Floats, expected: NDArray[np.bool_]) -> t
     norms = np.linalg.norm(rows, axis=1)
     norms[norms == 0] = 1.0
     system = -np.vstack([rows.T, room]) / norms
+    require_finite("The model of a quasi-Newton step", system)
     target = np.eye(1, len(system), len(system) - 1)[0]
     try:
         weights = _fit(system, target, expected)
@@ -153,6 +157,7 @@ def _fit(system: Floats, target: Floats, expected: NDArray[np.bool_]) -> Floats:
     (triangle,) = qr(np.column_stack([system[:, order], target]), mode="r", check_finite=False)
     triangle = triangle[: columns + 1]
     while count:
+        check_stop()
         rest = nnls(triangle[count:, count:-1], triangle[count:, -1], maxiter=10 * columns + 100)[0]
         known = triangle[:count, -1] - triangle[:count, count:-1] @ rest
         first = solve_triangular(triangle[:count, :count], known, check_finite=False)

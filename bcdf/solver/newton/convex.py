@@ -7,6 +7,7 @@ import numpy as np
 
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.edge import EdgeRequest
+from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.mixture import Incumbent, Mixture
 from bcdf.solver.convex.program import Functions, Goal
 from bcdf.solver.convex.samples import Samples
@@ -51,10 +52,13 @@ class ConvexSearch(Generic[T]):
         terrain = Terrain(
             self._look, self._goal.allowed, self._passes.scenario_count, self._is_done, self._take_bound
         )
-        search = NewtonSearch(terrain, start, variables)
-        search.run(finish=not self._goal.rough)
-        self._is_done()
-        reached = self.best.v if self.best else search.here.centre
+        reached = start
+        with handing_over("The Newton search"):
+            search = NewtonSearch(terrain, start, variables)
+            search.run(finish=not self._goal.rough)
+            self._is_done()
+            reached = search.here.centre
+        reached = self.best.v if self.best else reached
         usable = np.abs(reached - start).max() < _ASTRAY / 30 and self._samples.program.region.holds(reached)
         return reached if usable else start
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotrf, dpotrs
 
+from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.convex.program import Region
 from bcdf.solver.newton.model import PENALTY, LocalModel, Move, shares_of
@@ -85,6 +86,7 @@ class _InteriorPoint:
         point, best, least_error, waited = self._start(expected_gain), None, _GOOD_ENOUGH, 0
         together = self._model.curvatures is not None  # curvature ties the primal step to the dual one
         for _ in range(_ITERATIONS):
+            check_stop()
             self._measure(point)
             now, wanted = float(point.slacks @ point.prices), max(gap, part_of_gain * abs(point.x[-2]))
             broken = max(np.abs(self._left[self._linear]).max(), np.abs(self._unequal).max(initial=0.0))

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.convex.program import Functions, Region
 from bcdf.solver.newton.model import Hinges, LocalModel
@@ -107,6 +108,7 @@ class Neighbourhood:
         if damping or any(piece.bend is not None for piece in self.pieces):
             curvatures = np.zeros((len(functions.offset), free.sum(), free.sum()))
             for function, number in zip(*np.nonzero(functions.weights), strict=True):
+                check_stop()
                 weight, piece = functions.weights[function, number], self.pieces[number]
                 if curved[number] > 1e-4:
                     curvatures[function] += (

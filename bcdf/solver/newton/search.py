@@ -12,6 +12,7 @@ import numpy as np
 
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.edge import EdgeRequest
+from bcdf.solver.breakdown import require_finite
 from bcdf.solver.newton.interior_point import interior_point
 from bcdf.solver.newton.model import PENALTY, LocalModel, Move
 from bcdf.solver.newton.neighbourhood import Neighbourhood
@@ -203,6 +204,7 @@ class NewtonSearch:
         crossing = here.crossing(step)
         crossed = crossing * [len(piece) / piece.edge.share for piece in pieces] + 1e-9
         counts = self._budget * (0.35 / len(pieces) + 0.65 * crossed / crossed.sum())
+        require_finite("A Newton step", step, counts)
         radius, share, found = np.array([(p.edge.radius, p.edge.share, len(p)) for p in pieces]).T
         counts = np.where(np.isinf(radius), np.maximum(counts, 2 * found), counts).astype(np.int64) + 1
         # A wide look stays wide only while the steps are long.

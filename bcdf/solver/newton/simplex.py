@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from bcdf.errors import NumericalError
 from bcdf.solver.convex.lp import LinearProgram
 from bcdf.solver.newton.model import PENALTY, LocalModel, Move, shares_of
 
@@ -32,18 +31,15 @@ def simplex(model: LocalModel) -> Move | None:
     above = sparse.csr_array(
         (-np.ones(len(own)), (np.arange(len(own)), hinges.scenario)), (len(own), scenarios)
     )
-    try:
-        program.add_rows(
-            np.column_stack([model.gradients, feeds * sizes, -1.0 * is_objective, -1.0 * ~is_objective]),
-            -np.inf,
-            base * is_objective - model.values,
-        )
-        rows = sparse.hstack([sparse.csr_array(hinges.slopes / own[:, np.newaxis]), above], format="csr")
-        program.add_rows(rows, -np.inf, hinges.distances / own)
-        program.add_rows(region.matrix, region.row_lower, region.row_upper)
-        vertex = program.solve()
-    except NumericalError:
-        return None
+    program.add_rows(
+        np.column_stack([model.gradients, feeds * sizes, -1.0 * is_objective, -1.0 * ~is_objective]),
+        -np.inf,
+        base * is_objective - model.values,
+    )
+    rows = sparse.hstack([sparse.csr_array(hinges.slopes / own[:, np.newaxis]), above], format="csr")
+    program.add_rows(rows, -np.inf, hinges.distances / own)
+    program.add_rows(region.matrix, region.row_lower, region.row_upper)
+    vertex = program.solve(optional=True)
     if vertex is None:
         return None
     multipliers, prices = np.split(-vertex.row_duals[: len(model.values) + len(own)], [len(model.values)])

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Query
+from bcdf.solver.breakdown import require_finite
+from bcdf.solver.convex.lp import reported
 from bcdf.solver.evaluate import evaluate_terms
 from bcdf.solver.problem import Term
 from bcdf.solver.scaling.rules import breaks_rows
@@ -15,10 +18,15 @@ from bcdf.solver.steps.risks import values_at
 
 _TOLERANCE = 1e-8
 _ROUNDING = 1e-12  # a margin this small, in a component's own units, is no margin
+ONLY_BOUNDS = (
+    "The risk functions were not evaluated exactly at this decision. Each value that is shown is a bound, "
+    "and errs on the side of more risk."
+)
 
 
 def evaluate_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
-    point, problem = candidate.point, scaled.problem
+    """Every term at the candidate's decision, each minimised over its own a and z."""
+    point = candidate.point
     values: dict[int, float] = {}
     a: dict[str, Floats] = {}
     guesses = {
@@ -36,16 +44,34 @@ def evaluate_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
     tails = {j: term.tail for j, term in enumerate(scaled.terms) if term.measure == "superquantile"}
     if tails:
         point = least_superquantiles(scaled, point, tails, _TOLERANCE / 100)
-    others = [j for j in range(len(scaled.terms)) if j not in guesses]
+    return _answer(scaled, replace(candidate, point=point), values, a)
+
+
+def bound_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
+    """Every term at the candidate's own a and z, with no search. No value is below the true one."""
+    point = candidate.point
+    buffered = [j for j, term in enumerate(scaled.terms) if term.measure == "buffered"]
+    values = {j: min(value, 1.0) for j, value in values_at(scaled, point, buffered).items()}
+    a = {scaled.terms[j].name: point.a[scaled.part(j)] / -point.z[j] * (values[j] < 1) for j in buffered}
+    return _answer(scaled, candidate, values, a)
+
+
+def _answer(
+    scaled: ScaledProblem, candidate: Candidate, buffered: dict[int, float], a: dict[str, Floats]
+) -> Answer:
+    """Given the values of the buffered terms, it takes the others at the candidate's z."""
+    point, problem, values = candidate.point, scaled.problem, dict(buffered)
+    others = [j for j in range(len(scaled.terms)) if j not in buffered]
     cuts = scaled.passes.cuts(scaled.only(point, others)) if others else []
     for j in others:
         values[j] = float(cuts[j].moments(point.w)[0, 0])
-        if j in tails:
+        if scaled.terms[j].measure == "superquantile":
             z = float(point.z[j] / point.a[scaled.part(j)][0])
-            values[j] = z + (values[j] - z * float(cuts[j].mass[0, 0])) / tails[j]
+            values[j] = z + (values[j] - z * float(cuts[j].mass[0, 0])) / scaled.terms[j].tail
 
     objective = float(problem.cost @ point.w + problem.constant)
     objective += sum(term.weight * values[j] for j, term in enumerate(problem.terms))
+    require_finite("A value at the decision", objective, list(values.values()))
     feasible = _keeps_rules(scaled, point) and not any(_breaks(scaled, j, values[j]) for j in scaled.limited)
     named = {term.name: values[j] for j, term in enumerate(problem.terms)}
     return Answer(point.w, objective, named, a, feasible, None, candidate.gap, candidate.prices)
@@ -82,8 +108,14 @@ def _shortfall(term: Term, value: float) -> str:
 
 def verdict(scaled: ScaledProblem, state: State, candidate: Candidate) -> State:
     """The finished state. It claims only what the candidate proved, and the fresh values bear out."""
-    answer = evaluate_answer(scaled, candidate)
     state = replace(state, next_step="done")
+    try:
+        answer = evaluate_answer(scaled, candidate)
+    except NumericalError as error:
+        if candidate.status != "feasible" or not (answer := bound_answer(scaled, candidate)).feasible:
+            raise
+        state = replace(state, warnings=(*state.warnings, reported(error), ONLY_BOUNDS))
+        return _unproved(state, replace(answer, gap=None), "the last evaluation broke down")
     if candidate.status in ("infeasible", "impossible"):
         if answer.feasible:
             reason = "the limits can be met only on their very edge, too narrowly to optimise. Loosen them"

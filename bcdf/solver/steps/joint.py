@@ -10,6 +10,7 @@ import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.risk.edge import EdgeRequest
+from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.program import Functions, Region
 from bcdf.solver.convex.quadratic import Outline
 from bcdf.solver.convex.quasi_newton import Search
@@ -221,9 +222,13 @@ def joint_step(scaled: ScaledProblem, point: Query, start: Candidate | None) -> 
     joint = _Joint(scaled, point, recovering, level)
     found = None
     if suits_newton(scaled.passes, scaled.used, len(point.w)) and not recovering:
-        found = _by_newton(joint, scaled.passes.scenario_count)
+        with handing_over("The joint step's Newton search"):
+            found = _by_newton(joint, scaled.passes.scenario_count)
     if found is None or (not found.arrived and len(point.w) <= _QUASI_NEWTON_VARIABLES):
-        found = _by_quasi_newton(joint, joint.start if found is None else found.v, recovering)
+        with handing_over("The joint step's quasi-Newton search"):
+            found = _by_quasi_newton(joint, joint.start if found is None else found.v, recovering)
+    if found is None:
+        return point
     if start is not None and found.merit > found.before - joint.allowed(found.merit) / 2:
         return None if found.arrived and not recovering else point
     proposal = joint.query(found.v)

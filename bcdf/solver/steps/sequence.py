@@ -46,11 +46,21 @@ def take(
     return after, {scaled.terms[j].name: 100 * (1 - risk / scaled.level(j)) for j, risk in risks.items()}
 
 
-def after_failure(state: State, reason: str) -> State:
-    """A numerical failure ends its own start. The run fails only if no start has a proved decision."""
-    after = _next_start(replace(state, warnings=(*state.warnings, f"A {state.next_step} failed. {reason}")))
-    hopeless = not state.queue and (after.best is None or after.best.status != "feasible")
-    if state.next_step in ("start", "check") or hopeless:
+def after_failure(settings: Settings, state: State, reason: str, found: Candidate | None) -> State:
+    """A numerical failure ends its own start. The run fails only if no start has a feasible decision.
+
+    `found` is the best feasible point of the step that failed. It has no proof, so it displaces a decision
+    that has one only if it is better by more than the tolerance.
+    """
+    warned = replace(state, warnings=(*state.warnings, f"A {state.next_step} failed. {reason}"))
+    after = replace(warned, next_step="w-step") if state.next_step == "scan" else _next_start(warned)
+    best = after.best if after.best is not None and after.best.status == "feasible" else None
+    if found is not None and (
+        best is None or found.value < best.value - settings.tolerance * abs(best.value)
+    ):
+        best = replace(found, gap=None, verified=False, start=state.start)
+        after = replace(after, best=best)
+    if state.next_step in ("start", "check") or (after.next_step == "check" and best is None):
         return replace(state, next_step="done", status="failed", message=reason)
     return after
 
@@ -94,7 +104,9 @@ def _w_step(scaled: ScaledProblem, state: State) -> State:
     if found.status == "unbounded":
         return replace(state, next_step="check", best=state.current, queue=())
     if found.status == "impossible" or not scaled.free:
-        return _next_start(replace(state, queue=(), best=None))
+        # No other start can help. But a feasible decision of an earlier one defeats the claim.
+        feasible = state.best is not None and state.best.status == "feasible"
+        return _next_start(replace(state, queue=(), best=state.best if feasible else None))
     return replace(state, next_step="a-step")
 
 

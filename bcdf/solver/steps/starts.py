@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Query
+from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.minimise import minimise
 from bcdf.solver.convex.program import Goal
 from bcdf.solver.scaling.scaled_problem import SMALL, ScaledProblem
@@ -57,13 +57,11 @@ def from_small_part(scaled: ScaledProblem, point: Query) -> Query:
     thinnest = min((scaled.level(j) for j in scaled.used), default=1.0)
     if part is None or part.scenario_count < max(_ROWS_OF_PART * len(point.w), _TAIL_OF_PART / thinnest):
         return point
-    on_part = replace(scaled, passes=part)
-    try:
+    on_part, found = replace(scaled, passes=part), None
+    with handing_over("The search on a small part"):
         found = _roughly(on_part, with_tails(on_part, point))
-    except NumericalError:
-        return point
-    finally:  # they count as the whole passes that they add up to
-        scaled.passes.count += math.ceil(part.count * part.scenario_count / scaled.passes.scenario_count)
+    # They count as the whole passes that they add up to.
+    scaled.passes.count += math.ceil(part.count * part.scenario_count / scaled.passes.scenario_count)
     return found or point
 
 

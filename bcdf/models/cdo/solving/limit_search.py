@@ -16,6 +16,7 @@ import numpy as np
 
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
+from bcdf.interruption import optional
 from bcdf.models.cdo.deal import Deal, Structure
 from bcdf.models.cdo.figures import measure
 from bcdf.models.cdo.sampling_error import (
@@ -129,8 +130,8 @@ class LimitSearch:
     def best(self, state: State) -> State:
         """A finished or stopped state, with the cheapest answer that is known to keep every limit."""
         stopped, notes = state.status == "limit", SearchNotes.of(state)
-        if stopped and state.answer is not None:
-            notes = self._with_candidate(state, *self._use(state.answer))
+        if stopped and (answer := state.answer) is not None:
+            notes = optional(lambda: self._with_candidate(state, *self._use(answer))) or notes
         if (kept := notes.kept) is not None:
             state = replace(state, answer=kept.answer, notes=replace(notes, limits=kept.limits).data)
             if stopped:
