@@ -11,7 +11,7 @@ from bcdf.risk.inputs.data import Data, Ints
 from bcdf.risk.outcomes.outcome import Outcome
 from bcdf.risk.passes.chunks import DataChunk, DataLayout, Selection, Weights
 
-_ROUNDING = 1e-14  # a mean this small, beside the mean of the absolute values, is 0
+_ROUNDING = 1e-14  # a mean or a deviation this small, beside the mean of the absolute values, is 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +67,10 @@ def _sums(chunk: DataChunk, coefficients: _Coefficients) -> Floats:
 
 
 def _triangle(chunk: DataChunk, coefficients: _Coefficients, mean: Floats) -> Floats:
+    """A first column of ones takes up the rounding error of the mean, which would pass for a deviation."""
     table, probabilities = coefficients.of(chunk)
-    return _upper_triangle(np.sqrt(probabilities)[:, np.newaxis] * (table - mean))
+    centred = np.column_stack([np.ones(len(table)), table - mean])
+    return _upper_triangle(np.sqrt(probabilities)[:, np.newaxis] * centred)
 
 
 def _join_triangles(first: Floats, second: Floats) -> Floats:
@@ -106,8 +108,8 @@ class AffineMoments:
             parts.append((layout.select(aligned[product.data]), product.columns, targets, product.factor))
         self._coefficients = _Coefficients(parts, len(self._used) + 1, layout.weights(probabilities, engine))
         self._engine, self._source = engine, layout.source
-        mean, size = engine.reduce(self._source, _sums, self._coefficients)
-        self._mean = np.where(np.abs(mean) > _ROUNDING * size, mean, 0.0)
+        mean, self._size = engine.reduce(self._source, _sums, self._coefficients)
+        self._mean = np.where(np.abs(mean) > _ROUNDING * self._size, mean, 0.0)
 
     def mean(self) -> tuple[Floats, float]:
         """The slope and the constant of the mean."""
@@ -119,4 +121,6 @@ class AffineMoments:
         factor = self._engine.reduce(
             self._source, _triangle, self._coefficients, self._mean, combine=_join_triangles
         )
-        return Deviation(factor, self._used)
+        factor = factor[1:, 1:]
+        varies = np.linalg.norm(factor, axis=0) > _ROUNDING * self._size
+        return Deviation(factor * varies, self._used)

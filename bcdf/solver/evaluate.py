@@ -16,6 +16,8 @@ from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Term
 
 _ROUNDS = 40
+_LAST_DIGITS = 1e-12  # the part of its terms that a sum over the scenarios may be wrong by
+_ROUNDING = 1e-10  # the part of G, or of the sum of the a_i, that is within the error of the master LP
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ def evaluate_terms(
             cones[j] = replace(cones[j], basis=cones[j].basis * max(float(length), 0.1), value=ray.value)
     if cones:
         cones, duals = _descend(passes, w, cones, tolerance, summary, rough)
+        cones |= _with_exact_zeros(passes, w, cones, duals, units, summary.least_probability / 2)
         for j, cone in cones.items():
             lower = sum(share * float(cut.tail_mass(passes.terms[j])[0]) for share, cut in duals[j])
             dual = tuple(TailSet(share, cut.a[0].copy(), float(cut.z[0])) for share, cut in duals[j])
@@ -164,10 +167,15 @@ def _descend(
         settled = solution.status == "optimal"
         proved = solution.value - solution.lower <= max(tolerance, 1e-8) * solution.value
         for j, cone in cones.items():
-            stretch = _stretch(cone, [] if proved else duals[j], w, values[j], tolerance)
             if values[j] < floor:
                 cones[j], duals[j] = replace(cone, value=0.0), []
                 continue
+            stretch = _stretch(cone, [] if proved else duals[j], w, values[j], tolerance)
+            if stretch.max() > max(cone.v.max() / _LAST_DIGITS, 1.0):
+                # So gentle a slope may be the rounding error of a flat stretch. A pass far along it tells.
+                farther = replace(cone, v=cone.v + tolerance * (stretch - 1))
+                if _values(passes, w, {j: farther})[j] >= values[j]:
+                    stretch = np.ones(len(stretch))
             settled &= values[j] > units[j] / 10 and bool((stretch == 1).all())
             sizes = np.maximum(stretch, cone.v)
             cones[j] = _Cone(cone.fixed, cone.basis * sizes, cone.v / sizes, values[j])
@@ -176,6 +184,38 @@ def _descend(
     raise NumericalError(
         "A buffered probability could not be evaluated: its outcomes span too many magnitudes."
     )
+
+
+def _with_exact_zeros(
+    passes: Passes,
+    w: Floats,
+    cones: Mapping[int, _Cone],
+    duals: Mapping[int, list[tuple[float, Cuts]]],
+    units: Floats,
+    floor: float,
+) -> dict[int, _Cone]:
+    """The sum-form terms in which some a_i is positive only by the search's error, with that a_i at 0.
+
+    Users read a_i > 0 as "this component matters". At the optimum each a_i or its reduced cost E[W X_i] is 0,
+    by complementary slackness, so the smaller of the two is taken for 0. A pass then confirms that G stays,
+    or stays below the `floor` that proves it 0.
+    """
+    trials = {}
+    for j, cone in cones.items():
+        if passes.terms[j].form == "sum" and len(cone.v) > 1:
+            unit = units[passes.slices[j]]
+            moments = sum(share * cut.moments(w)[0] for share, cut in duals[j])
+            reduced_costs = moments / (unit * max(cone.value, floor))
+            sizes = cone.a * unit
+            idle = (sizes > 0) & (sizes < np.maximum(reduced_costs, _ROUNDING) * max(sizes.sum(), 1.0))
+            if idle.any():
+                trials[j] = replace(cone, v=np.where(idle, 0.0, cone.v))
+    values = _values(passes, w, trials) if trials else {}
+    return {
+        j: replace(trials[j], value=value if value >= floor else 0.0)
+        for j, value in values.items()
+        if value < max((1 + _ROUNDING) * cones[j].value, floor)
+    }
 
 
 def _stretch(

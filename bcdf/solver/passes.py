@@ -44,6 +44,7 @@ class Passes:
         self.witnesses = witnesses
         self.count = 0
         self.journal: list[Entry] = []
+        self.stalled_on_ties = False  # whether a Newton search met more tied scenarios than an edge holds
         self._oracle = oracle
         self._edges = oracle if use_edges and isinstance(oracle, EdgeOracle) else None
         self._replay = {entry.query: entry.aggregate for entry in replay}

@@ -92,6 +92,18 @@ def noisy_coefficients(plan, rng):
     )
 
 
+def repeated(plan, rows):
+    """With each scenario as often as it takes to fill a table of that many rows."""
+    times, p = rows // plan.risks[0].constants.shape[1], plan.probabilities
+    risks = tuple(
+        replace(
+            risk, slopes=risk.slopes.repeat(times, axis=1), constants=risk.constants.repeat(times, axis=1)
+        )
+        for risk in plan.risks
+    )
+    return replace(plan, risks=risks, probabilities=None if p is None else p.repeat(times) / times)
+
+
 def restate(plan, status, rng):
     """Some of the changes above, then a shift of some variables, then a unit for everything.
 

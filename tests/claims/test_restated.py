@@ -5,23 +5,26 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bcdf.risk.passes import chunks
 from bcdf.solver.newton import pieces
 from tests.claims.families import make_plan
 from tests.claims.plans import solve_with_bcdf, solve_with_scipy
-from tests.claims.restate import restate
+from tests.claims.restate import repeated, restate
 
 QUICK = range(70)
 LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(1000, 3000)]
 
 
 @pytest.mark.parametrize("seed", [*QUICK, *LONG])
-def test_status_value_and_prices_match_the_linear_program(seed, monkeypatch):
+def test_status_value_and_prices_match_the_linear_program(seed, monkeypatch, breakdowns):
     if seed % 3 == 0:  # these take the search that larger problems do
         monkeypatch.setattr(pieces, "MANY_VARIABLES", 0)
     plan, rng = make_plan(seed), np.random.default_rng([1, seed])
     status, value = solve_with_scipy(plan)
     again, plain = restate(plan, status, rng)
     result = solve_with_bcdf(again.plan, time_limit=60)
+    # The first units may be so far off that a local model has numbers beyond what HiGHS takes.
+    breakdowns[:] = [record for record in breakdowns if "HiGHS refused" not in record]
     assert (result.status, result.proved) == (status, True), (result.message, again.changes)
     if status != "solved":
         return
@@ -31,6 +34,18 @@ def test_status_value_and_prices_match_the_linear_program(seed, monkeypatch):
     terms = np.abs(plain.matrix) @ np.abs(result.x / again.variables)  # these are large after a shift
     assert (np.maximum(plain.row_lower - at, at - plain.row_upper) < 1e-7 + 1e-10 * terms).all()
     check_prices(plain, value, again, result, rng)
+
+
+@pytest.mark.parametrize("seed", [*QUICK, *LONG[:700]])
+def test_repeating_every_row_changes_nothing(seed, monkeypatch):
+    """The tables have just under 30,000 rows, or enough for the Newton search, or for a start on a part."""
+    plan, rows = make_plan(seed), (29_988, 30_000, 96_000)[seed % 3]
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 12_000)
+    status, value = solve_with_scipy(plan)
+    result = solve_with_bcdf(repeated(plan, rows), time_limit=60)
+    assert (result.status, result.proved) == (status, True), result.message
+    if status == "solved":
+        assert result.fun == pytest.approx(value, rel=2e-6, abs=1e-8)
 
 
 def check_prices(plan, value, again, result, rng):

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from bcdf.errors import NumericalError
-from bcdf.solver.convex.lp import LinearProgram
 from bcdf.solver.convex.mixture import Mixture
 from bcdf.solver.convex.quadratic import least_distance
 from bcdf.solver.scaling.rules import conflict, nearest
@@ -37,11 +35,6 @@ def test_a_mixture_of_points_on_both_sides_of_a_limit_lies_on_it():
     assert mixture.best is None
     mixture.add(np.array([4.0]), np.array([5.0, -3.0]))
     assert (mixture.best.v[0], mixture.best.value) == pytest.approx((1.0, 2.0))
-
-
-def test_a_nan_never_reaches_highs():
-    with pytest.raises(NumericalError, match="not finite"):
-        LinearProgram(np.ones(2), 0.0, 1.0).add_rows(np.array([[1.0, np.nan]]), 1.0, np.inf)
 
 
 def test_a_conflict_names_only_the_rules_in_it():

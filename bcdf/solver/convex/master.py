@@ -40,7 +40,7 @@ class Master:
 
     def __init__(self, program: ConvexProgram, functions: Functions, cuts: PricedCuts, start: Floats) -> None:
         self._program, self._functions, self._cuts, self._start = program, functions, cuts, start
-        self._radius, self._loosened = _FIRST_RADIUS, False
+        self._radius, self._loosened, self._inset = _FIRST_RADIUS, False, 0.0
         self._origin = np.where(np.abs(start) > _SHIFTED, start, 0.0)
         region, pieces = program.region, len(program.terms)
         self._needed = functions.weights.sum(axis=0) > 0
@@ -78,6 +78,19 @@ class Master:
         self._radius *= 10
         lower, upper = self._box()
         self._lp.bound_columns(lower - self._origin, upper - self._origin)
+        return True
+
+    def tighten_cuts(self) -> bool:
+        """Raise each cut by the LP's tolerance. Returns False if that has been done.
+
+        A steep cut is divided by its norm, so an optimum that meets it within the tolerance can miss it by
+        far more. Many equal scenarios in a thin tail give such cuts. The check uses the cuts as they are, so
+        its bound stays true.
+        """
+        if self._inset:
+            return False
+        self._inset = TOLERANCE
+        self._drop(np.ones(len(self._active), dtype=bool))
         return True
 
     def near_wall(self, v: Floats) -> bool:
@@ -158,7 +171,8 @@ class Master:
         above[np.arange(len(chosen)), self._cuts.pieces[chosen]] = -1.0
         norms = np.maximum(1.0, np.abs(rows[:, :-1]).max(axis=1, initial=0.0) / 10)
         constants = rows @ np.append(self._origin, 1.0)
-        self._lp.add_rows(np.hstack([rows[:, :-1], above]) / norms[:, None], -np.inf, -constants / norms)
+        sides = -constants / norms - self._inset
+        self._lp.add_rows(np.hstack([rows[:, :-1], above]) / norms[:, None], -np.inf, sides)
         self._active = np.append(self._active, chosen)
         self._norms = np.append(self._norms, norms)
         self._idle = np.append(self._idle, np.zeros(len(chosen), dtype=int))
@@ -167,5 +181,8 @@ class Master:
         self._idle = np.where(slack, self._idle + 1, 0)
         keep = self._idle < _IDLE_SOLVES
         if (~keep).sum() > 10 + len(keep) // 10:
-            self._lp.delete_rows(self._fixed_rows + np.flatnonzero(~keep))
-            self._active, self._norms, self._idle = self._active[keep], self._norms[keep], self._idle[keep]
+            self._drop(~keep)
+
+    def _drop(self, rows: NDArray[np.bool_]) -> None:
+        self._lp.delete_rows(self._fixed_rows + np.flatnonzero(rows))
+        self._active, self._norms, self._idle = self._active[~rows], self._norms[~rows], self._idle[~rows]

@@ -194,7 +194,9 @@ class _Minimisation:
             if gap <= allowed or (not optimum.boxed and optimum.value > goal.hopeless + least_gap(0.0)):
                 return self._finish(proof)  # the LP is satisfied and the check is not, which the caller sees
             if stuck and step == 1:
-                raise self._failure()
+                if not master.tighten_cuts():
+                    raise self._failure()
+                continue
             step = 1.0 if stuck or not self._samples.program.terms else step
             last = (optimum.v, best.value)
             trial = np.clip(best.v + step * (optimum.v - best.v), self.region.lower, self.region.upper)

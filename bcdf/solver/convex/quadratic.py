@@ -148,12 +148,12 @@ def least_distance(rows: Floats, room: Floats, expected: NDArray[np.bool_]) -> t
 
 
 def _fit(system: Floats, target: Floats, expected: NDArray[np.bool_]) -> Floats:
-    """SciPy's nnls adds one column at a time. One QR takes in all the expected ones at once."""
+    """SciPy's nnls adds one column at a time, and cannot be stopped. One QR takes in the expected ones."""
     columns = system.shape[1]
-    if not _MANY <= expected.sum() < min(len(system), columns):
+    count = min(int(expected.sum()), columns - 1)  # nnls needs a column
+    if not _MANY <= count < len(system):
         return nnls(system, target, maxiter=10 * columns + 100)[0]
     order = np.argsort(~expected, kind="stable")
-    count = int(expected.sum())
     (triangle,) = qr(np.column_stack([system[:, order], target]), mode="r", check_finite=False)
     triangle = triangle[: columns + 1]
     while count:

@@ -58,6 +58,8 @@ class ConvexSearch(Generic[T]):
             search.run(finish=not self._goal.rough)
             self._is_done()
             reached = search.here.centre
+            if self.solution is None and not search.arrived:
+                self._passes.stalled_on_ties |= not all(piece.is_whole for piece in search.here.pieces)
         reached = self.best.v if self.best else reached
         usable = np.abs(reached - start).max() < _ASTRAY / 30 and self._samples.program.region.holds(reached)
         return reached if usable else start

@@ -100,6 +100,7 @@ class _InteriorPoint:
             waited += bool(now < wanted)
             if error <= 1 or waited > _PATIENCE or not np.isfinite(now + rest) or not self._factorise(point):
                 break
+            check_stop()
             products = point.slacks * point.prices
             ahead = self._direction(point, -products)
             primal, dual = _lengths(point, ahead, 1.0, together)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.edge import Ints
 from bcdf.solver.convex.program import Region
@@ -13,6 +14,7 @@ from bcdf.solver.convex.program import Region
 # The price of breaking a constraint. It keeps every model feasible, and is far above any usual multiplier.
 PENALTY = 1e4
 _HEAVY = 10.0  # a row with this many times the usual weight is multiplied in double precision
+_BLOCK_PRODUCTS = 16 * 10**9  # rows times the square of the variables: a few tenths of a second on one core
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,20 @@ class Hinges:
             pull = (1 - kept[scenario]) / np.maximum(others[scenario], 1e-300)
             centres = np.add.reduceat(rivals * (weight * pull[owner])[:, np.newaxis], firsts)
             rows = np.vstack([rows, (rivals - centres[owner]) * np.sqrt(weight)[:, np.newaxis]])
-        matrix = np.multiply(light.T @ light, largest**2, dtype=np.float64)
+        matrix = np.multiply(_gram(light), largest**2, dtype=np.float64)
         if len(rows):
-            matrix += rows.T @ rows
+            matrix += _gram(rows)
         return matrix
+
+
+def _gram(rows: NDArray[np.floating]) -> NDArray[np.floating]:
+    """`rows.T @ rows`, in blocks between which a stop is heeded."""
+    block = _BLOCK_PRODUCTS // rows.shape[1] ** 2
+    matrix = rows[:block].T @ rows[:block]
+    for first in range(block, len(rows), block):
+        check_stop()
+        matrix += rows[first : first + block].T @ rows[first : first + block]
+    return matrix
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.risk.edge import Edge, EdgeRequest, Ints
 from bcdf.solver.cuts import Cuts, Switches
@@ -129,9 +130,9 @@ class PieceView:
 
 
 def suits_newton(passes: Passes, terms: Sequence[int], variables: int) -> bool:
-    return passes.has_edges(terms) and (
-        variables >= MANY_VARIABLES or passes.scenario_count >= MANY_SCENARIOS
-    )
+    """Scenarios that tie are as good as few, so their number counts only until they stall a search."""
+    many_scenarios = passes.scenario_count >= MANY_SCENARIOS and not passes.stalled_on_ties
+    return passes.has_edges(terms) and (variables >= MANY_VARIABLES or many_scenarios)
 
 
 def edge_budget(variables: int, terms: int, scenarios: int) -> int:
@@ -167,6 +168,7 @@ def look_around(
     (cuts, edges), likely = passes.cuts_and_edges(query, request), _likely_excess(passes, query)
     pieces = []
     for number, j in enumerate(terms):
+        check_stop()
         cut, edge, mass = cuts[j], edges[j], float(cuts[j].tail_mass(passes.terms[j])[0])
         (value,), (slope,) = price(number, cut)
         (unit,), _ = price(number, cut.unit())

@@ -14,6 +14,7 @@ from bcdf.solver.problem import Rules
 from bcdf.solver.scaling.balance import Balance
 
 _ATTEMPTS = 5
+_MISS = 10 * TOLERANCE  # the part of its terms by which a decision may miss a row
 _OUT_OF_SIGHT = 1e12  # in the solver's units
 _MANY = 100  # variables for each row
 
@@ -155,13 +156,13 @@ def _least_move(moves: Region) -> Floats | None:
     return None if vertex is None else vertex.x[:count] - vertex.x[count:-1]
 
 
-def polished(rules: Rules, scale: Floats, w: Floats) -> Floats:
-    """Mend a row that `w` misses by little beside the variables' units, but by much beside its own terms.
+def polished(rules: Rules, scale: Floats, w: Floats, allowed: float = _MISS) -> Floats:
+    """Mend a row that `w` misses by little beside the units, but by more than `allowed` of its terms.
 
     If no small move mends it, the rules conflict by a rounding error, and `w` stays as it is.
     """
     w = np.where(np.abs(w) < 1e-14 * scale, np.clip(0.0, rules.lower, rules.upper), w)
-    size = (missed_rows(rules, w) / row_sizes(rules, scale)).max(initial=0.0)
+    size = (missed_rows(rules, w, allowed) / row_sizes(rules, scale)).max(initial=0.0)
     if size < 1e-30:
         return w
     small = scale * size
@@ -170,11 +171,11 @@ def polished(rules: Rules, scale: Floats, w: Floats) -> Floats:
     return w if move is None else np.clip(w + move * small, rules.lower, rules.upper)
 
 
-def missed_rows(rules: Rules, w: Floats) -> Floats:
-    """How far `w` misses each row, or 0 where that is next to nothing beside the row's terms at `w`."""
+def missed_rows(rules: Rules, w: Floats, allowed: float = _MISS) -> Floats:
+    """How far `w` misses each row, or 0 where that is within an `allowed` part of the row's terms at `w`."""
     at = rules.matrix @ w
     missed = np.maximum(rules.row_lower - at, at - rules.row_upper)
-    return np.where(missed > 10 * TOLERANCE * (np.abs(rules.matrix) @ np.abs(w)), missed, 0.0)
+    return np.where(missed > allowed * (np.abs(rules.matrix) @ np.abs(w)), missed, 0.0)
 
 
 def breaks_rows(rules: Rules, scale: Floats, w: Floats, doubted: int = 2) -> bool:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
+from bcdf.solver.convex.lp import TOLERANCE
 from bcdf.solver.convex.program import Region
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings, Term
@@ -17,6 +18,8 @@ from bcdf.solver.scaling.scales import Scales
 STEEPEST = 1e4
 # An objective nearer to 0 than this part of its usual size has its gap measured against that part.
 SMALL = 1e-3
+# How far a reported decision may miss a rule or a limit, as a part of its usual size.
+FEASIBLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,9 @@ class ScaledProblem:
     scales: Scales
     passes: Passes
     report: Callable[[Query, float, float | None], None] = lambda point, objective, gap: None
+    # How far inside a limit on a probability the search aims, so that a point which is feasible within the
+    # LP's tolerance is truly within that limit.
+    margin: float = 2 * TOLERANCE
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -94,6 +100,20 @@ class ScaledProblem:
         """The tail probability at which a term's constraint or superquantile is taken."""
         found = self.terms[term]
         return found.limit if found.measure == "buffered" and found.limit is not None else found.tail
+
+    def breaks(self, term: int, value: float) -> bool:
+        """Whether a term's value is beyond its limit by more than a reported decision may be."""
+        limit = self.problem.terms[term].limit
+        assert limit is not None
+        return value > limit + FEASIBLE * (limit if term in self.buffered else self.units(term)[0])
+
+    def slopes_seen(self) -> Floats:
+        """(components, variables): the steepest slopes in the pool. A user's function has only its latest."""
+        slopes = np.zeros((len(self.scales.components), len(self.scales.variables)))
+        for term in range(len(self.terms)):
+            seen = self.passes.pool.cuts(term).slope[0 if self.problem.known_convex else -1 :]
+            slopes[self.part(term)] = 2 * np.abs(seen).max(axis=0, initial=0.0)
+        return slopes
 
     def decision(self, v: Floats) -> Floats:
         rules = self.problem.rules

@@ -11,12 +11,14 @@ import numpy as np
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.risk.domain import step_back
 from bcdf.solver.passes import Passes
-from bcdf.solver.problem import Problem
+from bcdf.solver.problem import Problem, Rules
 from bcdf.solver.scaling.balance import Balance
 from bcdf.solver.scaling.rules import nearest
 
 _ROOM = 1e3  # how far one variable may outgrow the others in the rules that they share
 _NOISE = 1e-9  # a side that is this small a part of what the outcomes call for stands for 0
+_CANCELLED = 1e-8  # an outcome that is this small a part of its terms is 0, as in a perfect hedge
+_ROUNDING = 1e-13  # the part of a row's terms that rounding can put into any of its variables
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,26 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats) -> Scales:
     limits = limit_sizes(problem)
     by_limit = vanishes & (limits > 0) & ((limits > _ROOM * units) | (limits < units / _ROOM))
     units = np.where(by_limit, limits, units)
+    # The rules may hold a component at 0 everywhere. Its size is then only that of a rounding error.
+    units = np.where(units <= _ROUNDING * (slopes @ np.abs(w)), 0.0, units)
     variables = variable_scales(problem, balance, w, slopes, units)
     units = np.where(units > 0, units, (slopes * variables).max(axis=1))
     return Scales(variables, _positive(units), summary.least_probability)
+
+
+def noise_levels(rules: Rules, scale: Floats, slopes: Floats, w: Floats) -> Floats:
+    """For each component, the size at `w` below which it cannot be told from 0.
+
+    Its terms may cancel. Or they are all 0, as in a portfolio of cash alone, and yet a variable that is 0 is
+    no more exact than the rows that it shares with the others, nor than its own unit.
+    """
+    rows = np.abs(rules.matrix)
+    by_rows = np.divide(
+        (rows @ np.abs(w))[:, np.newaxis], rows, out=np.full(rows.shape, np.inf), where=rows > 0
+    )
+    least = by_rows.min(axis=0, initial=np.inf)
+    blur = np.where(np.isinf(least), 0.0, np.minimum(least, scale))
+    return slopes @ (_CANCELLED * np.abs(w) + _ROUNDING * blur)
 
 
 def limit_sizes(problem: Problem) -> Floats:

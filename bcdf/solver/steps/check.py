@@ -11,13 +11,11 @@ from bcdf.solver.convex.lp import reported
 from bcdf.solver.evaluate import evaluate_terms
 from bcdf.solver.problem import Term
 from bcdf.solver.scaling.rules import breaks_rows
-from bcdf.solver.scaling.scaled_problem import ScaledProblem
+from bcdf.solver.scaling.scaled_problem import FEASIBLE, ScaledProblem
 from bcdf.solver.state import Answer, Candidate, State
 from bcdf.solver.steps.a_step import least_superquantiles
-from bcdf.solver.steps.risks import values_at
+from bcdf.solver.steps.risks import values_at, without_rounding
 
-_TOLERANCE = 1e-8
-_ROUNDING = 1e-12  # a margin this small, in a component's own units, is no margin
 ONLY_BOUNDS = (
     "The risk functions were not evaluated exactly at this decision. Each value that is shown is a bound, "
     "and errs on the side of more risk."
@@ -38,12 +36,12 @@ def evaluate_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
         for j, found in evaluate_terms(
             scaled.passes, point.w, guesses, min(scaled.settings.tolerance, 1e-6) / 10
         ).items():
+            if j == scaled.goal or candidate.status != "feasible":  # a limit that was met has its clearance
+                found = without_rounding(scaled, point.w, j, found)
             values[j], a[scaled.terms[j].name] = found.value, found.a
-    if candidate.status != "feasible":
-        values |= _without_rounding(scaled, point, a)
     tails = {j: term.tail for j, term in enumerate(scaled.terms) if term.measure == "superquantile"}
     if tails:
-        point = least_superquantiles(scaled, point, tails, _TOLERANCE / 100)
+        point = least_superquantiles(scaled, point, tails, FEASIBLE / 100)
     return _answer(scaled, replace(candidate, point=point), values, a)
 
 
@@ -72,34 +70,16 @@ def _answer(
     objective = float(problem.cost @ point.w + problem.constant)
     objective += sum(term.weight * values[j] for j, term in enumerate(problem.terms))
     require_finite("A value at the decision", objective, list(values.values()))
-    feasible = _keeps_rules(scaled, point) and not any(_breaks(scaled, j, values[j]) for j in scaled.limited)
+    feasible = _keeps_rules(scaled, point) and not any(scaled.breaks(j, values[j]) for j in scaled.limited)
     named = {term.name: values[j] for j, term in enumerate(problem.terms)}
     return Answer(point.w, objective, named, a, feasible, None, candidate.gap, candidate.prices)
 
 
-def _without_rounding(scaled: ScaledProblem, point: Query, a: dict[str, Floats]) -> dict[int, float]:
-    """The limits that owe their value to a rounding error, valued at the solver's clearance instead.
-
-    Weights that sum to 1 - 1e-16 keep a total loss below an attachment of 1, and that protects no one.
-    """
-    found = {j: a[scaled.terms[j].name] for j in scaled.limited if j in scaled.buffered}
-    touching = [j for j in found if (found[j] * scaled.units(j)).max() * _ROUNDING > 1]
-    z = point.z.copy()
-    z[touching] = scaled.highest_z
-    return values_at(scaled, replace(point, z=z), touching)
-
-
 def _keeps_rules(scaled: ScaledProblem, point: Query) -> bool:
     region = scaled.region
-    loose = replace(region, row_lower=region.row_lower - _TOLERANCE, row_upper=region.row_upper + _TOLERANCE)
+    loose = replace(region, row_lower=region.row_lower - FEASIBLE, row_upper=region.row_upper + FEASIBLE)
     scale = scaled.scales.variables
     return loose.holds(point.w / scale) and not breaks_rows(scaled.problem.rules, scale, point.w)
-
-
-def _breaks(scaled: ScaledProblem, term: int, value: float) -> bool:
-    limit = scaled.problem.terms[term].limit
-    assert limit is not None
-    return value > limit + _TOLERANCE * (limit if term in scaled.buffered else scaled.units(term)[0])
 
 
 def _shortfall(term: Term, value: float) -> str:
@@ -131,7 +111,7 @@ def verdict(scaled: ScaledProblem, state: State, candidate: Candidate) -> State:
 
 
 def _infeasible(scaled: ScaledProblem, state: State, candidate: Candidate, answer: Answer) -> State:
-    broken = [j for j in scaled.limited if _breaks(scaled, j, answer.values[scaled.terms[j].name])]
+    broken = [j for j in scaled.limited if scaled.breaks(j, answer.values[scaled.terms[j].name])]
     named = [j for j in scaled.limited if scaled.terms[j].name in candidate.blamed] or broken
     limits = " and ".join(_shortfall(scaled.terms[j], answer.values[scaled.terms[j].name]) for j in named)
     limits += " together." if len(named) > 1 else "."

@@ -13,39 +13,46 @@ from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.scaling.balance import Balance
 from bcdf.solver.scaling.rules import breaks_rows, conflict, missed_rows, nearest, polished
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
-from bcdf.solver.scaling.scales import Scales, limit_sizes, measure_slopes, variable_scales
+from bcdf.solver.scaling.scales import Scales, limit_sizes, measure_slopes, noise_levels, variable_scales
 from bcdf.solver.state import Candidate
+from bcdf.solver.steps.check import evaluate_answer
 from bcdf.solver.steps.starts import with_tails
 from bcdf.solver.steps.w_step import w_step
 
 _ATTEMPTS = 12
 _MOST_SHRINKS = 3  # of a proved answer. Where everything is 0 at the answer, no unit ever fits
 _SHRINK = 1e-6  # the most at a time, since an answer shows nothing much smaller than this part of a unit
-_VANISHED = 1e-8  # an outcome that is this small a part of its terms is 0, as in a perfect hedge
+
+_Attempt = tuple[ScaledProblem, Candidate]
 
 
 def in_fitting_units(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem, Candidate]:
     """Take the step, and again in better units until its claim is proved and they fit.
 
-    The last proved answer stands. With none, the best one is returned as it is, unproved.
+    The last proved answer stands, but no claim of infeasibility stands against a feasible decision. With no
+    proved answer, the best one is returned as it is.
     """
     point = with_tails(scaled, scaled.rescaled(point))
     if scaled.problem.scale is not None:  # the model knows its units
         return scaled, w_step(scaled, point, scaled.settings.tolerance)
-    attempts: list[tuple[ScaledProblem, Candidate]] = []
-    error, proofs = None, 0
+    attempts: list[_Attempt] = []
+    feasible: list[_Attempt] = []
+    error, proofs, first_units = None, 0, scaled.scales.variables
     for _ in range(_ATTEMPTS):
         found, error = _attempt(scaled, point)
         point = point if found is None else found.point
         scales = None if found is None else _showing_broken_rows(scaled, point.w)
         if scales is None and found is not None:
             attempts.append((scaled, found))
+            feasible += [(scaled, found)] * (found.status == "feasible")
             proofs += bool(found.verified)
         elif found is not None and not breaks_rows(scaled.problem.rules, scaled.scales.variables, point.w):
             attempts.append((scaled, replace(found, verified=False, lower=None)))
         if proofs > _MOST_SHRINKS or (proofs and error):
             break
-        scales = scales or _better_scales(scaled, found or Candidate("infeasible", point, np.inf))
+        scales = scales or _better_scales(
+            scaled, found or Candidate("infeasible", point, np.inf), first_units
+        )
         if scales is None:
             break
         if proofs == 1 and attempts[-1][1] is found and _hid_a_limit(scaled, scales):
@@ -56,7 +63,24 @@ def in_fitting_units(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem
             "No decision that was found meets the linear constraints closely enough."
         )
     verified = [attempt for attempt in attempts if attempt[1].verified]
+    if verified and verified[-1][1].status in ("infeasible", "impossible"):
+        return next((one for one in reversed(feasible) if _refutes(one, verified[-1])), verified[-1])
     return verified[-1] if verified else min(attempts, key=lambda attempt: attempt[1].rank)
+
+
+def _refutes(earlier: _Attempt, claim: _Attempt) -> bool:
+    """Whether an earlier feasible decision defeats a claim that there is none.
+
+    It does, unless it was feasible only because its units were too large to show a real violation: it breaks
+    a limit in the units of the claim, and the claim's closest decision does so by more than a rounding error.
+    """
+    (coarse, found), (fine, closest) = earlier, claim
+    if evaluate_answer(fine, replace(found, point=fine.rescaled(found.point))).feasible:
+        return True
+    values = evaluate_answer(fine, closest).values
+    noise = noise_levels(fine.problem.rules, coarse.scales.variables, fine.slopes_seen(), closest.point.w)
+    allowed = {j: 0.0 if j in fine.buffered else noise[fine.part(j)][0] for j in fine.limited}
+    return not any(fine.breaks(j, values[fine.terms[j].name] - allowed[j]) for j in fine.limited)
 
 
 def _attempt(scaled: ScaledProblem, point: Query) -> tuple[Candidate | None, NumericalError | None]:
@@ -111,14 +135,18 @@ def _moved(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem, Query]:
     return scaled, with_tails(scaled, scaled.rescaled(Query(w, point.a, z)))
 
 
-def _better_scales(scaled: ScaledProblem, found: Candidate) -> Scales | None:
+def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats) -> Scales | None:
     """Units for another attempt, or None if these fit, or no others suggest themselves."""
     problem, old, w = scaled.problem, scaled.scales, found.point.w
     sizes = scaled.passes.summary(w).magnitude if problem.terms else np.zeros(0)
-    slopes = _slopes_seen(scaled)
+    slopes = scaled.slopes_seen()
     # An outcome that vanishes at the answer has only the size that the variables can give it.
     wanted = np.maximum(sizes, np.minimum(limit_sizes(problem), old.components))
-    vanished = wanted <= _VANISHED * (slopes @ np.abs(w))
+    vanished = wanted <= noise_levels(problem.rules, first_units, slopes, w)
+    if found.verified and found.gap is not None and found.gap <= scaled.settings.tolerance:
+        # What the clearance alone keeps from 0 would shrink with it, until it was a rounding error.
+        for j in scaled.buffered:
+            vanished[scaled.part(j)] |= wanted[scaled.part(j)] < _SHRINK * scaled.units(j)
     reach = (slopes * old.variables).max(axis=1, initial=0.0)
     units = np.maximum(wanted, _SHRINK * np.maximum(old.components, slopes @ np.abs(w)))
     units = np.where(vanished, np.where(reach > 0, reach, old.components), units)
@@ -149,15 +177,6 @@ def _better_scales(scaled: ScaledProblem, found: Candidate) -> Scales | None:
         [variables / old.variables, units / old.components, [new.objective_unit / scaled.objective_unit]]
     )
     return new.scales if np.abs(np.log(changes)).max() > 1 else None
-
-
-def _slopes_seen(scaled: ScaledProblem) -> Floats:
-    """(components, variables): the steepest slopes in the pool. A user's function has only its latest."""
-    slopes = np.zeros((len(scaled.scales.components), len(scaled.scales.variables)))
-    for term in range(len(scaled.terms)):
-        seen = scaled.passes.pool.cuts(term).slope[0 if scaled.problem.known_convex else -1 :]
-        slopes[scaled.part(term)] = 2 * np.abs(seen).max(axis=0, initial=0.0)
-    return slopes
 
 
 def _too_large(scaled: ScaledProblem, change: Floats) -> bool:

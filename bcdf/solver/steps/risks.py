@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 
-from bcdf.risk.aggregate import Query
-from bcdf.solver.evaluate import evaluate_terms
+import numpy as np
+
+from bcdf.risk.aggregate import Floats, Query
+from bcdf.solver.evaluate import BufferedValue, evaluate_terms
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 
 FLAT = 1 - 1e-9  # from here up, a buffered probability gives no direction to move in
+_ROUNDING = 1e-13  # a margin that is this small a part of an outcome's terms, or of ten units, is no margin
+_LOWEST_Z = -100.0
 
 
 def values_at(scaled: ScaledProblem, point: Query, terms: Sequence[int]) -> dict[int, float]:
@@ -24,6 +28,30 @@ def values_at(scaled: ScaledProblem, point: Query, terms: Sequence[int]) -> dict
     }
 
 
+def without_rounding(scaled: ScaledProblem, w: Floats, term: int, found: BufferedValue) -> BufferedValue:
+    """The value with each outcome that is below 0 only by a rounding error taken for 0.
+
+    A probability jumps where an atom passes the threshold. Weights that sum to 1 + 1e-16 lift cash above its
+    own rate, and that protects no one. Such a margin shows as an a_i that is as large as its inverse.
+    """
+    part, units = scaled.part(term), scaled.units(term)
+    largest = 1 / (scaled.problem.clearance * units)
+    if (found.a <= largest).all():
+        return found
+    noisy = found.a * _ROUNDING * (10 * units + scaled.slopes_seen()[part] @ np.abs(w)) > 1
+    if not noisy.any():
+        return found
+    is_sum = scaled.terms[term].form == "sum"
+    a = found.a / (found.a / largest).max() if is_sum else np.where(noisy, largest, found.a)
+    query = Query(w, np.ones(len(scaled.scales.components)), np.full(len(scaled.terms), np.inf))
+    query.a[part], query.z[term] = a, -1.0
+    cut = scaled.passes.cuts(query)[term]
+    excess = a * cut.moments(w)[0]
+    total = max(excess.sum(), 0.0) if is_sum else np.where(noisy, excess.clip(0.0), excess).sum()
+    value = float(total + cut.tail_mass(scaled.terms[term])[0])
+    return BufferedValue(value, 0.0, a) if value < FLAT else BufferedValue(1.0, 0.0, 0 * a)
+
+
 def least_risks(
     scaled: ScaledProblem,
     point: Query,
@@ -38,6 +66,8 @@ def least_risks(
     """
     guesses = {j: point.a[scaled.part(j)] / max(-point.z[j], -scaled.highest_z) for j in terms}
     found = evaluate_terms(scaled.passes, point.w, guesses, tolerance, along_guess=keep_a, rough=rough)
+    if scaled.goal in found:
+        found[scaled.goal] = without_rounding(scaled, point.w, scaled.goal, found[scaled.goal])
     values = {j: found[j].value for j in terms}
     for j in terms:
         if values[j] < FLAT and (scaled.terms[j].form == "sum" or found[j].a.all()):
@@ -49,4 +79,7 @@ def least_risks(
         cuts = scaled.passes.cuts(scaled.only(Query(point.w, point.a, z), flat))
         for j in flat:
             values[j] = 1 + max(float(cuts[j].moments(point.w)[0] @ point.a[scaled.part(j)]), 0.0)
+        # Any z below the least outcome is as good here, so it would drift until g - z had no digits of g.
+        z[flat] = np.maximum(point.z[flat], _LOWEST_Z)
+        point = Query(point.w, point.a, z)
     return point, values

@@ -120,7 +120,10 @@ def _a_step(scaled: ScaledProblem, state: State) -> State:
         else None
     )
     state = replace(state, current=replace(current, point=harder or current.point))
-    if (harder is None or current.status != "feasible") and not _gained(scaled, state.previous, current):
+    # Components can take turns at being hardened for ever, so it earns one w-step in which to gain.
+    was_hardened = len(state.log) > 1 and state.log[-2].step == "a-step" and state.iteration > 1
+    promising = harder is not None and current.status == "feasible" and not was_hardened
+    if not promising and not _gained(scaled, state.previous, current):
         return _after_start(scaled, state)
     if state.iteration >= settings.max_iterations:
         warning = f"Start {state.start} was still improving after {state.iteration} iterations."

@@ -9,13 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.convex.lp import TOLERANCE
 from bcdf.solver.convex.program import ConvexProgram, Functions, Region
 from bcdf.solver.cuts import Cuts
 from bcdf.solver.scaling.rules import stated_region
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
-
-_MARGIN = 2 * TOLERANCE  # so that a point that is feasible within the tolerance is truly within its limit
 
 
 class WProgram:
@@ -104,7 +101,9 @@ class WProgram:
     def _constraint(self, term: int) -> Floats:
         row, found = self._risk(term), self._scaled.terms[term]
         assert found.limit is not None
-        row[-1] = _MARGIN if found.measure == "buffered" else -found.limit / self._scaled.units(term)[0]
+        row[-1] = (
+            self._scaled.margin if found.measure == "buffered" else -found.limit / self._scaled.units(term)[0]
+        )
         return row
 
     def _price(self, piece: int, cuts: Cuts) -> Floats:

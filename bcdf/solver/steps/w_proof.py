@@ -35,10 +35,10 @@ def proved_objective(scaled: ScaledProblem, program: WProgram, proof: Proof | No
     return -np.inf if proof is None else _checked(scaled, program, region, functions, proof)
 
 
-def proves_limits_unmet(scaled: ScaledProblem, program: WProgram, proof: Proof | None) -> bool:
-    """Whether a proof of the least violation shows that no decision meets the program's limits."""
+def proved_violation(scaled: ScaledProblem, program: WProgram, proof: Proof | None) -> float:
+    """A lower bound on the largest violation of the program's limits, from a proof of the least one."""
     region, functions = program.stated(clear=True)
-    return proof is not None and _checked(scaled, program, region, functions.violation(), proof) > 0
+    return -np.inf if proof is None else _checked(scaled, program, region, functions.violation(), proof)
 
 
 def _checked(

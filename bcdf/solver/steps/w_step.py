@@ -17,12 +17,16 @@ from bcdf.solver.convex.minimise import Solution, minimise, prove_from_cuts
 from bcdf.solver.convex.mixture import Incumbent
 from bcdf.solver.convex.program import Goal
 from bcdf.solver.convex.proof import Proof, unseen_moves
-from bcdf.solver.scaling.rules import row_sizes
+from bcdf.solver.convex.verify import ROUNDING
+from bcdf.solver.scaling.rules import polished, row_sizes
 from bcdf.solver.scaling.scaled_problem import SMALL, ScaledProblem
 from bcdf.solver.state import Candidate
-from bcdf.solver.steps.risks import FLAT, least_risks
+from bcdf.solver.steps.risks import FLAT, least_risks, values_at
 from bcdf.solver.steps.w_program import WProgram
-from bcdf.solver.steps.w_proof import has_ray, proved_objective, proves_limits_unmet
+from bcdf.solver.steps.w_proof import has_ray, proved_objective, proved_violation
+
+_SHALLOW = 1e-3  # a z this near to 0, in the outcome's units, magnifies the LP's tolerance to the usual gap
+_LAST_BITS = 1e-15
 
 
 def w_step(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool = True) -> Candidate:
@@ -30,10 +34,10 @@ def w_step(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool = 
 
     A step that only ranks values of a need not `prove` the gap of a probability.
     """
-    if scaled.goal is None:
-        found = _least_objective(scaled, point, tolerance)
-    else:
-        found = _least_ratio(scaled, point, {scaled.goal: 1.0}, scaled.limited, tolerance, prove)
+    found = _best_decision(scaled, point, tolerance, prove)
+    narrowly = found.lower is not None and found.lower <= scaled.margin + TOLERANCE
+    if found.status == "infeasible" and narrowly and set(scaled.limited) & set(scaled.buffered):
+        found = _without_margin(scaled, found.point, tolerance, prove) or found
     if found.status != "infeasible":
         return found
     try:
@@ -42,6 +46,29 @@ def w_step(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool = 
         if scaled.free:
             raise
         return found  # its claim stands or falls without the closest decision
+
+
+def _best_decision(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool) -> Candidate:
+    if scaled.goal is None:
+        return _least_objective(scaled, point, tolerance)
+    return _least_ratio(scaled, point, {scaled.goal: 1.0}, scaled.limited, tolerance, prove)
+
+
+def _without_margin(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool) -> Candidate | None:
+    """The step for a limit at the least risk that can be reached, such as the first point of a frontier.
+
+    Such a limit leaves no room for the margin. Without one the program is that of the same limit on a
+    superquantile. Nothing then ensures that its answer keeps the probability's limit, so that is tested.
+    """
+    unreported = replace(scaled, margin=0.0, report=lambda point, objective, gap: None)
+    try:
+        found = _best_decision(unreported, point, tolerance, prove)
+    except NumericalError:  # the limits are met only within the LP's tolerance, so the first verdict stands
+        return None
+    if found.status == "infeasible":
+        return None
+    risks = values_at(scaled, found.point, [j for j in scaled.limited if j in scaled.buffered])
+    return None if any(scaled.breaks(j, risk) for j, risk in risks.items()) else found
 
 
 def _closest(scaled: ScaledProblem, found: Candidate, tolerance: float) -> Candidate:
@@ -91,10 +118,13 @@ def _least_objective(scaled: ScaledProblem, point: Query, tolerance: float) -> C
 
 
 def _unmet(scaled: ScaledProblem, program: WProgram, solution: Solution, value: float) -> Candidate:
-    """The candidate of a search that found no decision within the limits."""
-    verified = proves_limits_unmet(scaled, program, solution.bound)
+    """The candidate of a search that found no decision within the limits. Its bound is on their violation."""
+    lower = proved_violation(scaled, program, solution.bound)
+    verified = lower > 0
     moves = None if verified else _moves(scaled, program, solution)
-    return Candidate("infeasible", program.point(solution.v), value, verified=verified, moves=moves)
+    return Candidate(
+        "infeasible", program.point(solution.v), value, verified=verified, lower=lower, moves=moves
+    )
 
 
 def _moves(scaled: ScaledProblem, program: WProgram, solution: Solution) -> Floats | None:
@@ -125,8 +155,8 @@ def _least_ratio(
     be made negative. So minimise them, take the ratio of that decision, and repeat.
     """
     terms = list(limits)
-    point, risks = least_risks(scaled, point, terms, tolerance / 10, keep_a=True)
-    best: Candidate | None = None
+    point, risks = _risks_at(scaled, point, terms, tolerance)
+    best = None if limited else Candidate("feasible", point, max(risks[j] / limits[j] for j in terms))
     for _ in range(200):
         ratio = max(risks[j] / limits[j] for j in terms)
         levels = {
@@ -139,13 +169,13 @@ def _least_ratio(
         solution = minimise(program.program, scaled.passes, program.start, goal)
         if solution.status == "infeasible":
             return _unmet(scaled, program, solution, np.inf)
-        point, risks = least_risks(scaled, program.point(solution.v), terms, tolerance / 10, keep_a=True)
+        point, risks = _risks_at(scaled, program.point(solution.v), terms, tolerance)
         value = max(risks[j] / limits[j] for j in terms)
-        stalled = best is not None and value >= best.value * (1 - tolerance / 100)
+        stalled = best is not None and value >= best.value * (1 - tolerance / 100 - _rounding(point, terms))
         arrived = -solution.lower <= tolerance * depth and (
             value <= ratio * (1 + tolerance / 2) or max(risks.values()) >= FLAT
         )
-        if best is None or value < best.value:
+        if best is None or value < best.value * (1 - _rounding(point, terms)):
             best = Candidate("feasible", point, value)
             if scaled.goal in limits:
                 scaled.report(point, min(value, 1.0), None)
@@ -162,12 +192,36 @@ def _least_ratio(
         best, better = _prove_probability(scaled, best, tolerance)
         if better is None:
             return best
-        point, risks = least_risks(scaled, better, terms, tolerance / 10, keep_a=True)
-        if risks[terms[0]] >= best.value * (1 - tolerance / 2):
+        point, risks = _risks_at(scaled, better, terms, tolerance)
+        if risks[terms[0]] >= best.value * (1 - tolerance / 2 - _rounding(point, terms)):
             return best
     raise NumericalError(
         "Dinkelbach's iteration did not settle. Bound the variables, or raise the tolerance."
     )
+
+
+def _risks_at(
+    scaled: ScaledProblem, point: Query, terms: Sequence[int], tolerance: float
+) -> tuple[Query, dict[int, float]]:
+    """The terms' probabilities for this a, with the point that has their best z.
+
+    A probability changes by the change in the outcome over -z. So where z is near 0, a decision that misses a
+    rule within the LP's tolerance can owe its value to that, and is first put on the rules exactly.
+    """
+    found, risks = least_risks(scaled, point, terms, tolerance / 10, keep_a=True)
+    if scaled.goal not in terms or -found.z[scaled.goal] >= _SHALLOW:
+        return found, risks
+    w = polished(scaled.problem.rules, scaled.scales.variables, point.w, allowed=_LAST_BITS)
+    return least_risks(scaled, replace(point, w=w), terms, tolerance / 10, keep_a=True)
+
+
+def _rounding(point: Query, terms: Sequence[int]) -> float:
+    """The part of a probability that may be rounding error, and so counts as no gain.
+
+    Around a decision whose outcome is always 0, such as cash, a probability depends on the direction alone.
+    The last round ends next to that decision, with z near 0, and must not displace the round before.
+    """
+    return ROUNDING / max(-float(point.z[terms].max()), 2 * ROUNDING)
 
 
 def _dinkelbach_gap(proof: float, value: float) -> float:

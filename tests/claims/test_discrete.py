@@ -1,0 +1,89 @@
+"""Outcomes that tie, on both sides of each size threshold, against LPs over the distinct scenarios."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bcdf
+from bcdf.risk.passes import chunks
+from bcdf.solver.newton import pieces
+from tests.claims.discrete import make_case
+
+QUICK = range(140)
+# Steep cuts, an outcome that vanishes, limits with no room, and two components that are hardened in turn.
+HARD = (268, 548, 334, 379, 844, 1000, 1539, 1824)
+LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(2000, 3260)]
+
+
+@pytest.mark.parametrize("seed", [*QUICK, *HARD, *LONG])
+def test_every_claim_matches_the_linear_programs(seed, monkeypatch):
+    if seed % 11 < 3:  # from 30,000 rows that makes eight chunks, and so a start on a small part
+        monkeypatch.setattr(chunks, "CHUNK_ROWS", 4096)
+    check_case(make_case(seed))
+
+
+def check_case(case):
+    """The first start is at a = 1, so a local search must do as well as the LP at that a."""
+    result = case.solve(time_limit=300)
+    least = case.least_risk() if case.limit is None else case.least_cost()
+    if result.status == "infeasible":
+        assert least is None, result.message
+        assert result.proved == case.is_convex
+        return
+    if result.optimum == "unproved":  # the one case for which docs/proofs.md allows it
+        assert case.is_at_an_atom, result.message
+        assert case.limit == pytest.approx(case.least_risk(), abs=1e-11), result.message
+    else:
+        assert result.status == "solved", result.message
+    assert not result.warnings
+    assert result.x.sum() == pytest.approx(1, abs=1e-8)
+    assert np.array_equal(result.x, result.x.clip(*case.bounds))
+
+    shown = result if case.limit is None else result.constraints["risk"]
+    reported, a = result.fun if case.limit is None else shown.value, shown.a
+    risk = case.risk_at(result.x, a)
+    noise = 1e-8 * (np.abs(case.losses).max() or 1.0) if case.function == "cvar" else 1e-9
+    # A probability is as sensitive to the rounding of a sum over the scenarios as its multipliers are large.
+    rounding = 0.0 if a is None else 1e-13 * case.unit * np.abs(case.losses).max() * a.max()
+    assert reported == pytest.approx(risk, rel=1e-6 + min(rounding, 1e-4), abs=noise)
+    if case.limit is not None:
+        assert risk <= case.limit + 1e-8 * abs(case.limit) + noise
+    if result.optimum == "unproved":
+        return
+    if case.is_convex:
+        assert (result.optimum, result.proved) == ("global", True)
+        assert result.fun == pytest.approx(least, rel=max(2e-6, 1.01 * result.gap), abs=noise)
+    elif least is not None:
+        assert result.fun <= least + max(2e-6, 1.01 * result.gap) * abs(least) + noise
+
+
+def least_bpoe(losses, threshold):
+    budget = bcdf.Linear(np.ones(losses.shape[1])) == 1
+    return bcdf.minimize(bcdf.BPOE(bcdf.Affine(losses), threshold), [budget], (0, 1))
+
+
+@pytest.mark.parametrize("scenarios", [29_999, 30_000])
+def test_the_least_bpoe_of_two_default_indicators(scenarios):
+    """It is the mean loss over the threshold, with everything in the safer name."""
+    defaults = 1.0 * (np.random.default_rng(0).random((scenarios, 2)) < 0.01)
+    result = least_bpoe(defaults, 0.2)
+    assert result.optimum == "global"
+    assert result.fun == pytest.approx(defaults.mean(axis=0).min() / 0.2, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_skewed_losses_that_never_tie_have_the_same_least_bpoe_by_either_search(seed, monkeypatch):
+    losses = np.random.default_rng(seed).lognormal(0, [2.0, 2.5, 3.0], (30_000, 3)) / [1, 3, 12]
+    threshold = 1.5 * losses.mean()
+    by_newton = least_bpoe(losses, threshold)
+    monkeypatch.setattr(pieces, "MANY_SCENARIOS", np.inf)
+    assert by_newton.fun == pytest.approx(least_bpoe(losses, threshold).fun, rel=2e-6)
+    assert by_newton.fun == pytest.approx(bcdf.bpoe(losses @ by_newton.x, threshold), rel=1e-6)
+
+
+def test_ties_that_stall_the_newton_search_do_not_cost_every_point_of_a_scan(monkeypatch):
+    case = replace(make_case(35), starts=None)
+    passes = case.solve().passes
+    monkeypatch.setattr(pieces, "MANY_SCENARIOS", np.inf)
+    assert passes < 3 * case.solve().passes
