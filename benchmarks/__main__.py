@@ -6,7 +6,7 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import deals, dense, local_models, plot, sampling, structures
+from benchmarks import deals, dense, local_models, plot, sampling, stopping, structures
 from benchmarks.bench import CONFIG, Bench, check_out, machine
 
 BENCHMARKS = {
@@ -25,6 +25,7 @@ BENCHMARKS = {
     "pass": dense.one_pass,
     "evaluate": dense.evaluation,
     "stream": dense.streaming,
+    "stop": stopping.overrun,
     "sampling": sampling.gains,
     "seeds": sampling.seeds,
     "variants": structures.variants,
