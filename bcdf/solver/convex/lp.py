@@ -167,7 +167,7 @@ class LinearProgram:
             return highs.getModelStatus()
         cancelled = threading.Event()
 
-        def interrupt(event: highspy.HighsCallbackEvent) -> None:
+        def interrupt(event: "highspy.HighsCallbackEvent") -> None:  # highspy 1.12 does not export it
             event.interrupt(cancelled.is_set())
 
         def run() -> None:
