@@ -52,6 +52,13 @@ SIZES = (50, 400, 401, 3000, 29_999, 30_000, 30_000, 50_000, 100_000)
 WIDTHS = (2, 3, 4, 5, 6, 8, 12, 39, 40)
 
 
+def bpoe_by_enumeration(losses, probabilities):
+    """The least E[a X + 1]+ over a >= 0. It is at 0 or at a kink, which is -1 over a negative loss."""
+    kinks = np.append(0.0, -1 / losses[losses < 0])
+    terms = np.outer(kinks, losses) + 1
+    return 0.0 if (losses < 0).all() else (terms.clip(0.0) @ probabilities).min()
+
+
 @dataclass(frozen=True)
 class Case:
     """Least risk, or least cost under a limit on the risk, of weights that sum to 1.
@@ -104,19 +111,24 @@ class Case:
         """By sorting, or by the dual LP. A loss that misses its threshold by a rounding error reaches it.
 
         The LP would not see how narrowly losses can stay below their thresholds. So the multipliers `a` are
-        first tried as a certificate that a bCDF is 0.
+        first tried as a certificate that a bCDF is 0. Where many scenarios are within 1e-8 of a tie, HiGHS
+        may fail on the LP. A bCDF is then taken in the direction of `a` alone.
         """
         if self.function == "cvar":
             return tail_mean(self.losses[:, 0] @ w, 1 - self.tail, self.probabilities)
         excess = self.losses @ w - self.thresholds
         excess[np.abs(excess) < 4e-15 * (np.abs(self.losses) @ np.abs(w) + np.abs(self.thresholds))] = 0.0
-        if self.function == "bcdf" and (excess @ a < 0).all():
+        if self.function == "bpoe":
+            return bpoe_by_enumeration(excess[:, 0], self.probabilities)
+        along_a = bpoe_by_enumeration(excess @ a, self.probabilities)
+        if self.function == "bcdf" and along_a == 0:
             return 0.0
         excess[:, (excess < 0).all(axis=0)] = -1.0
         excess /= np.maximum(np.abs(excess).max(axis=0), 1e-300) / 100
         if self.function == "rcdf":
             return 1 - dual_reduced(excess, 0 * self.thresholds, self.probabilities)
-        return dual_buffered(-excess, 0.0, self.probabilities)
+        by_lp = dual_buffered(-excess, 0.0, self.probabilities)
+        return along_a if by_lp is None else by_lp
 
     def least_risk(self, a=None):
         """By one LP. For a bCDF or an rCDF it is the least at the multipliers `a`, which default to 1."""

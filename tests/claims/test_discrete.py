@@ -13,6 +13,8 @@ from tests.claims.discrete import make_case
 QUICK = range(140)
 # Steep cuts, an outcome that vanishes, limits with no room, and two components that are hardened in turn.
 HARD = (268, 548, 334, 379, 844, 1000, 1539, 1824)
+# Margins of 1e-9 in many scenarios, nothing but cash, and a limit that only a missed budget would meet.
+HARD += (20242, 20448, 20744, 20959)
 LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(2000, 3260)]
 
 
@@ -31,9 +33,10 @@ def check_case(case):
         assert least is None, result.message
         assert result.proved == case.is_convex
         return
-    if result.optimum == "unproved":  # the one case for which docs/proofs.md allows it
+    if result.optimum == "unproved":  # docs/proofs.md allows it at an atom, and only at the least risk
         assert case.is_at_an_atom, result.message
-        assert case.limit == pytest.approx(case.least_risk(), abs=1e-11), result.message
+        reached = result.fun if case.limit is None else case.limit
+        assert reached == pytest.approx(case.least_risk(), abs=1e-11), result.message
     else:
         assert result.status == "solved", result.message
     assert not result.warnings

@@ -12,7 +12,7 @@ def probabilities_of(X, p=None):
 
 
 def dual_buffered(X, x, p=None):
-    """Proposition 2.2: the largest E[W] with E[(X_i - x_i) W] <= 0 and 0 <= W <= 1."""
+    """Proposition 2.2: the largest E[W] with E[(X_i - x_i) W] <= 0 and 0 <= W <= 1. None if unsolved."""
     weights = probabilities_of(X, p) * len(X)
     found = linprog(
         -weights,
@@ -21,7 +21,7 @@ def dual_buffered(X, x, p=None):
         bounds=(0, 1),
         options=_TIGHT,
     )
-    return -found.fun / len(X)
+    return -found.fun / len(X) if found.success else None
 
 
 def dual_reduced(X, x, p=None):

@@ -209,7 +209,7 @@ def _risks_at(
     rule within the LP's tolerance can owe its value to that, and is first put on the rules exactly.
     """
     found, risks = least_risks(scaled, point, terms, tolerance / 10, keep_a=True)
-    if scaled.goal not in terms or -found.z[scaled.goal] >= _SHALLOW:
+    if -found.z[list(terms)].max() >= _SHALLOW:
         return found, risks
     w = polished(scaled.problem.rules, scaled.scales.variables, point.w, allowed=_LAST_BITS)
     return least_risks(scaled, replace(point, w=w), terms, tolerance / 10, keep_a=True)
