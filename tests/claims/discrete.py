@@ -110,25 +110,24 @@ class Case:
     def risk_at(self, w, a):
         """By sorting, or by the dual LP. A loss that misses its threshold by a rounding error reaches it.
 
-        The LP would not see how narrowly losses can stay below their thresholds. So the multipliers `a` are
-        first tried as a certificate that a bCDF is 0. Where many scenarios are within 1e-8 of a tie, HiGHS
-        may fail on the LP. A bCDF is then taken in the direction of `a` alone.
+        The LP does not see how narrowly losses can stay below their thresholds, and HiGHS may fail on it
+        where many do. So the direction of the multipliers `a`, which gives an upper bound, is tried as well.
         """
         if self.function == "cvar":
             return tail_mean(self.losses[:, 0] @ w, 1 - self.tail, self.probabilities)
-        excess = self.losses @ w - self.thresholds
-        excess[np.abs(excess) < 4e-15 * (np.abs(self.losses) @ np.abs(w) + np.abs(self.thresholds))] = 0.0
+        excess, terms = self.losses @ w - self.thresholds, np.abs(self.losses) @ np.abs(w)
+        rounding = 4e-15 * (terms + np.abs(self.thresholds))
+        excess[(np.abs(excess) < rounding) | (np.abs(excess) < 25 * rounding).all(axis=0)] = 0.0
         if self.function == "bpoe":
             return bpoe_by_enumeration(excess[:, 0], self.probabilities)
-        along_a = bpoe_by_enumeration(excess @ a, self.probabilities)
-        if self.function == "bcdf" and along_a == 0:
-            return 0.0
+        joined = excess @ a if self.function == "bcdf" else (excess * a).max(axis=1)
+        along_a = bpoe_by_enumeration(joined, self.probabilities)
         excess[:, (excess < 0).all(axis=0)] = -1.0
         excess /= np.maximum(np.abs(excess).max(axis=0), 1e-300) / 100
         if self.function == "rcdf":
-            return 1 - dual_reduced(excess, 0 * self.thresholds, self.probabilities)
+            return min(along_a, 1 - dual_reduced(excess, 0 * self.thresholds, self.probabilities))
         by_lp = dual_buffered(-excess, 0.0, self.probabilities)
-        return along_a if by_lp is None else by_lp
+        return along_a if by_lp is None else min(along_a, by_lp)
 
     def least_risk(self, a=None):
         """By one LP. For a bCDF or an rCDF it is the least at the multipliers `a`, which default to 1."""

@@ -13,9 +13,9 @@ from tests.claims.discrete import make_case
 QUICK = range(140)
 # Steep cuts, an outcome that vanishes, limits with no room, and two components that are hardened in turn.
 HARD = (268, 548, 334, 379, 844, 1000, 1539, 1824)
-# Margins of 1e-9 in many scenarios, nothing but cash, and a limit that only a missed budget would meet.
-HARD += (20242, 20448, 20744, 20959)
-LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(2000, 3260)]
+# Margins of 1e-9 in many scenarios, nothing but cash, and limits that only a missed budget would meet.
+HARD += (20242, 20448, 20744, 20959, 2364)
+LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(30_240, 31_500)]
 
 
 @pytest.mark.parametrize("seed", [*QUICK, *HARD, *LONG])

@@ -7,6 +7,7 @@ import pytest
 
 import bcdf
 from bcdf.solver.steps import rescale
+from tests.claims.discrete import bpoe_by_enumeration
 from tests.library.programs import dual_buffered, least_bpoe_on_simplex
 
 
@@ -84,6 +85,20 @@ def test_cash_does_not_beat_its_own_rate_by_the_rounding_of_its_weights(premium,
     result = bcdf.minimize(bcdf.BPOE(loss, -rate), [budget(returns), *limits], (0, 1))
     assert result.status == "solved", result.message
     assert result.fun == pytest.approx(least_bpoe_on_simplex([(rate - returns, np.zeros(300))]), rel=2e-6)
+
+
+@pytest.mark.parametrize("room", [-0.003, 0.001, 0.002])
+@pytest.mark.parametrize("principal", [0.0, 1.0])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_limit_on_earning_no_more_than_cash_is_not_met_by_missing_the_budget(seed, principal, room):
+    """Cash is the cheapest, so the answer is cash with a trace of the others, whose mix sets the bPOE."""
+    returns, rate = principal + with_cash(0.03, seed, 0.035, scenarios=40), principal + 0.03
+    limit = (1 + room) * least_bpoe_on_simplex([(rate - returns, np.zeros(40))])
+    risk = bcdf.BPOE(-bcdf.Affine(returns), -rate)
+    result = bcdf.minimize([1.2, 1.4, 1.6, 1.8, 0.5], [budget(returns), risk <= limit], (0, 1))
+    assert (result.status, result.proved) == ("solved" if room > 0 else "infeasible", True), result.message
+    if room > 0:
+        assert bpoe_by_enumeration((rate - returns) @ result.x, np.full(40, 1 / 40)) <= limit * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("scenarios", [50, 50_000])

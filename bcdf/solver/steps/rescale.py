@@ -22,6 +22,9 @@ from bcdf.solver.steps.w_step import w_step
 _ATTEMPTS = 12
 _MOST_SHRINKS = 3  # of a proved answer. Where everything is 0 at the answer, no unit ever fits
 _SHRINK = 1e-6  # the most at a time, since an answer shows nothing much smaller than this part of a unit
+# A buffered term's unit shrinks to no less than this part of its outcome's terms. The search may miss a row
+# by 1e-12 of its terms, and the margin of 2e-9 of a unit must be more than that can do to the outcome.
+_ABOVE_ROUNDING = 2e-3
 
 _Attempt = tuple[ScaledProblem, Candidate]
 
@@ -148,7 +151,10 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
         for j in scaled.buffered:
             vanished[scaled.part(j)] |= wanted[scaled.part(j)] < _SHRINK * scaled.units(j)
     reach = (slopes * old.variables).max(axis=1, initial=0.0)
-    units = np.maximum(wanted, _SHRINK * np.maximum(old.components, slopes @ np.abs(w)))
+    terms = slopes @ np.abs(w)
+    units = np.maximum(wanted, _SHRINK * np.maximum(old.components, terms))
+    for part in map(scaled.part, scaled.buffered):
+        units[part] = np.maximum(units, np.minimum(old.components, _ABOVE_ROUNDING * terms))[part]
     units = np.where(vanished, np.where(reach > 0, reach, old.components), units)
     objective = _objective_size(scaled, found, np.where(vanished, 0.0, sizes))
     too_large = objective is not None or _too_large(scaled, units / old.components)

@@ -67,7 +67,10 @@ def _without_margin(scaled: ScaledProblem, point: Query, tolerance: float, prove
         return None
     if found.status == "infeasible":
         return None
-    risks = values_at(scaled, found.point, [j for j in scaled.limited if j in scaled.buffered])
+    terms = [j for j in scaled.limited if j in scaled.buffered]
+    if _is_shallow(found.point, terms):
+        found = replace(found, point=_on_the_rules(scaled, found.point))
+    risks = values_at(scaled, found.point, terms)
     return None if any(scaled.breaks(j, risk) for j, risk in risks.items()) else found
 
 
@@ -203,16 +206,23 @@ def _least_ratio(
 def _risks_at(
     scaled: ScaledProblem, point: Query, terms: Sequence[int], tolerance: float
 ) -> tuple[Query, dict[int, float]]:
-    """The terms' probabilities for this a, with the point that has their best z.
-
-    A probability changes by the change in the outcome over -z. So where z is near 0, a decision that misses a
-    rule within the LP's tolerance can owe its value to that, and is first put on the rules exactly.
-    """
+    """The terms' probabilities for this a, with the point that has their best z."""
     found, risks = least_risks(scaled, point, terms, tolerance / 10, keep_a=True)
-    if -found.z[list(terms)].max() >= _SHALLOW:
+    if not _is_shallow(found, terms):
         return found, risks
-    w = polished(scaled.problem.rules, scaled.scales.variables, point.w, allowed=_LAST_BITS)
-    return least_risks(scaled, replace(point, w=w), terms, tolerance / 10, keep_a=True)
+    return least_risks(scaled, _on_the_rules(scaled, point), terms, tolerance / 10, keep_a=True)
+
+
+def _is_shallow(point: Query, terms: Sequence[int]) -> bool:
+    """Whether a probability may owe its value to a rule that is missed within the LP's tolerance.
+
+    It changes by the change in the outcome over -z, so that happens where z is near 0.
+    """
+    return bool(-point.z[list(terms)].max() < _SHALLOW)
+
+
+def _on_the_rules(scaled: ScaledProblem, point: Query) -> Query:
+    return replace(point, w=polished(scaled.problem.rules, scaled.scales.variables, point.w, _LAST_BITS))
 
 
 def _rounding(point: Query, terms: Sequence[int]) -> float:
