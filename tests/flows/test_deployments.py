@@ -42,6 +42,10 @@ def deployed(api, config, out, **variables):
             worker.wait()
             for deployment in api.call("POST", "/deployments/filter", {}):
                 api.call("DELETE", f"/deployments/{deployment['id']}")
+            # The worker may have just taken a run. Later tests on this server would find it dead.
+            for run in api.runs(out):
+                if run["state_type"] in ("PENDING", "RUNNING", "CANCELLING"):
+                    api.call("DELETE", f"/flow_runs/{run['id']}")
 
 
 @pytest.mark.parametrize("name", ["solve", "sweep", "recompute"])
