@@ -36,8 +36,10 @@ def evaluate_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
         for j, found in evaluate_terms(
             scaled.passes, point.w, guesses, min(scaled.settings.tolerance, 1e-6) / 10
         ).items():
-            if j == scaled.goal or candidate.status != "feasible":  # a limit that was met has its clearance
-                found = without_rounding(scaled, point.w, j, found)
+            # A limit that the search met at its own z stays met, though the clearance may not be its best z.
+            was_met = j != scaled.goal and candidate.status == "feasible"
+            cleaned = without_rounding(scaled, point.w, j, found)
+            found = found if was_met and scaled.breaks(j, cleaned.value) else cleaned
             values[j], a[scaled.terms[j].name] = found.value, found.a
     tails = {j: term.tail for j, term in enumerate(scaled.terms) if term.measure == "superquantile"}
     if tails:
