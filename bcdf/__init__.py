@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from bcdf.version import __version__
 
 if TYPE_CHECKING:
+    from bcdf.api.calibrate import ImpliedCorrelations, calibrate
+    from bcdf.api.labelled import LabelledTable
+    from bcdf.api.run import Run, open_run, run
+    from bcdf.api.validation import Validation
     from bcdf.errors import ClusterError, DamagedDataError, InputError, NonConvexError, NumericalError
-    from bcdf.interactive.calibrate import ImpliedCorrelations, calibrate
-    from bcdf.interactive.labelled import LabelledTable
-    from bcdf.interactive.run import Run, open_run, run
-    from bcdf.interactive.validation import Validation
     from bcdf.library.attribution import Contributions, contributions
     from bcdf.library.distribution import Details, buffered_cdf, reduced_cdf
     from bcdf.library.linear_functions import AbsoluteSum, Linear
@@ -85,10 +85,10 @@ __all__ = [
 
 _MODULES = {
     "bcdf.errors": ("ClusterError", "DamagedDataError", "InputError", "NonConvexError", "NumericalError"),
-    "bcdf.interactive.calibrate": ("ImpliedCorrelations", "calibrate"),
-    "bcdf.interactive.labelled": ("LabelledTable",),
-    "bcdf.interactive.run": ("Run", "open_run", "run"),
-    "bcdf.interactive.validation": ("Validation",),
+    "bcdf.api.calibrate": ("ImpliedCorrelations", "calibrate"),
+    "bcdf.api.labelled": ("LabelledTable",),
+    "bcdf.api.run": ("Run", "open_run", "run"),
+    "bcdf.api.validation": ("Validation",),
     "bcdf.library.attribution": ("Contributions", "contributions"),
     "bcdf.library.distribution": ("Details", "buffered_cdf", "reduced_cdf"),
     "bcdf.library.linear_functions": ("AbsoluteSum", "Linear"),

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from bcdf.cdo.deal import Structure
+from bcdf.cdo.kernel import DefaultLists
+from bcdf.cdo.limit_search import SearchNotes
+from bcdf.cdo.model import CdoModel, load_model
+from bcdf.cdo.problem import answer_a
+from bcdf.cdo.sampling_error import RISKS, ScenarioFigures, replicate_means
 from bcdf.engine.base import Engine
 from bcdf.engine.threads import ThreadEngine
 from bcdf.events import ignore
-from bcdf.models.cdo.deal import Structure
-from bcdf.models.cdo.model import CdoModel, load_model
-from bcdf.models.cdo.sampling_error import RISKS, ScenarioFigures, replicate_means
-from bcdf.models.cdo.solving.kernel import DefaultLists
-from bcdf.models.cdo.solving.limit_search import SearchNotes
-from bcdf.models.cdo.solving.problem import answer_a
 from bcdf.runs.config.loading import check_problem
 from bcdf.solver.descent import Control
 from bcdf.solver.state import Answer, State, Warm

@@ -42,7 +42,8 @@ def layer(module):
 
 
 def test_every_package_is_a_layer():
-    assert sorted(LAYERS) == sorted(file.parent.name for file in (ROOT / "bcdf").glob("*/__init__.py"))
+    packages = [file.parent.name for file in (ROOT / "bcdf").glob("*/__init__.py")]
+    assert sorted(LAYERS) == sorted([*packages, "model", "files"])
 
 
 def test_imports_point_down():

@@ -34,9 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
+    from bcdf.cdo.report.correlation import correlation_text
     from bcdf.cli.summary import shown_path
-    from bcdf.desk.calibrate import DOCUMENT, PAGE, imply_correlations, write_correlations
-    from bcdf.models.cdo.report.correlation import correlation_text
+    from bcdf.runs.calibrate import DOCUMENT, PAGE, imply_correlations, write_correlations
     from bcdf.runs.config.loading import ConfigSource
     from bcdf.runs.config.overrides import parse_settings
 

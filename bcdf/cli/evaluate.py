@@ -15,7 +15,7 @@ from bcdf.errors import InputError
 from bcdf.events import Event, Progress
 
 if TYPE_CHECKING:
-    from bcdf.models.general.evaluation import Evaluation
+    from bcdf.general.evaluation import Evaluation
     from bcdf.scenarios.store import Store
 
 SUMMARY = "Give the rCDF, CDF and bCDF of a table or a store at one point."
@@ -48,8 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.engine.launch import ClusterOptions, open_engine
-    from bcdf.models.general.data.incomplete_rows import complete_rows
-    from bcdf.models.general.evaluation import evaluate_point
+    from bcdf.general.data.incomplete_rows import complete_rows
+    from bcdf.general.evaluation import evaluate_point
 
     def emit(event: Event) -> None:
         if not (isinstance(event, Progress) and event.done == event.total == 1):
@@ -89,13 +89,13 @@ def _threshold(text: str) -> float:
         raise InputError(
             f"--at: {text!r} is not a finite number. Write them like -0.03 1e5 3%, with no commas."
         )
-    from bcdf.models.general.formula.syntax import parse
+    from bcdf.general.formula.syntax import parse
 
     return parse(text.lstrip("+-")).number * (-1 if text.startswith("-") else 1)
 
 
 def _columns(store: "Store", arguments: argparse.Namespace) -> list[str]:
-    from bcdf.scenarios.files import redact
+    from bcdf.files import redact
     from bcdf.scenarios.tables.headers import require_column
 
     shown = redact(arguments.file)

@@ -71,9 +71,9 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
 
 
 def _read(location: str, since: str, max_age: float | None) -> _Status:
+    from bcdf import files
     from bcdf.runs.folder import results
     from bcdf.runs.folder.history import History
-    from bcdf.scenarios import files
 
     given = files.absolute(location)
     home = given.removesuffix("/latest")

@@ -15,10 +15,10 @@ def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _simulate(arguments: argparse.Namespace, session: Session) -> int:
+    from bcdf import files
     from bcdf.engine.launch import open_engine
-    from bcdf.models.kinds import load_model
     from bcdf.runs.config.loading import load_config
-    from bcdf.scenarios import files
+    from bcdf.runs.kinds import load_model
     from bcdf.scenarios.store import Store
 
     config = load_config(options.config_source(arguments))

@@ -8,7 +8,7 @@ from bcdf.cli.import_table import add_table_format, table_format
 from bcdf.cli.session import Session
 
 if TYPE_CHECKING:
-    from bcdf.desk.validate import Validated
+    from bcdf.runs.validate import Validated
 
 SUMMARY = "Test a solved or typed-in CDO structure on fresh scenarios, and price its tranches."
 
@@ -47,9 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
-    from bcdf.desk.tested_structure import StructureFiles
-    from bcdf.desk.validate import ValidationRequest, validate
     from bcdf.events import Notice
+    from bcdf.runs.tested_structure import StructureFiles
+    from bcdf.runs.validate import ValidationRequest, validate
 
     zero = arguments.zero_means_survival
     request = ValidationRequest(
@@ -77,9 +77,9 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
 
 
 def _paragraphs(validated: "Validated") -> list[str]:
+    from bcdf.cdo.report import validation as shown
+    from bcdf.cdo.report.what_if import origin
     from bcdf.cli.summary import shown_path
-    from bcdf.models.cdo.report import validation as shown
-    from bcdf.models.cdo.report.what_if import origin
     from bcdf.report.plain import exhibit_lines, pair_lines
     from bcdf.report.text import printable
     from bcdf.runs.folder.results import VALIDATION

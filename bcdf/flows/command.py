@@ -4,13 +4,13 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, TypeVar
 
+from bcdf import files
 from bcdf.events import Emit, Event, Notice
 from bcdf.flows.server import client_retries, prefect_server, server_is_lost
 from bcdf.report.text import redact
 from bcdf.runs.failures import RunError
 from bcdf.runs.launcher import FinishedRun, Launcher
 from bcdf.runs.stopping import StopRequest
-from bcdf.scenarios import files
 
 if TYPE_CHECKING:
     from bcdf.flows.tasks import FlowRunLauncher

@@ -12,6 +12,7 @@ from prefect import State, flow, get_client
 from prefect.runtime import deployment, flow_run
 from prefect.states import Cancelled
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.flows.recovery import recover
 from bcdf.flows.tasks import FlowRunLauncher
@@ -20,7 +21,6 @@ from bcdf.runs import solve as solving
 from bcdf.runs import sweep as sweeping
 from bcdf.runs.config.loading import ConfigSource
 from bcdf.runs.launcher import FinishedRun, Launcher
-from bcdf.scenarios import files
 
 
 @flow(name="bcdf-solve", persist_result=False)

@@ -18,11 +18,11 @@ from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.objects import FlowRun, State, StateType
 from prefect.states import Cancelled, Crashed
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
 from bcdf.flows.server_process import LEASES_ON_DISK
 from bcdf.runs.folder.lock import is_locked
-from bcdf.scenarios import files
 
 GRACE_SECONDS = 600  # a run may take this long to start and read its config, before it locks its folder
 SECOND_LOOK_SECONDS = 10  # a run that has just freed its folder reports its end within this time

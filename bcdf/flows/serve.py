@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
 from bcdf.flows.server import prefect_server, server_is_lost
-from bcdf.models.kinds import load_model
 from bcdf.runs.config.loading import ConfigSource, load_config
+from bcdf.runs.kinds import load_model
 from bcdf.runs.solve import out_folder
-from bcdf.scenarios import files
 
 RECOVERY_SECONDS = 60  # between searches for dead runs
 

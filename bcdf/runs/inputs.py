@@ -4,15 +4,15 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from bcdf import files
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import ClusterLostError
 from bcdf.errors import ClusterError, InputError
 from bcdf.events import Emit, Event, Notice, Progress
-from bcdf.models.base import Model
-from bcdf.models.kinds import load_model
+from bcdf.model import Model
 from bcdf.report.text import without_credentials
 from bcdf.runs.config.loading import Config
-from bcdf.scenarios import files
+from bcdf.runs.kinds import load_model
 
 
 @dataclass

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from bcdf import files
 from bcdf.engine.native import one_thread
 from bcdf.engine.waiting import Watcher
 from bcdf.errors import InputError
@@ -21,7 +22,6 @@ from bcdf.runs.folder.record import answers, provenance
 from bcdf.runs.folder.run_folder import RunFolder, result_sheets
 from bcdf.runs.inputs import Loaded, Prepared, load, prepare
 from bcdf.runs.launcher import FinishedRun, Launcher
-from bcdf.scenarios import files
 from bcdf.solver.checkpoints import Checkpoints
 from bcdf.solver.descent import Control, drive
 from bcdf.solver.state import State

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Event, Notice
 from bcdf.report.sheets import Sheet, csv_bytes
@@ -21,7 +22,6 @@ from bcdf.runs.folder.run_folder import RunFolder
 from bcdf.runs.inputs import load
 from bcdf.runs.launcher import FinishedRun, Launcher
 from bcdf.runs.solve import Job, Steps, out_folder
-from bcdf.scenarios import files
 
 MOST_POINTS = 1000
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from bcdf.scenarios import files
+from bcdf import files
 from bcdf.scenarios.layout import ArrayLayout
 
 _CRC_BYTES = 4  # the CRC-32C that ends each chunk, for other readers

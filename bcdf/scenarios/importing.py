@@ -7,9 +7,9 @@ from pathlib import PurePath
 
 import numpy as np
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Event, Notice, ignore
-from bcdf.scenarios import files
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store
 from bcdf.scenarios.stream import write_stream

@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.scenarios import files
 from bcdf.scenarios.layout import Layout
 
 FORMAT_VERSION = 1

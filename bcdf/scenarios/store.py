@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bcdf import files
 from bcdf.errors import DamagedDataError
 from bcdf.events import Emit, Progress, ignore
-from bcdf.scenarios import codec, files
+from bcdf.scenarios import codec
 from bcdf.scenarios.layout import ArrayLayout, Chunk, Layout
 from bcdf.scenarios.manifest import MANIFEST, read_manifest, store_digest
 

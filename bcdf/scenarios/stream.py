@@ -8,9 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Progress, ignore
-from bcdf.scenarios import files
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store
 from bcdf.scenarios.writer import StoreWriter, check_free

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.scenarios import codec, files
+from bcdf.scenarios import codec
 from bcdf.scenarios.layout import DTYPES, Layout, chunk_rows
 from bcdf.scenarios.manifest import UNFINISHED, store_digest, write_manifest
 from bcdf.scenarios.probabilities import check_total, first_invalid

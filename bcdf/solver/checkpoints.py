@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from numcodecs import Zstd
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.events import Emit, Notice, ignore
-from bcdf.scenarios import files
 from bcdf.solver.state import State
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bcdf.risk.aggregate import Aggregate, Floats, Query
-from bcdf.risk.edge import Edge
+from bcdf.risk.working_set import Edge
 from bcdf.solver.problem import Term
 
 

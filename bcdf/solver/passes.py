@@ -8,7 +8,7 @@ import numpy as np
 
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Oracle, Query, Summary
-from bcdf.risk.edge import Edge, EdgeOracle, EdgeRequest
+from bcdf.risk.working_set import Edge, EdgeOracle, EdgeRequest
 from bcdf.solver.breakdown import require_finite
 from bcdf.solver.convexity import Witnesses
 from bcdf.solver.cuts import CutPool, Cuts, component_slices, split

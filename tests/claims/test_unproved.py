@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import bcdf
-from bcdf.models.descents import descent_result
+from bcdf.model import descent_result
 from bcdf.solver import descent
 from bcdf.solver.convex.lp import LinearProgram
 from bcdf.solver.problem import Term

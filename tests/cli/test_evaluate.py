@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
+from tests.general.conftest import write_table
 from tests.library.programs import dual_buffered, dual_reduced
-from tests.models.general.conftest import write_table
 from tests.shared import shared_file
 
 KEYS = ("reduced_cdf", "cdf", "buffered_cdf")

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from bcdf.models.base import Model
-from bcdf.models.general.model import GeneralModel
+from bcdf.general.model import GeneralModel
+from bcdf.model import Model
 from bcdf.scenarios.tables import open_numbers, read_table
 from tests.shared import CASES, ROOT, shared_file
 

@@ -52,8 +52,8 @@ def test_a_run_with_no_answer_is_a_failed_flow_run(connected, bcdf_command, deal
 def test_only_passing_faults_are_retried(
     connected, bcdf_command, deal, tmp_path, monkeypatch, error, times, tries, code
 ):
+    from bcdf.cdo.model import CdoModel
     from bcdf.flows import tasks
-    from bcdf.models.cdo.model import CdoModel
 
     faults, engines, step = [error] * times, set(), CdoModel.step
 

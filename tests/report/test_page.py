@@ -3,8 +3,8 @@ import re
 
 import pytest
 
-from bcdf.models.base import Model
-from bcdf.models.cdo.model import CdoModel
+from bcdf.cdo.model import CdoModel
+from bcdf.model import Model
 from bcdf.report import page
 from bcdf.report.axes import fit
 from bcdf.report.exhibits import Axis, percent, significant

@@ -4,7 +4,7 @@ import pytest
 from pydantic import ValidationError
 
 from bcdf.errors import InputError
-from bcdf.models.base import Section
+from bcdf.model import Section
 from bcdf.runs.config.explain import explain
 from bcdf.runs.config.loading import ConfigSource, load_config
 

@@ -5,9 +5,9 @@ import time
 
 import pytest
 
+from bcdf import files
 from bcdf.runs.folder import lock
 from bcdf.runs.folder.lock import FolderInUseError, Holder, is_locked, locked
-from bcdf.scenarios import files
 
 
 def claim_from_elsewhere(folder, seconds):

@@ -2,10 +2,10 @@ from functools import partial
 
 import pytest
 
+from bcdf import files
 from bcdf.runs.folder.lock import locked
 from bcdf.runs.folder.results import read_result, run_folder
 from bcdf.runs.folder.run_folder import open_run
-from bcdf.scenarios import files
 from tests.runs.deals import IMPOSSIBLE, QUICK, edit_pool, result_in, simulated_deal
 
 

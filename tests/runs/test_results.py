@@ -5,9 +5,9 @@ from itertools import count
 import numpy as np
 import pytest
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.runs.folder import results
-from bcdf.scenarios import files
 from tests.runs.deals import published
 
 OLD = ({"format_version": 1, "objective": 1.0}, {"a.csv": b"old a", "gone.csv": b"old"})

@@ -5,10 +5,10 @@ from functools import partial
 
 import pytest
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.runs.folder.results import read_result
 from bcdf.runs.folder.run_folder import open_folder, open_run
-from bcdf.scenarios import files
 from bcdf.solver.checkpoints import read_checkpoint
 from bcdf.version import __version__
 from tests.runs.deals import IMPOSSIBLE, QUICK, answer, edit_pool, published, result_in, simulated_deal

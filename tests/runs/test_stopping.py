@@ -3,8 +3,8 @@
 import pytest
 
 from bcdf import interruption
-from bcdf.models.cdo.model import CdoModel
-from bcdf.models.general.model import GeneralModel
+from bcdf.cdo.model import CdoModel
+from bcdf.general.model import GeneralModel
 from bcdf.runs.solve import Steps
 from bcdf.solver.steps.check import ONLY_BOUNDS
 from tests.runs.deals import QUICK, answer, result_in, simulated_deal

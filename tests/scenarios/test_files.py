@@ -10,9 +10,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.runs.failures import describe_error, is_passing
-from bcdf.scenarios import files
 
 
 def test_files_are_written_listed_and_removed(folder):

@@ -3,10 +3,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Notice, Progress
-from bcdf.models.base import FormatSection
-from bcdf.scenarios import files, layout
+from bcdf.model import FormatSection
+from bcdf.scenarios import layout
 from bcdf.scenarios.importing import as_store, import_table, refuse_empty
 from bcdf.scenarios.store import verify_store
 from bcdf.scenarios.stream import write_stream

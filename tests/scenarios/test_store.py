@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import zarr
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.scenarios import files
 from bcdf.scenarios.store import Store, verify_store
 from tests.scenarios.stores import sample, start, values_of, write
 from tests.shared import ROOT

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from distributed import Client
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.scenarios import files
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import verify_store
 from bcdf.scenarios.stream import write_stream

@@ -5,9 +5,9 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from bcdf import files
 from bcdf.errors import ClusterError, InputError
 from bcdf.events import Emit, Notice
-from bcdf.scenarios import files
 from bcdf.scenarios.manifest import MANIFEST
 from bcdf.version import __version__
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bcdf.errors import InputError
+from bcdf.files import redact
 from bcdf.risk.inputs.labels import Labels, as_labels, listing, positions, series_index
 from bcdf.risk.inputs.numbers import first_cell, numeric_array
 from bcdf.risk.inputs.stored_rows import StoredRows
-from bcdf.scenarios.files import redact
 
 Ints = NDArray[np.intp]
 _CHECKED_AT_ONCE = 1 << 18  # cells: the flags of a larger piece would not stay in the processor's cache

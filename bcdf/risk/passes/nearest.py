@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bcdf.engine.compiling import helper, kernel
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.edge import Ints
+from bcdf.risk.working_set import Ints
 
 _LOWER = 0.8  # what a full list multiplies its threshold by
 

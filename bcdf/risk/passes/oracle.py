@@ -14,19 +14,19 @@ from bcdf.engine.sources import ArraySource
 from bcdf.engine.threads import ThreadEngine
 from bcdf.errors import InputError, NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Form, Query, Summary
-from bcdf.risk.edge import Edge, EdgeOracle, EdgeRequest, chunks_of_small_part
 from bcdf.risk.passes.calls import Call
 from bcdf.risk.passes.chunks import DataChunk, DataLayout, Weights
-from bcdf.risk.passes.edge_scenarios import (
+from bcdf.risk.passes.kernel_plan import Formula, Instructions, KernelPlan, data_of, tangents_of
+from bcdf.risk.passes.kernels import Marks, Operands, component_values, tail_sums
+from bcdf.risk.passes.near_active import (
     HasHessian,
     SumsAndNearest,
     build_edge,
     smooth_edge,
     sums_and_nearest,
 )
-from bcdf.risk.passes.kernel_plan import Formula, Instructions, KernelPlan, data_of, tangents_of
-from bcdf.risk.passes.kernels import Marks, Operands, component_values, tail_sums
 from bcdf.risk.passes.nearest import room_in_a_chunk
+from bcdf.risk.working_set import Edge, EdgeOracle, EdgeRequest, chunks_of_small_part
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from typing import Any, TypeVar, get_type_hints
 
 from pydantic import BaseModel, ValidationError, create_model
 
+from bcdf import files
 from bcdf.engine.options import ClusterOptions
 from bcdf.errors import InputError, suggestion
-from bcdf.models.base import ModelConfig, Section
-from bcdf.models.kinds import config_class
+from bcdf.model import ModelConfig, Section
 from bcdf.runs.config.explain import explain
 from bcdf.runs.config.overrides import apply_overrides
-from bcdf.scenarios import files
+from bcdf.runs.kinds import config_class
 
 Schema = TypeVar("Schema", bound=BaseModel)
 

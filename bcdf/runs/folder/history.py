@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from itertools import count, islice
 from pathlib import Path
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.report.exhibits import Result
 from bcdf.runs.folder import results
 from bcdf.runs.folder.run_folder import RunFolder
-from bcdf.scenarios import files
 from bcdf.scenarios.manifest import MANIFEST, UNFINISHED
 
 CONFIRMED = "confirmed.json"  # when a recomputation last found `latest` to be of the current inputs

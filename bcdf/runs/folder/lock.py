@@ -16,9 +16,9 @@ from pathlib import Path
 
 import psutil
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.runs.failures import RunError
-from bcdf.scenarios import files
 
 LEASE_SECONDS = 60.0
 _LOCKS = ".lock"

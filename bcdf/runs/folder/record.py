@@ -9,7 +9,7 @@ from importlib import metadata
 from typing import Any, Protocol
 
 from bcdf.engine.base import Engine
-from bcdf.models.base import Model
+from bcdf.model import Model
 from bcdf.report.exhibits import Result
 from bcdf.report.text import without_credentials
 from bcdf.runs.config.loading import Config

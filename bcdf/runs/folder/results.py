@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.report.exhibits import Result, has_decision
-from bcdf.scenarios import files
 
 FORMAT_VERSION = 1
 RESULT = "result.json"

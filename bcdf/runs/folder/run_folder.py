@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.events import Emit, Notice, ignore
-from bcdf.models.base import Model, ModelConfig
-from bcdf.models.kinds import load_model
+from bcdf.model import Model, ModelConfig
 from bcdf.report.exhibits import Result, has_decision
 from bcdf.report.page import report_file
 from bcdf.report.sheets import Sheet, csv_bytes, iteration_sheet, slack_sheet
 from bcdf.runs.config.loading import check_problem
 from bcdf.runs.folder import results
 from bcdf.runs.inputs import config_texts
-from bcdf.scenarios import files
+from bcdf.runs.kinds import load_model
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import os
 from collections.abc import Sequence
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit
-from bcdf.scenarios import files
 from bcdf.scenarios.tables.body import Body
 from bcdf.scenarios.tables.formats.delimited import Delimited
 from bcdf.scenarios.tables.formats.npy import Npy

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
-from bcdf.scenarios import files
 from bcdf.scenarios.tables.cells import (
     GapCell,
     Number,

@@ -14,8 +14,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from bcdf import files
 from bcdf.errors import InputError
-from bcdf.scenarios import files
 from bcdf.scenarios.tables.cells import Row
 from bcdf.scenarios.tables.downloads import PriceColumn
 from bcdf.scenarios.tables.options import Reading

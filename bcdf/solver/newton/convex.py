@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.edge import EdgeRequest
+from bcdf.risk.working_set import EdgeRequest
 from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.mixture import Incumbent, Mixture
 from bcdf.solver.convex.program import Functions, Goal

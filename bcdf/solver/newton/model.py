@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.edge import Ints
+from bcdf.risk.working_set import Ints
 from bcdf.solver.convex.program import Region
 
 # The price of breaking a constraint. It keeps every model feasible, and is far above any usual multiplier.

@@ -9,7 +9,7 @@ import numpy as np
 
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.edge import Edge, EdgeRequest, Ints
+from bcdf.risk.working_set import Edge, EdgeRequest, Ints
 from bcdf.solver.cuts import Cuts, Switches
 from bcdf.solver.newton.model import Hinges
 from bcdf.solver.passes import Passes

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.edge import EdgeRequest
+from bcdf.risk.working_set import EdgeRequest
 from bcdf.solver.breakdown import require_finite
 from bcdf.solver.newton.interior_point import interior_point
 from bcdf.solver.newton.model import PENALTY, LocalModel, Move

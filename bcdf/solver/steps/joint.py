@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.edge import EdgeRequest
+from bcdf.risk.working_set import EdgeRequest
 from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.program import Functions, Region
 from bcdf.solver.convex.quadratic import Outline

@@ -7,9 +7,9 @@ from itertools import islice
 
 import numpy as np
 
+from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
-from bcdf.scenarios import files
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.probabilities import ROUNDING, check_total, first_invalid
 from bcdf.scenarios.tables.body import Body

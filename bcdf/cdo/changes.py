@@ -1,0 +1,179 @@
+"""An earlier structure on today's deal: as what is held, as a warm start, and to compare with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bcdf.cdo.deal import Deal, Structure
+from bcdf.cdo.figures import ROUNDING, measure
+from bcdf.cdo.passes import ListSource
+from bcdf.cdo.problem import limit_name
+from bcdf.cdo.rules import pool_rule
+from bcdf.engine.base import Engine
+from bcdf.errors import InputError
+from bcdf.files import json_digest
+from bcdf.limits import check_size
+from bcdf.risk.aggregate import Floats
+from bcdf.solver.cuts import CutPool
+from bcdf.solver.evaluate import evaluate_terms
+from bcdf.solver.passes import Passes
+from bcdf.solver.problem import Problem
+from bcdf.solver.state import Warm
+
+_MOVES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class EarlierRisks:
+    """Of an earlier structure, on today's scenarios."""
+
+    tranches: Floats
+    expected_loss: float | None  # of the pool. None unless the deal limits it
+
+
+def holding(deal: Deal, earlier: Mapping[str, Any]) -> Deal:
+    """The deal, with the weights of an earlier result as those held now."""
+    _check_structure(earlier)
+    held = np.array([earlier["weights"].get(name, 0.0) for name in deal.pool.names], dtype=float)
+    traded = replace(deal, held=np.where(held > ROUNDING, held, 0.0))
+    check_size("variables", traded.variables, "pool.max_turnover adds a variable for each name that is held")
+    return traded
+
+
+def holdings_digest(deal: Deal) -> str | None:
+    """None unless the problem depends on the weights held."""
+    if deal.held is None or deal.pool.section.max_turnover is None:
+        return None
+    return json_digest(deal.held.tolist())
+
+
+def _check_structure(earlier: Mapping[str, Any]) -> None:
+    if not earlier.get("weights") or not earlier.get("attachments"):
+        raise InputError("The warm start holds no CDO structure.")
+
+
+def _earlier_weights(deal: Deal, earlier: Mapping[str, Any]) -> Floats | None:
+    """By name. The weight of a name that has left goes to the others, in proportion."""
+    weights = np.array([earlier["weights"].get(name, 0.0) for name in deal.pool.names])
+    return weights / weights.sum() if weights.sum() > 0 else None
+
+
+def warm_start(deal: Deal, problem: Problem, earlier: Mapping[str, Any]) -> Warm | None:
+    """Whatever still applies of an earlier result. None if no name or no tranche does."""
+    _check_structure(earlier)
+    weights = _earlier_weights(deal, earlier)
+    if weights is None or problem.guess is None:
+        return None
+    attachments, a = deal.structure(problem.guess).attachments, {}
+    for index, tranche in enumerate(deal.rated):
+        if len(points := earlier["attachments"].get(tranche.name, ())) == deal.periods:
+            attachments[index] = points
+            a[limit_name(tranche.name)] = np.array(earlier["limits"][tranche.name]["a"])
+    return Warm(deal.decision(Structure(weights, attachments)), a) if a else None
+
+
+def earlier_risks(
+    deal: Deal, problem: Problem, earlier: Mapping[str, Any], risk: str, source: ListSource, engine: Engine
+) -> EarlierRisks | None:
+    """None if the earlier structure no longer fits the deal."""
+    weights = _earlier_weights(deal, earlier)
+    points = [earlier["attachments"].get(tranche.name, ()) for tranche in deal.rated]
+    if weights is None or any(len(row) != deal.periods or (deal.flat and np.ptp(row) > 0) for row in points):
+        return None
+    structure = Structure(weights, np.array(points))
+    expected_loss = None
+    if deal.pool.section.max_expected_loss is not None:
+        row = problem.rules.row_names.index(pool_rule(deal, "max_expected_loss"))
+        expected_loss = float(problem.rules.matrix[row] @ deal.decision(structure))
+    if risk == "poe":
+        figures = measure(deal, structure, np.zeros(deal.columns.shape), source, engine)
+        return EarlierRisks(figures.default_probability, expected_loss)
+    passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, deal.variables))
+    # A loss that equals its attachment is in the tail, whichever way its sum is rounded.
+    structure = Structure(weights, structure.attachments - ROUNDING)
+    found = evaluate_terms(passes, deal.decision(structure), dict.fromkeys(range(len(points))), 1e-7)
+    return EarlierRisks(np.array([found[index].value for index in range(len(points))]), expected_loss)
+
+
+def compare(
+    deal: Deal, earlier: Mapping[str, Any], result: Mapping[str, Any], risks: EarlierRisks | None
+) -> dict[str, Any]:
+    before, after = earlier["weights"], result["weights"]
+    moves = {name: after.get(name, 0.0) - before.get(name, 0.0) for name in {**after, **before}}
+    changes: dict[str, Any] = {
+        "objective": _objectives(earlier, result),
+        "names_added": [name for name in after if name not in before],
+        "names_removed": [name for name in before if name not in after],
+        "weights": moves,
+        "turnover": sum(map(abs, moves.values())) / 2,
+        "attachments": {
+            name: np.subtract(points, earlier["attachments"][name]).tolist()
+            for name, points in result["attachments"].items()
+            if len(earlier["attachments"].get(name, ())) == len(points)
+        },
+        "previous_structure": None,
+    }
+    if risks is not None:
+        weights, floor = _earlier_weights(deal, earlier), deal.pool.section.min_income_bp
+        assert weights is not None
+        income = float(deal.pool.spread_bp @ weights)
+        changes["previous_structure"] = {
+            "limits": {
+                tranche.name: {
+                    "value": float(value),
+                    "limit": float(limit),
+                    "broken": bool(value > limit * (1 + 1e-6)),
+                }
+                for tranche, value, limit in zip(deal.rated, risks.tranches, deal.limits, strict=True)
+            },
+            "income_bp": income,
+            "income_broken": floor is not None and income < floor * (1 - 1e-6),
+        }
+        if (loss := risks.expected_loss) is not None:
+            too_high = loss > (deal.pool.section.max_expected_loss or 0.0) * (1 + 1e-6)
+            changes["previous_structure"] |= {"expected_loss": loss, "expected_loss_broken": too_high}
+    return changes | {"headline": _headline(changes)}
+
+
+def _objectives(earlier: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, Any]:
+    """Like with like: the net cost if it is today's objective and both results have it, and else the cost."""
+    if result.get("objective_kind") == "net" and "economics" in earlier:
+        return {"before": earlier["economics"]["net_bp"], "after": result["objective"], "kind": "net"}
+    before, after = (one.get("cost_bp", one["objective"]) for one in (earlier, result))
+    return {"before": before, "after": after, "kind": "spreads"}
+
+
+def _headline(changes: Mapping[str, Any]) -> list[list[str]]:
+    before, after = changes["objective"]["before"], changes["objective"]["after"]
+    label = "Net cost" if changes["objective"]["kind"] == "net" else "Cost"
+    lines = [[label, f"{after - before:+.2f} bp, from {before:.2f} to {after:.2f}"]]
+    lines += [
+        [label, ", ".join(changes[key])]
+        for label, key in (("Names added", "names_added"), ("Names removed", "names_removed"))
+        if changes[key]
+    ]
+    largest = sorted(changes["weights"].items(), key=lambda move: -abs(move[1]))[:_MOVES_SHOWN]
+    moved = ", ".join(f"{name} {move:+.2%}" for name, move in largest)
+    lines.append(["Weights", f"{changes['turnover']:.2%} of the pool moved; the most: {moved}"])
+    shifts = [f"{name} {max(points, key=abs):+.2%}" for name, points in changes["attachments"].items()]
+    if shifts:
+        lines.append(["Attachments", f"the largest move of each: {', '.join(shifts)}"])
+    previous = changes["previous_structure"]
+    if previous is None:
+        return [
+            *lines,
+            ["Previous structure", "does not fit today's names, tranches or periods, so it was not tested"],
+        ]
+    broken = [
+        f"{name} ({row['value']:.4g} > {row['limit']:.4g})"
+        for name, row in previous["limits"].items()
+        if row["broken"]
+    ]
+    if previous["income_broken"]:
+        broken.append(f"the income floor ({previous['income_bp']:.2f} bp)")
+    if previous.get("expected_loss_broken"):
+        broken.append(f"the limit on expected loss ({previous['expected_loss']:.2%})")
+    verdict = f"breaks {', '.join(broken)}" if broken else "keeps every limit"
+    return [*lines, ["Previous structure", f"{verdict} on today's scenarios"]]

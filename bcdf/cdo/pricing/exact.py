@@ -1,0 +1,111 @@
+"""The expected losses of tranches under a one-factor copula, by quadrature and with no scenarios.
+
+Given the market factor, and the mixing variable of a Student-t copula, obligors default independently, so
+the recursion gives the pool's loss. What remains is its mean over those one or two variables.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bcdf.cdo.pricing.recursion import LossGrid
+from bcdf.credit.scenarios.laws import Laws
+from bcdf.risk.aggregate import Floats
+
+Rows = NDArray[np.intp]
+
+_REACH = 6.5  # standard deviations. The probability beyond both ends is 8e-11
+_FIRST_STEP = 0.5
+_MOST_HALVINGS = 12
+# On a smooth function, halving the trapezoid's step about squares its error or better. So the error is far
+# below the last change.
+_LAST_CHANGE = 1e-6
+_FLAT = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class OneFactorPool:
+    """A pool with fixed weights, in which any two obligors have the same correlation."""
+
+    laws: Laws
+    curves: Floats  # (distinct curves, periods): cumulative default probabilities
+    kinds: Rows  # the curve of each obligor
+    losses: Floats  # to the pool, when each obligor defaults
+    grid: LossGrid
+
+    @classmethod
+    def of(cls, laws: Laws, probabilities: Floats, losses: Floats) -> "OneFactorPool":
+        """`probabilities` is (obligors, periods). Some obligor must have a positive loss."""
+        counted = losses > 0
+        curves, kinds = np.unique(probabilities[counted], axis=0, return_inverse=True)
+        return cls(laws, curves, kinds.ravel(), losses[counted], LossGrid.of(losses[counted]))
+
+    @property
+    def expected_losses(self) -> Floats:
+        """(periods,): of the whole pool. They do not depend on the correlation."""
+        return self.losses @ self.curves[self.kinds]
+
+    def caps_nothing(self, points: Floats | float) -> NDArray[np.bool_]:
+        """Whether a point is so high that the pool's loss cannot pass it."""
+        return np.asarray(points >= self.losses.sum() * (1 - 1e-12))
+
+    def capped_losses(self, correlation: float, points: Floats) -> Floats:
+        """(periods, points): E[min(L_t, point)], the expected loss of the tranche from 0 to each point."""
+        found = np.minimum.outer(self.expected_losses, np.where(points > 0, np.inf, 0.0))
+        inner = (points > 0) & ~self.caps_nothing(points)
+        if inner.any():
+            loadings = np.full(len(self.curves), np.sqrt(correlation))
+            for period, thresholds in enumerate(self.laws.thresholds(self.curves, loadings).T):
+                found[period, inner] = self._in_period(thresholds[:, np.newaxis], loadings, points[inner])
+        return found
+
+    def _in_period(self, thresholds: Floats, loadings: Floats, points: Floats) -> Floats:
+        laws = self.laws
+
+        def given_factors(mixings: Floats, rows: Rows, scores: Floats) -> Floats:
+            market = laws.market_from_normal(scores)
+            probabilities = laws.conditional_probabilities(thresholds, loadings, market, mixings[rows])
+            return self.grid.capped_means(probabilities[..., 0], self.kinds, points)
+
+        def given_mixing(_: Rows, scores: Floats) -> Floats:
+            return normal_means(partial(given_factors, laws.mixing_from_normal(scores)), len(scores))
+
+        if laws.mixing is None:
+            return normal_means(partial(given_factors, np.ones(1)), 1)[0]
+        return normal_means(given_mixing, 1)[0]
+
+
+def normal_means(function: Callable[[Rows, Floats], Floats], count: int) -> Floats:
+    """(count, outputs): E[f_row(Z)] for `count` monotone functions of a standard normal Z.
+
+    `function(rows, z)` gives the outputs of each pair. The trapezoid's step is halved until the mean settles.
+    A monotone function is flat between equal values, so only its steep part is evaluated again.
+    """
+    step = _FIRST_STEP
+    nodes = np.arange(-_REACH, _REACH + step / 2, step)
+    rows = np.arange(count)  # those that have not settled
+    values = function(np.repeat(rows, len(nodes)), np.tile(nodes, count)).reshape(count, len(nodes), -1)
+    means = step * _density(nodes) @ values
+    for _ in range(_MOST_HALVINGS):
+        step /= 2
+        nodes = np.arange(-_REACH, _REACH + step / 2, step)
+        finer = np.empty((len(rows), len(nodes), values.shape[2]))
+        finer[:, ::2], finer[:, 1::2] = values, (values[:, 1:] + values[:, :-1]) / 2
+        at_stake = np.abs(np.diff(values, axis=1)).max(axis=2) * step * _density(nodes[1::2])
+        steep_rows, steep = np.nonzero(at_stake > _FLAT)
+        if len(steep):
+            finer[steep_rows, 2 * steep + 1] = function(rows[steep_rows], nodes[2 * steep + 1])
+        refined = step * _density(nodes) @ finer
+        unsettled = np.abs(refined - means[rows]).max(axis=1) > _LAST_CHANGE
+        means[rows] = refined
+        rows, values = rows[unsettled], finer[unsettled]
+        if not len(rows):
+            return means
+    raise ArithmeticError("The quadrature over the copula's factors did not settle.")
+
+
+def _density(z: Floats) -> Floats:
+    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)

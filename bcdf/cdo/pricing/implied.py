@@ -1,0 +1,220 @@
+"""The correlations that tranche quotes imply.
+
+A tranche's compound correlation gives its quote when it is used at both of its ends. The base correlation of
+a point K is that of the tranche from 0 to K. Any tranche is the difference of two such, so the quotes give
+the base correlations one after another, from the most junior up.
+
+Premiums are paid at the end of each period on what is left of the tranche. A loss falls in the middle of its
+period, and half a period's premium is paid on it. `bcdf validate` prices by the same rules.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from bcdf.cdo.pricing.exact import OneFactorPool
+from bcdf.cdo.pricing.tranche_quotes import TrancheQuote
+from bcdf.risk.aggregate import Floats
+
+HIGHEST = 0.99  # correlation that is searched
+_FIRST_NODES = 15
+_SAME_NODE = 1e-5
+_MOST_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class ImpliedTranche:
+    quote: TrancheQuote
+    compound_roots: tuple[float, ...]  # rising
+    base_correlation: float | None  # at its detachment
+    notes: tuple[str, ...]  # why a correlation is missing, or is not the only one
+
+
+@dataclass(frozen=True)
+class TrancheValue:
+    """Today's values, for each unit of a tranche's notional."""
+
+    protection: Floats
+    annuity: Floats  # of a running spread of 1
+
+    def upfront(self, running_bp: float) -> Floats:
+        return self.protection - running_bp / 1e4 * self.annuity
+
+    @property
+    def spread_bp(self) -> Floats:
+        return 1e4 * self.protection / self.annuity
+
+
+def _node(correlation: Floats | float) -> Floats:
+    """Near a correlation of 1, prices move as the root of its distance from 1. In this they are smooth."""
+    return 1 - np.sqrt(1 - np.asarray(correlation))
+
+
+def _correlation(node: Floats) -> Floats:
+    return node * (2 - node)
+
+
+class TranchePricer:
+    """Prices at any correlation, from a spline through exact ones. `make_exact` adds to those."""
+
+    def __init__(
+        self,
+        pool: OneFactorPool,
+        points: Sequence[float],
+        period_years: float,
+        interest_rate: float,
+    ) -> None:
+        self.pool, self._points, self._period_years = pool, sorted({0.0, *points}), period_years
+        ends = period_years * np.arange(1, pool.curves.shape[1] + 1)
+        self._end_discounts = (1 + interest_rate) ** -ends
+        self._mid_discounts = (1 + interest_rate) ** (period_years / 2 - ends)
+        self._exact: dict[float, Floats] = {}
+        # A large pool's tranches move fastest at low correlations, so the nodes are denser there.
+        self.make_exact(_correlation(_node(HIGHEST) * np.linspace(0, 1, _FIRST_NODES) ** 2).tolist())
+
+    def make_exact(self, correlations: Sequence[float]) -> bool:
+        """Returns whether any of them was new."""
+        before = len(self._exact)
+        for correlation in correlations:
+            node = float(_node(correlation))
+            if all(abs(node - known) > _SAME_NODE for known in self._exact):
+                self._exact[node] = self.pool.capped_losses(correlation, np.array(self._points))
+        self._nodes = np.array(sorted(self._exact))
+        self._spline = CubicSpline(self._nodes, [self._exact[node] for node in self._nodes])
+        return len(self._exact) > before
+
+    @property
+    def correlations(self) -> Floats:
+        """Those at which the prices are exact."""
+        return _correlation(self._nodes)
+
+    def capped_loss(self, point: float, correlation: Floats | float) -> Floats:
+        """(..., periods): E[min(L_t, point)]."""
+        return self._spline(_node(correlation))[..., self._points.index(point)]
+
+    def legs(
+        self, quote: TrancheQuote, at_attachment: Floats | float, at_detachment: Floats | float
+    ) -> TrancheValue:
+        """With a correlation for each end of the tranche."""
+        lost = self.capped_loss(quote.detachment, at_detachment) - self.capped_loss(
+            quote.attachment, at_attachment
+        )
+        lost = lost / (quote.detachment - quote.attachment)
+        protection = np.diff(lost, prepend=0.0) @ self._mid_discounts
+        return TrancheValue(
+            protection, self._period_years * ((1 - lost) @ self._end_discounts + protection / 2)
+        )
+
+    def miss(
+        self, quote: TrancheQuote, at_attachment: Floats | float, at_detachment: Floats | float
+    ) -> Floats:
+        """The model's upfront at the quoted running spread, less the quoted upfront."""
+        return self.legs(quote, at_attachment, at_detachment).upfront(quote.running_bp) - quote.upfront
+
+    def roots(self, misses: Floats) -> list[float]:
+        """Where a function is 0, given its values at `correlations`. Prices are linear in the spline's."""
+        found = CubicSpline(self._nodes, misses).roots(extrapolate=False)
+        found = np.unique(found[np.isfinite(found)])
+        if (
+            abs(misses[0]) < 1e-9 and not (found < _SAME_NODE).any()
+        ):  # a root on the edge may round outside it
+            found = np.append(0.0, found)
+        return _correlation(found[np.diff(found, prepend=-1.0) > _SAME_NODE]).tolist()
+
+    def moves(self, quote: TrancheQuote) -> bool:
+        """Whether the correlation matters to a tranche: it does not to the whole pool."""
+        return bool(np.ptp(self.legs(quote, self.correlations, self.correlations).protection) > 1e-9)
+
+
+def imply(pricer: TranchePricer, quotes: Sequence[TrancheQuote]) -> list[ImpliedTranche]:
+    """Solve on the spline, price exactly at each root, and repeat until the roots stay where they are."""
+    for _ in range(_MOST_ROUNDS):
+        found = _on_spline(pricer, quotes)
+        roots = [root for tranche in found for root in (*tranche.compound_roots, tranche.base_correlation)]
+        # A tranche's price peaks between its two roots, so the peak decides whether it has any.
+        peaks = [_nearest_price(pricer, one.quote) for one in found if not one.compound_roots]
+        if not pricer.make_exact([root for root in (*roots, *peaks) if root is not None]):
+            return found
+    raise ArithmeticError("The implied correlations did not settle.")
+
+
+def best_fit(pricer: TranchePricer, quotes: Sequence[TrancheQuote]) -> tuple[float, float]:
+    """The one correlation whose upfronts miss the quotes least, and the root mean square of its misses."""
+    every = np.linspace(0, HIGHEST, 9901).round(4)
+    squares = np.mean([pricer.miss(quote, every, every) ** 2 for quote in quotes], axis=0)
+    return float(every[squares.argmin()]), float(np.sqrt(squares.min()))
+
+
+def _on_spline(pricer: TranchePricer, quotes: Sequence[TrancheQuote]) -> list[ImpliedTranche]:
+    every, base, found = pricer.correlations, {0.0: 0.0}, {}
+    for quote in sorted(quotes, key=lambda quote: (quote.detachment, quote.attachment)):
+        roots = pricer.roots(pricer.miss(quote, every, every)) if pricer.moves(quote) else []
+        own_base, base_note = _base_correlation(pricer, quote, base.get(quote.attachment))
+        if own_base is not None:
+            base.setdefault(quote.detachment, own_base)
+        notes = (_compound_note(pricer, quote, roots), base_note if quote.attachment else None)
+        found[quote] = ImpliedTranche(quote, tuple(roots), own_base, tuple(filter(None, notes)))
+    return [found[quote] for quote in quotes]
+
+
+def _base_correlation(
+    pricer: TranchePricer, quote: TrancheQuote, at_attachment: float | None
+) -> tuple[float | None, str | None]:
+    """The correlation at the detachment, or else the reason that there is none."""
+    lacks = f"{quote.name} has no base correlation"
+    if pricer.pool.caps_nothing(quote.detachment):
+        return (
+            None,
+            f"{lacks}: the tranche from 0 to its detachment takes every loss, whatever the correlation.",
+        )
+    if at_attachment is None:
+        return (
+            None,
+            f"{lacks}: that needs one at {100 * quote.attachment:.6g}%, which the quotes do not give.",
+        )
+    misses = pricer.miss(quote, at_attachment, pricer.correlations)
+    if roots := pricer.roots(misses):
+        return roots[0], None
+    side = "low" if misses[0] > 0 else "high"
+    return (
+        None,
+        f"{lacks} from 0 to {HIGHEST:g}: its quote is too {side} for the pool and the tranches below it.",
+    )
+
+
+def _nearest_price(pricer: TranchePricer, quote: TrancheQuote) -> float:
+    """The correlation at which a tranche's price comes nearest to its quote."""
+    every = np.linspace(0, HIGHEST, 991)
+    return float(every[np.abs(pricer.miss(quote, every, every)).argmin()])
+
+
+def price_in_words(quote: TrancheQuote, legs: TrancheValue) -> str:
+    """A model's price in the form of the quote: upfront if that has one, and else as a spread."""
+    if quote.upfront:
+        return f"{float(legs.upfront(quote.running_bp)):z.2%} upfront"
+    return f"{float(legs.spread_bp):z,.2f} bp"
+
+
+def _compound_note(pricer: TranchePricer, quote: TrancheQuote, roots: Sequence[float]) -> str | None:
+    if len(roots) == 1:
+        return None
+    if roots:
+        listed = " and ".join(f"{root:.4f}" for root in roots)
+        return (
+            f"{quote.name} has {'two' if len(roots) == 2 else len(roots)} compound correlations, {listed}, "
+            "as its price first rises with the correlation and then falls. The table has the lowest."
+        )
+    nearest = _nearest_price(pricer, quote)
+    price = price_in_words(quote, pricer.legs(quote, nearest, nearest))
+    if not pricer.moves(quote):
+        return (
+            f"{quote.name} has no compound correlation, as its price does not depend on one. The pool's "
+            f"curves give {price}, against the quoted {quote.price}."
+        )
+    side = "most" if pricer.miss(quote, nearest, nearest) < 0 else "least"
+    return (
+        f"{quote.name} has no compound correlation from 0 to {HIGHEST:g}. The {side} that the model gives is "
+        f"{price}, at a correlation of {nearest:.2f}, against the quoted {quote.price}."
+    )

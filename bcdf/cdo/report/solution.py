@@ -1,0 +1,193 @@
+"""A solved deal in the report: the answer, what each limit costs, and the saving over bPOE."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from bcdf.cdo.config import CdoConfig
+from bcdf.cdo.deal import Deal, Structure
+from bcdf.cdo.figures import measure
+from bcdf.cdo.passes import ListSource
+from bcdf.cdo.report.economics import economics_topic, key_figures
+from bcdf.cdo.report.loss_distribution import loss_distribution
+from bcdf.cdo.report.structure import HELD, deal_line, structure_topic, weights_topic
+from bcdf.cdo.report.terms import terms_topic
+from bcdf.cdo.results import RISK_NAMES
+from bcdf.cdo.rules import name_cap_rules, obligor_rule, pool_rule, sector_rule
+from bcdf.engine.base import Engine
+from bcdf.report.exhibits import (
+    Bar,
+    Bars,
+    Cell,
+    Exhibit,
+    Exhibits,
+    KeyFigure,
+    TableExhibit,
+    Text,
+    Topic,
+    percent,
+    significant,
+)
+
+Result = Mapping[str, Any]
+
+VALIDATION = "Validation"
+_LOOSER = 0.05  # of a limit
+_HIGHER_CAP = 0.001
+_RISKS = {
+    "rcdf": "1 - rCDF is an upper bound on a tranche's default probability that also counts how deep its "
+    "losses go.",
+    "bpoe": "bPOE is an upper bound on a tranche's default probability that also counts how deep its "
+    "losses go.",
+    "poe": "A tranche's default probability is that of a loss above its attachment in any period.",
+}
+
+
+def deal_exhibits(
+    config: CdoConfig, deal: Deal, result: Result, source: ListSource, engine: Engine
+) -> Exhibits:
+    count = source.defaults.count
+    title = "CDO structure" if deal.flat or deal.periods == 1 else "Step-up CDO structure"
+    subtitle = f"{deal_line(deal)}. Limits on {RISK_NAMES[config.structure.risk]} over {count:,} scenarios."
+    terms = terms_topic(config, deal, count)
+    if result["objective"] is None:
+        return Exhibits(title, subtitle, topics=[terms])
+    weights = np.array([result["weights"][name] for name in deal.pool.names])
+    structure = Structure(weights, np.array([result["attachments"][tranche.name] for tranche in deal.rated]))
+    # A result of an earlier release lacks these figures.
+    economics = result.get("economics") or asdict(
+        measure(deal, structure, np.zeros(deal.columns.shape), source, engine).economics
+    )
+    topics = [
+        structure_topic(deal, structure, loss_distribution(deal, weights, source, engine), count),
+        Topic("Limits", list(_limits(deal, result))),
+        Topic("Cost", list(_cost(deal, result))),
+        economics_topic(economics),
+        weights_topic(deal, weights),
+        terms,
+    ]
+    return Exhibits(title, subtitle, list(_key_figures(deal, result, economics)), topics)
+
+
+def _key_figures(deal: Deal, result: Result, economics: Result) -> Iterator[KeyFigure]:
+    meaning = "of pool notional, in expected discounted spread payments"
+    cost = KeyFigure("Cost", f"{economics['cost_bp']:,.2f} bp", meaning)
+    expected_loss, net = key_figures(economics)
+    yield net if deal.net else cost
+    if (bpoe := result["bpoe_objective"]) and not _as_bpoe(deal):
+        share = f"{result['saving_bp'] / bpoe:.2%} less than" if bpoe > 0 else "from"
+        note = f"{share} the bPOE structure's {bpoe:,.2f} bp"
+        if confidence := result.get("confidence"):
+            note = f"from {bpoe:,.2f} bp. A safety margin then adds {confidence['cost_bp']:,.2f} bp"
+        yield KeyFigure("Saving over bPOE", f"{result['saving_bp']:,.2f} bp", note)
+    yield expected_loss
+    yield cost if deal.net else net
+    held, floor = sum(weight > HELD for weight in result["weights"].values()), deal.pool.section.min_income_bp
+    note = f"a year, from {held:,} of {len(deal.pool.names):,} names"
+    note += "" if floor is None else f". The floor is {floor:g} bp"
+    yield KeyFigure("Pool income", f"{result['income_bp']:,.2f} bp", note)
+    if (turnover := result.get("turnover")) is not None:
+        cap = deal.pool.section.max_turnover
+        note = "of the pool was traded" + ("" if cap is None else f". The cap is {cap:.2%}")
+        yield KeyFigure("Turnover", f"{turnover:.2%}", note)
+    yield KeyFigure(VALIDATION, "Not run", "bcdf validate tests the limits on fresh scenarios", "quiet")
+
+
+def _limits(deal: Deal, result: Result) -> Iterator[Exhibit]:
+    risk, limits = result["risk"], result["limits"]
+    plain = [] if risk == "poe" else ["default_probability"]
+    header = ["Tranche", "Limit", RISK_NAMES[risk].replace("default", "Default"), "Use of the limit"]
+    rows = [
+        [name, percent(row["limit"]), percent(row["value"]), f"{row['value'] / row['limit']:.1%}"]
+        + [percent(row[key]) for key in plain]
+        for name, row in reversed(limits.items())
+    ]
+    caption = f"On the scenarios that the optimiser saw. {_RISKS[risk]}"
+    yield TableExhibit(header + ["Default probability"] * len(plain), rows, caption=caption)
+    if confidence := result.get("confidence"):
+        price = "" if confidence["cost_bp"] is None else f" That costs {confidence['cost_bp']:,.2f} bp."
+        level = f"{100 * confidence['level']:.4g}%"
+        yield Text(
+            f"The limits were tightened until all held on independent scenarios with {level} "
+            f"confidence.{price}"
+        )
+    elif any(row["value"] > 0.98 * row["limit"] for row in limits.values()):
+        yield Text(
+            "A limit that is used in full here has about an even chance, or worse, of being broken on other "
+            "scenarios. The setting structure.confidence leaves a margin."
+        )
+    if relaxations := list(_relaxations(deal, result)):
+        yield TableExhibit(
+            ["Rule", "If it went", f"The {'net ' * deal.net}cost would fall by about"],
+            [[rule, change, _saving(saving)] for rule, change, saving in relaxations],
+            "What relaxing each rule is worth",
+            "From the dual prices of the last master problem, in bp of pool notional, one rule at a time. "
+            "They are slopes at this structure, so a larger step tends to save less than in proportion.",
+            text_columns=2,
+        )
+
+
+def _saving(saving: float) -> Cell:
+    return Cell(f"{significant(saving)} bp") if saving >= 5e-5 else Cell("nothing", tone="quiet")
+
+
+def _relaxations(deal: Deal, result: Result) -> Iterator[tuple[str, str, float]]:
+    """A price is the change in cost for a unit rise of its rule."""
+    for name, row in reversed(result["limits"].items()):
+        if row["price"] is not None:
+            limit, step = row["limit"], min(_LOOSER * row["limit"], (1 - row["limit"]) / 2)
+            yield (
+                f"Limit of {name}",
+                f"from {percent(limit)} to {percent(limit + step)}",
+                -row["price"] * step,
+            )
+    if deal.pool.fixed_weights is not None:
+        return
+    if result["income_price"] is not None and (floor := deal.pool.section.min_income_bp):
+        step = min(1.0, floor)
+        yield "Income floor", f"from {floor:g} to {floor - step:g} bp", result["income_price"] * step
+    pool, prices = deal.pool, result["rule_prices"]
+    for key, label in (("max_expected_loss", "Limit on expected loss"), ("max_turnover", "Cap on turnover")):
+        if (cap := getattr(pool.section, key)) is not None and pool_rule(deal, key) in prices:
+            yield label, _raised(cap), -prices[pool_rule(deal, key)] * _HIGHER_CAP
+    cap_rules = {*name_cap_rules(deal), *(obligor_rule(deal, obligor) for obligor in pool.obligor_caps)}
+    if on_names := sum(prices.get(name, 0.0) for name in sorted(cap_rules)):
+        caps = set(pool.caps.tolist())
+        change = _raised(caps.pop()) if len(caps) == 1 else f"up by {100 * _HIGHER_CAP:g} percentage points"
+        yield f"Cap on each {'obligor' if pool.obligors else 'name'}", change, -on_names * _HIGHER_CAP
+    for sector, cap in pool.sector_caps.items():
+        if price := prices.get(sector_rule(deal, sector)):
+            yield f"Cap on {sector}", _raised(cap), -price * _HIGHER_CAP
+
+
+def _raised(cap: float) -> str:
+    return f"from {100 * cap:.5g}% to {100 * (cap + _HIGHER_CAP):.5g}%"
+
+
+def _as_bpoe(deal: Deal) -> bool:
+    """Losses only grow, so under one attachment the last period alone counts."""
+    return deal.flat or deal.periods == 1
+
+
+def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
+    total = sum(result["tranche_costs"].values())
+    bars = [
+        Bar(name, cost, f"{cost:z,.2f} bp", f"{cost / (total or 1):z.1%} of the cost")
+        for name, cost in reversed(result["tranche_costs"].items())
+    ]
+    caption = "Each tranche is paid its spread on what is left of it at the end of each period."
+    yield Bars("Expected discounted spread payments", bars, caption)
+    if result["risk"] == "rcdf" and _as_bpoe(deal):
+        yield Text("With one attachment for each tranche, 1 - rCDF equals bPOE, so it saves nothing over it.")
+    elif (bpoe := result["bpoe_objective"]) is not None:
+        costs = "has a net cost of" if deal.net else "costs"
+        before = ", before tightening," if "confidence" in result else ""
+        yield Text(
+            f"The best structure under the same limits on bPOE{before} {costs} {bpoe:,.2f} bp. "
+            "bPOE gives an excess loss the same weight in every period. rCDF chooses a weight for each, and "
+            f"that saves {result['saving_bp']:,.2f} bp."
+        )
+    elif result["risk"] == "rcdf" and result["status"] == "solved":
+        yield Text("A warm start skips the bPOE structure, so the saving over it was not measured.", "quiet")

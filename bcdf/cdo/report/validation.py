@@ -1,0 +1,221 @@
+"""A validation as tables and words, for the report, the terminal and a CSV file."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from bcdf.cdo.economics import summary_lines
+from bcdf.cdo.report.solution import VALIDATION
+from bcdf.cdo.results import RISK_NAMES
+from bcdf.cdo.validation.fresh_sample import LIMITED, PRICED
+from bcdf.cdo.validation.rules import listed
+from bcdf.report.exhibits import (
+    Bar,
+    Bars,
+    Cell,
+    Exhibit,
+    Facts,
+    KeyFigure,
+    TableExhibit,
+    Text,
+    Tone,
+    Topic,
+    percent,
+    significant,
+)
+from bcdf.report.sheets import Sheet
+
+Validation = Mapping[str, Any]
+
+_TONES: dict[str, Tone] = {"holds": "good", "undecided": "warning", "broken": "bad", PRICED: "plain"}
+_VERDICTS = {"holds": "Holds", "undecided": "Too close to call", "broken": "Broken"}
+_OVERALL = {"holds": "All limits hold", "undecided": "Undecided", "broken": "Not passed", PRICED: "Priced"}
+_MEASURES = {
+    "default_probability": ("Default probability", ""),
+    "one_minus_rcdf": ("1 - rCDF", ""),
+    "expected_loss": (
+        "Expected loss",
+        "Write-downs up to maturity, not discounted, over the tranche's mean width.",
+    ),
+    "fair_spread_bp": (
+        "Fair spread",
+        "The spread at which premiums, with any upfront, pay for write-downs under the scenarios' "
+        "probabilities. Write-downs fall in mid-period, with accrued premium. A step is notional issued or "
+        "repaid at par.",
+    ),
+    "fair_upfront": (
+        "Fair upfront",
+        "What the tranche's holder must be paid at the start, beside its running spread, as a part of its "
+        "notional in the first period. If it is negative, the holder pays.",
+    ),
+}
+_SHEET_MEASURES = (
+    "default_probability",
+    "one_minus_rcdf",
+    "bpoe",
+    "expected_loss",
+    "expected_loss_bp",
+    "fair_spread_bp",
+    "fair_upfront",
+    "cost_bp",
+)
+_FIGURES = ("estimate", "low", "high", "in_sample")
+
+
+def status(validation: Validation) -> Text:
+    return Text(_OVERALL[validation["verdict"]], _TONES[validation["verdict"]])
+
+
+def key_figure(validation: Validation) -> KeyFigure:
+    verdicts = [row["verdict"] for row in validation["tranches"].values() if row["verdict"]]
+    words = {"broken": "broken", "undecided": "too close to call", "holds": "held"}
+    counts = [f"{verdicts.count(verdict)} {word}" for verdict, word in words.items() if verdict in verdicts]
+    note = f"on {_scenarios(validation)}" + ("" if set(verdicts) <= {"holds"} else f": {', '.join(counts)}")
+    if any(rule["verdict"] == "broken" for rule in validation["rules"]):
+        note += ". A rule of the deal is broken"
+    return KeyFigure(VALIDATION, status(validation).text, note, status(validation).tone)
+
+
+def conclusion(validation: Validation) -> str:
+    """The verdict in a sentence or two."""
+    named: dict[str, list[str]] = {"broken": [], "undecided": [], "holds": []}
+    for name, row in reversed(validation["tranches"].items()):
+        named.get(row["verdict"], []).append(name)
+    lead = f"On {_scenarios(validation)}, at {_level(validation)} confidence"
+    if named["broken"] or named["undecided"]:
+        phrases = {"broken": "is broken", "undecided": "is too close to call", "holds": "holds"}
+        parts = [f"{phrases[verdict]} for {listed(names)}" for verdict, names in named.items() if names]
+        sentence = f"{lead}, the limit {'; it '.join(parts)}."
+    elif named["holds"]:
+        sentence = f"{lead}, every tranche's limit holds."
+    else:
+        sentence = f"The structure was priced on {_scenarios(validation)}. It has no limits to test."
+    broken = [rule["rule"].lower() for rule in validation["rules"] if rule["verdict"] == "broken"]
+    return sentence + (f" The structure breaks the deal's {' and '.join(broken)}." if broken else "")
+
+
+def findings(validation: Validation) -> Iterator[TableExhibit]:
+    limited, rows = LIMITED[validation["risk"]], dict(reversed(validation["tranches"].items()))
+    columns = ["In sample", "Out of sample", f"{_level(validation)} interval"]
+    judged = {name: row for name, row in rows.items() if row["verdict"]}
+    if judged:
+        yield TableExhibit(
+            ["Tranche", "Verdict", "Limit", *columns],
+            [
+                [name, _verdict(row["verdict"]), percent(row["limit"]), *_figures(row[limited], limited)]
+                for name, row in judged.items()
+            ],
+            f"Limits on {RISK_NAMES[validation['risk']]}",
+            "A limit holds if the whole interval is at or below it, and is broken if all of it is above.",
+            text_columns=2,
+        )
+    if validation["subject"] != "result" and (rules := validation["rules"]):
+        checks = [[rule["rule"], _verdict(rule["verdict"]), rule["finding"]] for rule in rules]
+        yield TableExhibit(["Rule", "Verdict", "Finding"], checks, "The deal's other rules", text_columns=3)
+    yield TableExhibit(["", *columns], [["Whole deal", *_figures(validation["cost_bp"], "cost_bp")]], "Cost")
+    upfronts = any(row.get("upfront") for row in rows.values())
+    for measure, (title, caption) in _MEASURES.items():
+        shown = {name: row for name, row in rows.items() if measure in row}
+        if not shown or (measure == limited and len(judged) == len(rows) - 1):
+            continue  # an earlier release did not measure it, or the table of limits has it
+        terms = ["Spread paid", *["Upfront paid"] * upfronts] if measure.startswith("fair_") else []
+        cells = [
+            [name, *_paid(row)[: len(terms)], *_figures(row[measure], measure)] for name, row in shown.items()
+        ]
+        yield TableExhibit(["Tranche", *terms, *columns], cells, title, caption)
+
+
+def _paid(row: Mapping[str, Any]) -> list[str]:
+    return [f"{row['spread_bp']:,g} bp", f"{100 * row.get('upfront', 0.0):g}%"]
+
+
+def economics_lines(validation: Validation) -> list[list[str]]:
+    """The expected losses and the net cost out of sample, which an earlier release did not measure."""
+    return summary_lines(validation["economics"]) if "economics" in validation else []
+
+
+def validation_topic(validation: Validation) -> Topic:
+    scenarios, created = validation["scenarios"], validation["created"].replace("T", " ").replace("Z", " UTC")
+    if scenarios["file"] is None:
+        origin = (
+            f"drawn from the deal's model with seed {scenarios['seed']}, independently of the optimiser's"
+        )
+    else:
+        origin = f"read from {scenarios['file']}"
+    method = (
+        f"Validated at {created} by bcdf {validation['versions']['bcdf']}, on scenarios {origin} (digest "
+        f"{scenarios['digest']}). The sample is the deal's own {validation['in_sample_count']:,} scenarios. "
+        "Each interval stands alone, and covers sampling error only, not an error in the model of defaults. "
+    )
+    if replicates := scenarios.get("replicates"):
+        method += (
+            f"It is Student's t interval among {replicates} independent replicates of tail scenarios. An "
+            "event that some replicate never saw gets the wider interval of independent scenarios."
+        )
+    else:
+        method += (
+            "It is a beta interval with one worst-case scenario added at each end, which for a probability "
+            "over equally likely scenarios is that of Clopper and Pearson."
+        )
+    exhibits: list[Exhibit] = [Text(conclusion(validation), status(validation).tone)]
+    exhibits += [Text(warning, "warning") for warning in validation["warnings"]]
+    tables: list[Exhibit] = [*findings(validation)]
+    if (use := _use(validation)).bars:
+        tables.insert(1, use)  # below the table of limits
+    if lines := economics_lines(validation):
+        tables.append(Facts(lines, "Losses and income out of sample"))
+    return Topic(VALIDATION, [*exhibits, *tables, Text(method, "quiet")])
+
+
+def _use(validation: Validation) -> Bars:
+    bars = []
+    for name, row in reversed(validation["tranches"].items()):
+        if row["verdict"]:
+            use, low, high = (row[LIMITED[validation["risk"]]][key] / row["limit"] for key in _FIGURES[:3])
+            tone = _TONES[row["verdict"]]
+            bars.append(Bar(name, use, f"{use:.1%}", mark=1.0, interval=(low, high), tone=tone))
+    caption = "The upright line is the limit, and the level one is the interval."
+    return Bars("Use of each limit out of sample", bars, caption)
+
+
+def validation_sheet(validation: Validation) -> Sheet:
+    limited, rows = LIMITED[validation["risk"]], []
+    for name, row in validation["tranches"].items():
+        for measure in filter(row.get, _SHEET_MEASURES):
+            judged = [row["limit"], row["verdict"]] if measure == limited else [None, None]
+            rows.append([name, measure, *(row[measure][key] for key in _FIGURES), *judged])
+    rows.append([None, "cost_bp", *(validation["cost_bp"][key] for key in _FIGURES), None, None])
+    return Sheet(["tranche", "measure", *_FIGURES, "limit", "verdict"], rows)
+
+
+def _scenarios(validation: Validation) -> str:
+    scenarios = validation["scenarios"]
+    kind = "other" if scenarios["file"] else "fresh tail" if scenarios.get("replicates") else "fresh"
+    return f"{scenarios['count']:,} {kind} scenarios"
+
+
+def _level(validation: Validation) -> str:
+    return f"{100 * validation['level']:.6g}%"
+
+
+def _verdict(verdict: str) -> Cell:
+    return Cell(_VERDICTS[verdict], tone=_TONES[verdict])
+
+
+def _figures(figures: Mapping[str, float | None] | None, measure: str) -> list[str]:
+    """In sample, out of sample and the interval, with the decimals that the interval's width calls for."""
+    if figures is None:
+        return ["", "no notional", ""]
+    factor, unit = (1, " bp") if measure.endswith("_bp") else (100, "%")
+    estimate, low, high, in_sample = (
+        None if figures[key] is None else factor * (figures[key] or 0) for key in _FIGURES
+    )
+    width = (high or 0.0) - (low or 0.0)
+    decimals = min(max(1 - math.floor(math.log10(width)), 0), 8) if width > 0 else None
+
+    def shown(value: float | None) -> str:
+        if value is None:
+            return "infinite"
+        return significant(value) if decimals is None else f"{value:z,.{decimals}f}"
+
+    return [shown(in_sample) + unit, shown(estimate) + unit, f"{shown(low)} to {shown(high)}{unit}"]

@@ -1,0 +1,223 @@
+"""A solved structure as the keys of result.json, and as tables."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bcdf.cdo.config import StructureSection
+from bcdf.cdo.deal import NO_WIDTH, Deal
+from bcdf.cdo.economics import summary_lines
+from bcdf.cdo.figures import Figures
+from bcdf.cdo.limit_search import SearchNotes
+from bcdf.cdo.problem import limit_name
+from bcdf.cdo.rules import pool_rule
+from bcdf.report.sheets import Sheet
+from bcdf.solver.problem import Problem
+from bcdf.solver.scaling.rules import best_reach
+from bcdf.solver.state import State
+
+RISK_NAMES = {"rcdf": "1 - rCDF", "bpoe": "bPOE", "poe": "default probability"}
+# For each key of [pool]: 1 for a floor or -1 for a cap, and the words for the best that can be reached.
+_REACHES = {
+    "min_income_bp": (1, "allow an income of at most {:.6g} bp"),
+    "max_expected_loss": (-1, "need an expected loss of at least {:z.6g}"),
+    "max_turnover": (-1, "need a turnover of at least {:z.6g}"),
+}
+
+
+def name_slacks(result: dict[str, Any], deal: Deal) -> None:
+    """Key the solver's slacks by tranche."""
+    names = {limit_name(tranche.name): tranche.name for tranche in deal.rated}
+    for step in result["steps"]:
+        step["slacks"] = {names[name]: slack for name, slack in step["slacks"].items()}
+    for row in result["iterations"]:
+        row["slacks"] = {
+            step: {names[name]: slack for name, slack in slacks.items()}
+            for step, slacks in row["slacks"].items()
+        }
+
+
+def explain_no_answer(result: dict[str, Any], deal: Deal, problem: Problem) -> dict[str, Any]:
+    """For each limit on the pool that is part of the conflict, say how far the other rules let it go."""
+    rules, conflict = problem.rules, result["message"]
+    for key, (sign, words) in _REACHES.items():
+        given = getattr(deal.pool.section, key) is not None
+        if result["status"] != "infeasible" or not given or pool_rule(deal, key) not in conflict:
+            continue
+        row = rules.row_names.index(pool_rule(deal, key))
+        lower, upper = rules.row_lower.copy(), rules.row_upper.copy()
+        lower[row], upper[row] = -np.inf, np.inf
+        reach = best_reach(replace(rules, row_lower=lower, row_upper=upper), sign * rules.matrix[row])
+        if reach is not None:
+            result["message"] += f" The other rules {words.format(sign * reach)}."
+    return result
+
+
+def describe(
+    result: dict[str, Any],
+    section: StructureSection,
+    deal: Deal,
+    state: State,
+    figures: Figures,
+    count: int,
+) -> dict[str, Any]:
+    answer = state.answer
+    assert answer is not None
+    structure, names = deal.structure(answer.w), [tranche.name for tranche in deal.rated]
+    limits = {}
+    for index, tranche in enumerate(deal.rated):
+        term, solver_limit = limit_name(tranche.name), float(SearchNotes.of(state).limits[index])
+        probability = float(figures.default_probability[index])
+        price = answer.prices.get(term)
+        limits[tranche.name] = {
+            "limit": tranche.limit,
+            "value": probability if section.risk == "poe" else answer.values[term],
+            "default_probability": probability,
+            "rating": tranche.rating,
+            "solver_limit": solver_limit,
+            # The solver's limit moves in proportion to the deal's.
+            "price": None if price is None else price * solver_limit / float(deal.limits[index]),
+            "a": answer.a[term].tolist(),
+        }
+    own_names = {limit_name(name) for name in names}
+    has_floor = deal.pool.section.min_income_bp is not None
+    result |= {
+        "objective": figures.objective,
+        "objective_kind": section.objective,
+        "cost_bp": figures.economics.cost_bp,
+        "economics": asdict(figures.economics),
+        "turnover": deal.turnover(structure.weights),
+        "weights": dict(zip(deal.pool.names, structure.weights.tolist(), strict=True)),
+        "attachments": dict(zip(names, structure.attachments.tolist(), strict=True)),
+        "limits": limits,
+        "tranche_costs": dict(zip([t.name for t in deal.tranches], figures.cost_bp.tolist(), strict=True)),
+        "income_bp": float(deal.pool.spread_bp @ structure.weights),
+        "income_price": answer.prices.get(pool_rule(deal, "min_income_bp")) if has_floor else None,
+        "rule_prices": {name: price for name, price in answer.prices.items() if name not in own_names},
+        "scenarios": {
+            "count": count,
+            "periods": deal.periods,
+            "period_years": deal.period_years,
+        },
+        **_comparisons(section, state),
+    }
+    if section.risk == "poe" and result["status"] == "solved":
+        result["optimum"], result["proved"] = "heuristic", False
+        result["message"] = (
+            "A heuristic: the buffered limits were calibrated until each default probability met its limit. "
+            "The structure keeps the limits, and a cheaper one may exist."
+        )
+    result["headline"] = _headline(result, section, deal)
+    result["warnings"] += _warnings(deal, structure.attachments)
+    return result
+
+
+def _comparisons(section: StructureSection, state: State) -> dict[str, Any]:
+    """The first w-step of a cold start is at a = 1, so it is the bPOE structure."""
+    assert state.answer is not None
+    notes = SearchNotes.of(state)
+    untightened = state.answer.objective if notes.first_objective is None else notes.first_objective
+    first = next((step.objective for step in state.log if step.step == "w-step"), None)
+    bpoe = first if section.risk == "rcdf" and not notes.warm else None
+    found: dict[str, Any] = {
+        "bpoe_objective": bpoe,
+        "saving_bp": None if bpoe is None else max(bpoe - untightened, 0.0),
+    }
+    if section.confidence is not None:
+        assert notes.kept is not None
+        found["confidence"] = {
+            "level": section.confidence,
+            "cost_bp": None if section.risk == "poe" else state.answer.objective - untightened,
+            "upper_use": notes.kept.use.tolist(),
+        }
+    return found
+
+
+def _headline(result: Mapping[str, Any], section: StructureSection, deal: Deal) -> list[list[str]]:
+    """The figure that was minimised comes first."""
+    spreads = ["Cost", f"{result['cost_bp']:.2f} bp of pool notional, in expected discounted spread payments"]
+    expected_loss, net = summary_lines(result["economics"])
+    lines = [net if deal.net else spreads]
+    if (bpoe := result["bpoe_objective"]) is not None:
+        when = ", before tightening" if section.confidence else ""
+        share = f"{result['saving_bp'] / bpoe:.2%} of" if bpoe > 0 else "from"
+        lines.append(["Saving over bPOE", f"{result['saving_bp']:.2f} bp ({share} {bpoe:.2f}){when}"])
+    if section.confidence is not None:
+        cost = result["confidence"]["cost_bp"]
+        extra = "" if cost is None else f", for {cost:.2f} bp"
+        lines.append(
+            ["Confidence", f"{section.confidence:.4g} that all limits hold on fresh scenarios{extra}"]
+        )
+    lines += [expected_loss, spreads if deal.net else net]
+    held = sum(weight > 1e-6 for weight in result["weights"].values())
+    lines.append(
+        ["Pool", f"{held} of {len(result['weights'])} names, with an income of {result['income_bp']:.2f} bp"]
+    )
+    if (turnover := result["turnover"]) is not None:
+        cap = deal.pool.section.max_turnover
+        lines.append(
+            [
+                "Turnover",
+                f"{turnover:.2%} of the pool" + ("" if cap is None else f", under a cap of {cap:.2%}"),
+            ]
+        )
+    lines.append(
+        ["Limits", f"on {RISK_NAMES[section.risk]}, over {result['scenarios']['count']:,} scenarios"]
+    )
+    against = [
+        f"{name} {row['default_probability']:.3%} against {row['rating']}'s "
+        f"{row['limit'] / section.buffer:.3%}"
+        for name, row in result["limits"].items()
+        if row["rating"]
+    ]
+    if against:
+        note = ". A rating's rate is a target. structure.rating_buffer = 1 makes it a bound"
+        lines.append(["Default probability", ", ".join(against) + note * (section.buffer > 1)])
+    return lines
+
+
+def _warnings(deal: Deal, attachments: np.ndarray) -> list[str]:
+    warnings = []
+    if deal.pool.section.max_turnover is not None and deal.held is None:
+        warnings.append(
+            "pool.max_turnover was not applied, as there are no earlier weights to trade from. They come "
+            "from --warm-start, or from the last recomputation."
+        )
+    widths = np.diff(attachments, axis=0, prepend=0.0, append=1.0)
+    for tranche, width in zip(deal.tranches, widths, strict=True):
+        if len(periods := np.flatnonzero(width < NO_WIDTH) + 1):
+            when = "any period" if len(periods) == deal.periods else f"period {', '.join(map(str, periods))}"
+            warnings.append(f"Tranche {tranche.name} has no width in {when}.")
+    for (junior, senior), width in zip(pairwise(deal.rated), widths[1:], strict=False):
+        assert junior.limit is not None
+        assert senior.limit is not None
+        if senior.limit >= junior.limit and (width < NO_WIDTH).any():
+            warnings.append(
+                f"The limit of tranche {senior.name}, {senior.limit:.4g}, is no tighter than the "
+                f"{junior.limit:.4g} of tranche {junior.name} below it, so {junior.name} is left empty and "
+                f"more scenarios will not help. Give {senior.name} a lower limit, or drop {junior.name}."
+            )
+    return warnings
+
+
+def sheets(deal: Deal, result: Mapping[str, Any]) -> dict[str, Sheet]:
+    pool = deal.pool
+    terms = dict(
+        zip(pool.names, zip(pool.spread_bp.tolist(), pool.recovery.tolist(), strict=True), strict=True)
+    )
+    weights = [[name, weight, *terms.get(name, (None, None))] for name, weight in result["weights"].items()]
+    periods = [f"period_{period}" for period in range(1, result["scenarios"]["periods"] + 1)]
+    columns = ["limit", "value", "default_probability", "price", "standard_error"]
+    return {
+        "attachments": Sheet(
+            ["tranche", *periods], [[name, *points] for name, points in result["attachments"].items()]
+        ),
+        "limits": Sheet(
+            ["tranche", *columns],
+            [[name, *(row.get(key) for key in columns)] for name, row in result["limits"].items()],
+        ),
+        "weights": Sheet(["name", "weight", "spread_bp", "recovery"], weights),
+    }

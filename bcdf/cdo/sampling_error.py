@@ -1,0 +1,150 @@
+"""How exact a solved structure's figures are: their standard errors, and the scenarios behind each limit.
+
+Plain scenarios are independent, so the errors follow from the spread among them. Tail scenarios are not.
+Their errors come from the spread among fresh replicates, each drawn just as the optimiser's own were.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from bcdf.cdo import kernel, passes
+from bcdf.cdo.deal import Deal, Structure
+from bcdf.cdo.figures import ROUNDING, pool_net_bp
+from bcdf.cdo.kernel import DefaultLists
+from bcdf.cdo.passes import ListSource
+from bcdf.credit.scenarios.defaults import Defaults
+from bcdf.credit.scenarios.plan import ScenarioPlan
+from bcdf.engine.base import Engine
+from bcdf.interruption import check_stop
+from bcdf.risk.aggregate import Floats
+
+# The streams of fresh scenarios. Each is independent of the others, and of the optimiser's sample.
+CONFIDENCE_STREAM, VALIDATION_STREAM, ERROR_STREAM = 1, 2, 3
+VALIDATION_COUNT = 1_000_000  # the fewest scenarios of a validation, unless the user says otherwise
+FEW_SCENARIOS = 50  # in a limit's tail
+RISKS = slice(2, None)  # of the outcomes
+
+
+@dataclass(frozen=True)
+class ScenarioFigures:
+    """A structure's figures in each scenario. It holds no pool, so it pickles small."""
+
+    loss: Floats  # (names,): to the pool, when each defaults
+    attachments: Floats
+    a: Floats | None  # of each buffered limit. None where the limits are on the default probability
+    payments: Floats  # (tranches, periods): today's value in bp of a unit that is left below each detachment
+    net_per_default: Floats | None  # (periods, names), under the net objective
+
+    @classmethod
+    def of(cls, deal: Deal, structure: Structure, a: Floats | None) -> Self:
+        net = deal.net_per_default * structure.weights if deal.net else None
+        payments = np.outer(deal.spread_steps, deal.annuities)
+        return cls(structure.weights * deal.loss_given_default, structure.attachments, a, payments, net)
+
+    def outcomes(self, chunk: DefaultLists) -> Floats:
+        """(outcomes, scenarios): the objective up to a constant, the pool's last loss, and each risk."""
+        losses = passes.losses(chunk, self.loss, self.attachments.shape[1]).T.copy()
+        objective, risks = self.payments[-1] @ (1 - losses), []
+        for index, attachment in enumerate(self.attachments):
+            excess = losses - attachment[:, np.newaxis]
+            objective -= self.payments[index] @ np.minimum(excess, 0.0)
+            if self.a is None:
+                risks.append((excess > ROUNDING).any(axis=0))
+            else:
+                risks.append(np.maximum((self.a[index, :, np.newaxis] * excess).max(axis=0) + 1, 0.0))
+        if self.net_per_default is not None:
+            objective += pool_net_bp(chunk, self.net_per_default)
+        return np.vstack([objective, losses[-1], *risks])
+
+    def sums(self, chunk: DefaultLists) -> Floats:
+        return self.outcomes(chunk) @ chunk.probabilities
+
+
+@dataclass(frozen=True)
+class SamplingError:
+    covariance: Floats  # of the estimates of the outcomes' means
+    replicates: int | None  # from whose spread it was found. None for independent scenarios
+
+    @property
+    def of_limits(self) -> Floats:
+        return np.sqrt(np.maximum(np.diag(self.covariance)[RISKS], 0.0))
+
+    def half_widths(self, level: float = 0.95) -> Floats:
+        """Of each limit's two-sided interval."""
+        return self.score((1 + level) / 2) * self.of_limits
+
+    def score(self, probability: float) -> float:
+        """The standard errors by which an estimate falls short with at most 1 - `probability`."""
+        return float(stdtrit(self.replicates - 1, probability) if self.replicates else ndtri(probability))
+
+    def of_optimum(self, loss_price: float, limit_prices: list[float]) -> float:
+        """Of the least cost. An error in a limited figure moves that as a change in its limit would.
+
+        A price is the change in the objective for a unit rise of the limit.
+        """
+        slopes = np.array([1.0, -loss_price, *np.negative(limit_prices)])
+        return float(np.sqrt(max(slopes @ self.covariance @ slopes, 0.0)))
+
+
+def sample_error(
+    figures: ScenarioFigures, plan: ScenarioPlan, sample: Defaults, engine: Engine
+) -> SamplingError:
+    """The error of the figures on `sample`, which `plan` simulated."""
+    if plan.sampler is None:
+        moments = engine.reduce(ListSource(sample), _moments, figures)
+        means = moments[0]
+        return SamplingError((moments[1:] - np.outer(means, means)) / max(sample.count - 1, 1), None)
+    others = plan.sampler.like_sample(plan.section.seed or 0, sample.count, ERROR_STREAM)
+    # They are read once, so they are kept out of the workers' caches.
+    sums_at = partial(_sums_at, figures, ListSource(others))
+    sums = engine.map(sums_at, range(others.chunk_count), lambda done: check_stop())
+    covariance = np.cov(np.array(sums) * len(sums), rowvar=False)
+    return SamplingError(covariance / plan.sampler.replicates_in(sample.count), len(sums))
+
+
+def replicate_means(scenarios: Defaults, engine: Engine, sums: Callable[[DefaultLists], Floats]) -> Floats:
+    """(replicates, outcomes), for scenarios whose chunks are replicates. `sums` weights by probability."""
+    return np.array(engine.reduce(ListSource(scenarios), _in_a_list, sums)) * scenarios.chunk_count
+
+
+def tail_counts(figures: ScenarioFigures, limits: Floats, scenarios: Defaults, engine: Engine) -> Floats:
+    """How many scenarios make up each limit's tail: the limit, over a typical probability in that tail.
+
+    Where no scenario is in the tail, the typical probability is that of the whole sample.
+    """
+    if not scenarios.weighted:
+        return limits * scenarios.count
+    sums = engine.map(partial(_tail_sums, figures, scenarios), range(scenarios.chunk_count))
+    mass, squares = np.sum(sums, axis=0)
+    typical = np.divide(squares[1:], mass[1:], out=np.full(len(limits), squares[0]), where=mass[1:] > 0)
+    return limits / typical
+
+
+def _moments(chunk: DefaultLists, figures: ScenarioFigures) -> Floats:
+    values = figures.outcomes(chunk)
+    weighted = values * chunk.probabilities
+    return np.vstack([weighted.sum(axis=1), weighted @ values.T])
+
+
+def _sums_at(figures: ScenarioFigures, source: ListSource, index: int) -> Floats:
+    return figures.sums(source.load(index))
+
+
+def _in_a_list(chunk: DefaultLists, sums: Callable[[DefaultLists], Floats]) -> list[Floats]:
+    return [sums(chunk)]
+
+
+def _tail_sums(figures: ScenarioFigures, scenarios: Defaults, index: int) -> Floats:
+    """(2, 1 + limits): the sums of the probabilities and of their squares, over all rows and each tail."""
+    periods, probabilities = scenarios.read(index)
+    assert probabilities is not None
+    # Equal scenarios are merged in a list, so their probabilities are squared before that.
+    chunks = [kernel.default_lists(periods, probabilities**power) for power in (1, 2)]
+    return np.array(
+        [[one.probabilities.sum(), *(figures.outcomes(one)[RISKS] > 0) @ one.probabilities] for one in chunks]
+    )

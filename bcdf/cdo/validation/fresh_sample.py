@@ -1,0 +1,191 @@
+"""A structure measured on scenarios that the optimiser never saw, beside those that it did."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bcdf.cdo import passes
+from bcdf.cdo.deal import Deal, Structure
+from bcdf.cdo.economics import Economics
+from bcdf.cdo.figures import ROUNDING, measure
+from bcdf.cdo.kernel import DefaultLists
+from bcdf.cdo.limit_search import effective_count
+from bcdf.cdo.passes import ListSource
+from bcdf.cdo.pricing.legs import Key, Legs, sample_moments
+from bcdf.cdo.problem import build_problem
+from bcdf.cdo.sampling_error import FEW_SCENARIOS, ScenarioFigures, replicate_means, tail_counts
+from bcdf.cdo.validation.intervals import Interval, mean_interval, ratio_interval, replicate_interval
+from bcdf.cdo.validation.rules import check_rules
+from bcdf.credit.scenarios.defaults import Defaults
+from bcdf.engine.base import Engine
+from bcdf.risk.aggregate import Floats
+from bcdf.solver.cuts import CutPool
+from bcdf.solver.evaluate import evaluate_terms
+from bcdf.solver.passes import Passes
+
+PRICED = "priced"  # the verdict on a structure that has no limits and breaks no rule
+LIMITED = {"rcdf": "one_minus_rcdf", "bpoe": "bpoe", "poe": "default_probability"}  # by structure.risk
+
+_TOLERANCE = 1e-6
+_AMPLE_TAIL_SCENARIOS = 65_536
+_NO_WIDTH = 1e-9
+
+Measures = dict[str, Interval | None]
+
+
+@dataclass(frozen=True)
+class Trial:
+    deal: Deal
+    structure: Structure
+    risk: str
+    level: float
+    engine: Engine
+
+    def run(self, sample: Defaults, fresh: Defaults) -> dict[str, Any]:
+        """The findings, as the keys of validation.json."""
+        seen = self._measure(sample, {}, with_intervals=False)
+        unseen = self._measure(fresh, seen.scalings, with_intervals=True)
+        tranches = {}
+        for tranche, before, after in zip(self.deal.tranches, seen.tranches, unseen.tranches, strict=True):
+            tranches[tranche.name] = {
+                "spread_bp": tranche.spread_bp,
+                "upfront": tranche.upfront,
+                "limit": tranche.limit,
+                "verdict": _verdict(after.get(LIMITED[self.risk]), tranche.limit),
+                **{name: _beside(after[name], before[name]) for name in after},
+            }
+        rules = check_rules(self.deal, self.structure, seen.economics.pool_expected_loss)
+        verdicts = {row["verdict"] for row in tranches.values()}
+        verdicts |= {rule.verdict for rule in rules if rule.verdict == "broken"}
+        rated, replicates = [tranche.name for tranche in self.deal.rated], fresh.chunks_are_replicates
+        return {
+            "verdict": next(
+                (verdict for verdict in ("broken", "undecided", "holds") if verdict in verdicts), PRICED
+            ),
+            "risk": self.risk,
+            "level": self.level,
+            "scenarios": {
+                "count": fresh.count,
+                "effective_count": None if replicates else effective_count(fresh, self.engine),
+                "replicates": fresh.chunk_count if replicates else None,
+                "digest": fresh.digest,
+            },
+            "in_sample_count": sample.count,
+            "cost_bp": _beside(unseen.cost, seen.cost),
+            "economics": asdict(unseen.economics),
+            "tranches": tranches,
+            "rules": [asdict(rule) for rule in rules],
+            "weights": dict(zip(self.deal.pool.names, self.structure.weights.tolist(), strict=True)),
+            "attachments": dict(zip(rated, self.structure.attachments.tolist(), strict=True)),
+            "warnings": list(self._warnings(fresh, unseen)),
+        }
+
+    def _warnings(self, fresh: Defaults, found: "_Findings") -> Iterator[str]:
+        if fresh.chunks_are_replicates and fresh.count >= _AMPLE_TAIL_SCENARIOS:
+            return  # counting would draw them all again, and they are spent on these very tails
+        figures = ScenarioFigures.of(self.deal, self.structure, found.scalings.get(LIMITED[self.risk]))
+        tails = tail_counts(figures, self.deal.limits, fresh, self.engine)
+        for tranche, tail in zip(self.deal.rated, tails, strict=True):
+            if tranche.limit is not None and tail < FEW_SCENARIOS:
+                yield (
+                    f"The limit of tranche {tranche.name} leaves about {tail:.3g} of the validation's "
+                    "scenarios in the tail, too few for a sharp test."
+                )
+
+    def _measure(
+        self, defaults: Defaults, earlier: Mapping[str, Floats], with_intervals: bool
+    ) -> "_Findings":
+        """`earlier` has the best a for each buffered measure on other scenarios."""
+        names = ["one_minus_rcdf", *(["bpoe"] if self.risk == "bpoe" else [])]
+        scalings = {name: self._best_scaling(defaults, name == "bpoe", earlier.get(name)) for name in names}
+        tried = scalings | {f"earlier {name}": a for name, a in earlier.items()}
+        found = self._means(Legs.of(self.deal, self.structure, tried), defaults, with_intervals)
+        widths = np.diff(self.structure.attachments, axis=0, prepend=0.0, append=1.0)
+        tranches = []
+        for index, tranche in enumerate(self.deal.tranches):
+            measures: Measures = {"default_probability": found["default", index]}
+            for name in names if index else ():
+                # The mean at any a is at least the true value, so either upper end will do.
+                own = found[name, index]
+                high = min(own.high, found.get((f"earlier {name}", index), own).high, 1.0)
+                estimate = min(own.estimate, high)
+                measures[name] = Interval(estimate, min(own.low, estimate), high)
+            width, notional = float(widths[index].mean()), float(widths[index, 0])
+            protection, premium = found["protection", index], found["premium", index]
+            spread = ratio_interval((protection - tranche.upfront * notional) * 1e4, premium)
+            unpaid = protection - premium * (tranche.spread_bp / 1e4)
+            measures |= {
+                "expected_loss": found["loss", index] * (1 / width) if width > _NO_WIDTH else None,
+                "expected_loss_bp": found["loss", index] * 1e4,
+                "fair_spread_bp": spread if width > _NO_WIDTH else None,
+                "fair_upfront": unpaid * (1 / notional) if notional > _NO_WIDTH else None,
+                "cost_bp": found["cost", index],
+            }
+            tranches.append(measures)
+        figures = measure(self.deal, self.structure, scalings[names[0]], ListSource(defaults), self.engine)
+        return _Findings(tranches, found["cost", None], scalings, figures.economics)
+
+    def _means(self, legs: Legs, defaults: Defaults, with_intervals: bool) -> dict[Key, Interval]:
+        no_scenarios = np.zeros((self.deal.periods, 0))
+        ceilings = {key: ceiling for key, _, ceiling in legs.outcomes(no_scenarios)}
+        if not with_intervals:
+            sums = self.engine.reduce(ListSource(defaults), _sums, legs).tolist()
+            return {key: Interval(mean, mean, mean) for key, mean in zip(ceilings, sums, strict=True)}
+        found: dict[Key, Interval] = {}
+        if defaults.chunks_are_replicates:
+            means = replicate_means(defaults, self.engine, partial(_sums, legs=legs))
+            for (key, ceiling), column in zip(ceilings.items(), means.T, strict=True):
+                if interval := replicate_interval(column, ceiling, self.level):
+                    found[key] = interval
+        if len(found) < len(ceilings):  # tail scenarios that are taken for independent ones err wide
+            for key, moments in sample_moments(legs, defaults, self.engine).items():
+                found.setdefault(key, mean_interval(moments, self.level))
+        return found
+
+    def _best_scaling(self, defaults: Defaults, equal_a: bool, guess: Floats | None) -> Floats:
+        """(rated tranches, periods): the a that attains each tranche's 1 - rCDF, or its bPOE."""
+        # A given structure may step up where the deal forbids it, and may have any coupons and no limits.
+        # None of those changes a tranche's risk, so they are replaced by ones that the solver takes.
+        first, *rated = (replace(tranche, spread_bp=1.0) for tranche in self.deal.tranches)
+        rated = [replace(tranche, limit=tranche.limit or 0.01) for tranche in rated]
+        deal = replace(self.deal, tranches=(first, *rated), flat=False)
+        problem = build_problem(deal, ListSource(defaults), self.engine, equal_a)
+        terms = list(problem.terms)
+        for index in np.flatnonzero((np.diff(self.structure.attachments) <= 0).all(axis=1)):
+            terms[index] = replace(terms[index], equal_a=True)  # with no step up, only the last period counts
+        passes = Passes(problem.oracle, terms, CutPool(terms, deal.variables))
+        guesses = {
+            index: guess[index] if guess is not None and guess[index].all() else None
+            for index in range(len(deal.rated))
+        }
+        # A round attachment can equal the largest loss, and must not lie just above it by the order of a sum.
+        w = deal.decision(self.structure)
+        w[deal.columns] -= ROUNDING
+        found = evaluate_terms(passes, w, guesses, _TOLERANCE)
+        return np.array([found[index].a for index in guesses])
+
+
+@dataclass(frozen=True)
+class _Findings:
+    tranches: list[Measures]
+    cost: Interval
+    scalings: dict[str, Floats]
+    economics: Economics
+
+
+def _sums(chunk: DefaultLists, legs: Legs) -> Floats:
+    losses = passes.losses(chunk, legs.loss, len(legs.discounts)).T.copy()
+    return np.array([values @ chunk.probabilities for _, values, _ in legs.outcomes(losses)])
+
+
+def _beside(fresh: Interval | None, sample: Interval | None) -> dict[str, float | None] | None:
+    return {**asdict(fresh), "in_sample": sample.estimate if sample else None} if fresh else None
+
+
+def _verdict(risk: Interval | None, limit: float | None) -> str | None:
+    if risk is None or limit is None:
+        return None
+    return "holds" if risk.high <= limit else "broken" if risk.low > limit else "undecided"

@@ -1,0 +1,171 @@
+"""Which column of a pool file holds what."""
+
+from collections.abc import Sequence
+
+from bcdf.credit.pool import headers
+from bcdf.credit.pool.config import PoolSection
+from bcdf.credit.pool.sideways import upright
+from bcdf.credit.pool.units import PoolColumn
+from bcdf.errors import InputError
+from bcdf.events import Emit, Notice
+from bcdf.scenarios.tables import header_key, read_table
+from bcdf.scenarios.tables.cells import is_text
+from bcdf.scenarios.tables.headers import listing
+
+_BENCHMARK_TENOR = 5.0
+_ESSENTIAL = ("name", "spread_bp")
+_EXAMPLES = {"spreads": ("3Y", "Spread5y"), "probabilities": ("PD1Y", "PD5Y")}
+
+
+class PoolFile:
+    """A pool's table. It finds each column by `pool.columns` or by a usual header, and keeps a record."""
+
+    def __init__(self, section: PoolSection, emit: Emit) -> None:
+        self.section = section
+        self._named = [header for header in section.columns.model_dump().values() if isinstance(header, str)]
+        usual = [word for role in ("name", "spread_bp", "recovery") for word in headers.USUAL[role].split()]
+        table = read_table(
+            section.file,
+            expect=(*self._named, "spread_bp", *usual),
+            options=section.format.options,
+            prefix="pool.format.",
+            emit=emit,
+        )
+        self.table = upright(table, section.columns.spread_bp, emit)
+        self._roles: dict[int, str] = {}
+        self._guesses: list[str] = []
+
+    def candidates(self, role: str) -> list[int]:
+        """The columns whose headers are usual for a role, less those that `pool.columns` names."""
+        taken = set(map(header_key, self._named))
+        free = [header for header in self.table.header if header_key(header) not in taken]
+        usual = headers.candidates(role, free)
+        if role == "spread_bp":
+            tenors = headers.tenors("spreads", free)
+            benchmark = [header for years, header in tenors if years == _BENCHMARK_TENOR]
+            usual = usual + benchmark or [header for _, header in tenors]
+        if role == "name":
+            usual = [header for header in usual if not headers.is_own("obligor", header)] or usual
+        return [self.table.header.index(header) for header in usual]
+
+    def find(self, role: str, *, needed: bool = True) -> int | None:
+        """The column of a role, if there is one. Two candidates for a role that is not `needed` are none."""
+        given = getattr(self.section.columns, role)
+        if given is False:
+            return None
+        if given is not None:
+            return self._claim(self.mapped(given, role), role)
+        usual = [self.table.header[column] for column in self.candidates(role)]
+        found = [header for header in usual if headers.is_own(role, header)] or usual
+        if len(found) > 1 and needed:
+            raise InputError(
+                f"{self.table.file}: the columns {' and '.join(map(repr, found))} could each be {role}. "
+                f"Name one in pool.columns.{role}."
+            )
+        if len(found) != 1:
+            return None
+        return self.take(
+            self.table.header.index(found[0]), role, [other for other in usual if other != found[0]]
+        )
+
+    def take(self, column: int, role: str, rivals: Sequence[str] = ()) -> int:
+        """Use a column that the config did not name, and note that for `report`."""
+        header = self.table.header[column]
+        if rivals:
+            self._guesses.append(f"{header!r} for {role}, and not {' or '.join(map(repr, rivals))}")
+        elif not headers.is_own(role, header):
+            self._guesses.append(f"{header!r} for {role}")
+        return self._claim(column, role)
+
+    def require(self, role: str) -> int:
+        column = self.find(role)
+        if column is None:
+            raise InputError(
+                f"{self.table.file}: no column is headed {role} or the like. {self._listing()} "
+                f"Name one in pool.columns.{role}.{self._other_layout() if role in _ESSENTIAL else ''}"
+            )
+        return column
+
+    def _other_layout(self) -> str:
+        """Advice for a file whose header is further down, or whose names run across it."""
+        table = self.table
+        for line, row in zip(table.lines, table.rows, strict=True):
+            if headers.heads_a_pool(row):
+                return (
+                    f" If the header is {listing([*filter(None, row)])}, set pool.format.header_row = {line}."
+                )
+        last = table.rows[-1]
+        if len(last) > 2 and not self.candidates("spread_bp") and not any(map(is_text, last[1:])):
+            return (
+                " If the names run across the header, give the label of the row of spreads instead, as in "
+                f'pool.columns.spread_bp = "{last[0]}".'
+            )
+        return " If the header is on another line, set pool.format.header_row."
+
+    def numbers(self, column: int, unit_key: str) -> PoolColumn:
+        return PoolColumn(self.table, column, getattr(self.section.units, unit_key), f"pool.units.{unit_key}")
+
+    def tenors(self, kind: str) -> dict[float, PoolColumn]:
+        """The columns of "spreads" or "probabilities", by rising years."""
+        mapped = getattr(self.section.columns, kind)
+        if mapped is not None:
+            columns = sorted((years, self.mapped(header, kind)) for header, years in mapped.items())
+            return {years: self.numbers(column, kind) for years, column in columns}
+        found = headers.tenors(kind, self.table.header)
+        if not found or len(dict(found)) < len(found):
+            raise InputError(
+                f"{self.table.file}: expected one column of {kind} for each tenor, headed like "
+                f"{' or '.join(_EXAMPLES[kind])}. {self._listing()} Give their years in pool.columns.{kind}."
+            )
+        self._refuse_side_table([header for _, header in found], kind)
+        listed = ", ".join(f"{header!r} ({years:g} years)" for years, header in found)
+        self._guesses.append(f"{listed} for {kind}")
+        return {years: self.numbers(self.table.header.index(header), kind) for years, header in found}
+
+    def _refuse_side_table(self, tenors: Sequence[str], kind: str) -> None:
+        """A header such as 8M may belong to another table on the same sheet."""
+        table, columns = self.table, sorted(map(self.table.header.index, tenors))
+        for column in columns:
+            fault = None
+            if not all(table.header[columns[0] : column]):
+                fault = "an unnamed column sets it apart from the others"
+            elif words := [row for row, text in enumerate(table.texts(column)) if is_text(text)]:
+                place = table.place(words[0], column).removeprefix(f"{table.file}, ")
+                fault = f"it holds {table.rows[words[0]][column]!r} ({place}), which is not a number"
+            if fault:
+                others = [table.header[other] for other in columns if other < column] or _EXAMPLES[kind]
+                example = ", ".join(
+                    f'"{header}" = {years:g}' for years, header in headers.tenors(kind, others)
+                )
+                raise InputError(
+                    f"{table.file}: the column {table.header[column]!r} was taken for a tenor, but {fault}. "
+                    f"If it is no tenor, list those that are, as in pool.columns.{kind} = {{ {example} }}."
+                )
+
+    def place(self, row: int, role: str) -> str:
+        """The file and line, and the column if one was found for `role`."""
+        columns = {claimed.removesuffix("_bp"): column for column, claimed in self._roles.items()}
+        return self.table.place(row, columns.get(role))
+
+    def report(self, emit: Emit) -> None:
+        if self._guesses:
+            emit(Notice(f"{self.table.file}: took {'; '.join(self._guesses)}."))
+
+    def mapped(self, header: str, role: str) -> int:
+        """The column that `pool.columns` names for a role."""
+        try:
+            return self.table.column(header)
+        except InputError as error:
+            raise InputError(f"pool.columns.{role}: {error}") from None
+
+    def _claim(self, column: int, role: str) -> int:
+        other = self._roles.setdefault(column, role)
+        if other != role:
+            raise InputError(
+                f"{self.table.file}: the column {self.table.header[column]!r} cannot be both {other} and "
+                f"{role}. Check pool.columns."
+            )
+        return column
+
+    def _listing(self) -> str:
+        return f"The headers are {listing(self.table.header)}."

@@ -1,0 +1,124 @@
+"""The [pool] table of a config. None stands for a key that was not given."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from bcdf.errors import InputError
+from bcdf.model import FormatSection, Location, Section
+
+Share = Annotated[float, Field(ge=0, le=1)]
+ShareUnit = Literal["fraction", "percent"]
+
+
+def _header_or_false(header: str | bool) -> str | bool:
+    if header is True:
+        raise InputError("give the column's header, or false to leave it unread.")
+    return header
+
+
+def _positive_years(headers: dict[str, float]) -> dict[str, float]:
+    if not headers or min(headers.values()) <= 0 or len(set(headers.values())) < len(headers):
+        raise InputError('give each header its own tenor in years, as in { "3Y" = 3, "5Y" = 5 }.')
+    return headers
+
+
+OptionalHeader = Annotated[str | bool, AfterValidator(_header_or_false)]
+Tenors = Annotated[dict[str, float], AfterValidator(_positive_years)]
+
+
+class ColumnsSection(Section):
+    """The pool file's own headers, where they are not usual ones."""
+
+    name: str | None = None
+    spread_bp: str | None = None
+    recovery: str | None = None
+    rating: str | None = None
+    weight: str | None = None
+    obligor: OptionalHeader | None = None
+    upfront: OptionalHeader | None = None
+    sector: OptionalHeader | None = None
+    max_weight: OptionalHeader | None = None
+    loading: OptionalHeader | None = None
+    sector_loading: OptionalHeader | None = None
+    spreads: Tenors | None = None
+    probabilities: Tenors | None = None
+
+
+class UnitsSection(Section):
+    """The units of numbers that carry no sign of their own."""
+
+    spreads: Literal["bp", "percent", "fraction"] | None = None
+    upfront: Literal["bp", "percent", "fraction"] | None = None
+    recovery: ShareUnit | None = None
+    probabilities: ShareUnit | None = None
+    max_weight: ShareUnit | None = None
+    weight: Literal["fraction", "percent", "amount"] | None = None
+
+
+class RatingsSection(Section):
+    """The user's own table of cumulative default rates: a row for each rating, a column for each horizon."""
+
+    file: Location
+    format: FormatSection = FormatSection()
+    unit: ShareUnit | None = None
+
+
+class PoolSection(Section):
+    file: Location
+    format: FormatSection = FormatSection()
+    columns: ColumnsSection = ColumnsSection()
+    units: UnitsSection = UnitsSection()
+    drop_unquoted: bool = False
+    recovery: Share | None = None
+    upfront_years: float | None = Field(default=None, gt=0, le=100)
+
+    min_income_bp: float | None = Field(default=None, ge=0)
+    max_expected_loss: Share | None = None
+    max_turnover: Share | None = None
+    max_weight: float = Field(default=1.0, gt=0, le=1)
+    caps: dict[str, Share] = Field(default_factory=dict)
+    max_sector_weight: float | None = Field(default=None, gt=0, le=1)
+    sector_caps: dict[str, Share] = Field(default_factory=dict)
+    fixed: Literal["equal", "column"] | None = None
+
+    curves: Literal["spread", "term_structure", "probabilities", "ratings"] = "spread"
+    curve_interest_rate: float | None = Field(default=None, gt=-1, lt=1)
+    floor_hazards: bool = False
+    ratings: RatingsSection | None = None
+
+    @property
+    def caps_sectors(self) -> bool:
+        return bool(self.sector_caps) or self.max_sector_weight is not None
+
+    @model_validator(mode="after")
+    def _every_key_is_used(self) -> Self:
+        columns, units = self.columns, self.units
+        needs: dict[tuple[str, str], dict[str, object]] = {
+            ("curves", "term_structure"): {
+                "columns.spreads": columns.spreads,
+                "curve_interest_rate": self.curve_interest_rate,
+                "floor_hazards": self.floor_hazards or None,
+            },
+            ("curves", "probabilities"): {
+                "columns.probabilities": columns.probabilities,
+                "units.probabilities": units.probabilities,
+            },
+            ("curves", "ratings"): {"columns.rating": columns.rating},
+            ("fixed", "column"): {"columns.weight": columns.weight, "units.weight": units.weight},
+        }
+        for (switch, choice), keys in needs.items():
+            for key, value in keys.items():
+                if value is not None and getattr(self, switch) != choice:
+                    raise InputError(f'pool.{key} is used only with pool.{switch} = "{choice}".')
+        if self.recovery is not None and (columns.recovery or units.recovery):
+            key = "columns" if columns.recovery else "units"
+            raise InputError(f"pool.recovery applies to every name, so pool.{key}.recovery has no use.")
+        if columns.upfront is False and (units.upfront or self.upfront_years):
+            key = "units.upfront" if units.upfront else "upfront_years"
+            raise InputError(
+                f"pool.{key} has no use, as pool.columns.upfront = false leaves upfronts unread."
+            )
+        if self.caps_sectors and columns.sector is False:
+            raise InputError("sector caps need the sectors that pool.columns.sector = false leaves unread.")
+        return self

@@ -1,0 +1,70 @@
+"""A pool of credits: the names that a deal may hold, with their quotes and caps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bcdf.credit.pool.config import PoolSection
+from bcdf.credit.pool.curves import Points
+from bcdf.credit.pool.ratings import RatingTable
+from bcdf.files import json_digest
+
+Vector = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Each sequence has an entry for each name, in the file's order. The arrays are read-only.
+
+    A name is one row of the file. An obligor is the borrower behind it, and may have several names.
+    """
+
+    section: PoolSection
+    names: tuple[str, ...]
+    places: tuple[str, ...]  # the file and line, for messages
+    spread_bp: Vector  # par spreads, also of the names that were quoted upfront
+    recovery: Vector
+    sectors: tuple[str, ...] | None
+    caps: Vector
+    sector_caps: Mapping[str, float]
+    fixed_weights: Vector | None
+    loadings: Vector | None
+    sector_loadings: Vector | None
+    points: tuple[Points, ...] | None  # spreads or default probabilities by tenor, as `section.curves` says
+    rating_table: RatingTable
+    dropped: tuple[str, ...]  # the unquoted names that were left out
+    obligors: tuple[str, ...] | None  # None unless some names share one
+    obligor_caps: Mapping[str, float]  # on the total weight of each obligor that has several names and a cap
+    quoted_upfront: tuple[str, ...]  # the names whose spreads were converted from points upfront
+
+    @cached_property
+    def lead_rows(self) -> NDArray[np.intp]:
+        """For each name, the row whose default it follows: that of its obligor's alphabetically first name.
+
+        So the choice does not depend on the order of the file.
+        """
+        obligors = self.obligors or self.names
+        leads: dict[str, int] = {}
+        for row in sorted(range(len(self.names)), key=self.names.__getitem__):
+            leads.setdefault(obligors[row], row)
+        return np.array([leads[obligor] for obligor in obligors], dtype=np.intp)
+
+    @property
+    def digest(self) -> str:
+        """Of what was read, so it does not depend on how the file was saved."""
+        arrays = (
+            self.spread_bp,
+            self.recovery,
+            self.caps,
+            self.fixed_weights,
+            self.loadings,
+            self.sector_loadings,
+        )
+        numbers = [None if array is None else array.tolist() for array in arrays]
+        content = [self.names, numbers, self.sectors, dict(self.sector_caps), self.points]
+        if self.obligors is not None:
+            content += [self.obligors, dict(self.obligor_caps)]
+        return json_digest(content)

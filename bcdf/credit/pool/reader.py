@@ -1,0 +1,212 @@
+"""Reading a pool: one row for each name."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bcdf.credit.pool import caps
+from bcdf.credit.pool.columns import PoolFile
+from bcdf.credit.pool.config import PoolSection
+from bcdf.credit.pool.default_probabilities import read_points
+from bcdf.credit.pool.obligors import one_spelling, read_labels
+from bcdf.credit.pool.pool import Pool, Vector
+from bcdf.credit.pool.quotes import par_spreads, read_quotes
+from bcdf.credit.pool.ratings import read_ratings
+from bcdf.errors import InputError
+from bcdf.events import Emit, Notice, ignore
+from bcdf.limits import check_size
+from bcdf.scenarios.tables.cells import is_missing
+
+_USUAL_RECOVERY = 0.4
+_WEIGHT_ROUNDING = 0.01
+
+
+def read_pool(section: PoolSection, emit: Emit = ignore, interest_rate: float = 0.0) -> Pool:
+    """`interest_rate` is the deal's. It discounts the swaps of names that are quoted upfront."""
+    file = PoolFile(section, emit)
+    table, labels = file.table, read_labels(file, emit)
+    names, quotes, recovery = labels.names, read_quotes(file, emit), _recovery(file, emit)
+    spreads = par_spreads(file, quotes, names, recovery, interest_rate, emit)
+    rating_table = read_ratings(section.ratings, emit)
+    points = read_points(file, spreads, rating_table, emit)
+
+    lacking = {"spread": np.isnan(quotes.running_bp), "recovery": np.isnan(recovery)}
+    if quotes.upfronts is not None:
+        lacking = {"upfront": np.isnan(quotes.upfronts) & lacking["spread"], **lacking}
+    if points is not None:
+        lacking["rating" if section.curves == "ratings" else "curve"] = np.array([not row for row in points])
+    rows = _quoted_rows(file, names, lacking, emit)
+    check_size("names", len(rows), table.file)
+
+    cap_column = file.require("max_weight") if section.units.max_weight else file.find("max_weight")
+    own_caps = [math.nan] * len(names)
+    if cap_column is not None:
+        own_caps = file.numbers(cap_column, "max_weight").shares("a cap")
+    name_caps, obligor_caps = caps.name_caps(section, labels, own_caps, emit)
+    obligors = _take(labels.obligors or names, rows)
+    shared = [obligor for obligor, count in Counter(obligors).items() if count > 1]
+    sectors = _sectors(file, rows, emit)
+    pool = Pool(
+        section=section,
+        names=_take(names, rows),
+        places=tuple(table.place(row) for row in rows),
+        spread_bp=_vector(spreads, rows),
+        recovery=_vector(recovery, rows),
+        sectors=None if sectors is None else _take(sectors, rows),
+        caps=_vector(name_caps, rows),
+        sector_caps={
+            sector: cap
+            for sector, cap in caps.sector_caps(section, sectors or (), emit).items()
+            if sector in _take(sectors or (), rows)
+        },
+        fixed_weights=_fixed_weights(file, rows, emit),
+        loadings=_loadings(file, "loading", rows),
+        sector_loadings=_loadings(file, "sector_loading", rows),
+        points=None if points is None else _take(points, rows),
+        rating_table=rating_table,
+        dropped=_take(names, sorted(set(range(len(names))) - set(rows))),
+        obligors=obligors if shared else None,
+        obligor_caps={one: obligor_caps[one] for one in sorted(shared) if obligor_caps[one] < 1},
+        quoted_upfront=tuple(names[row] for row in rows if quotes.is_upfront(row)),
+    )
+    file.report(emit)
+    if shared:
+        _check_obligors(pool, table.file, emit)
+    return pool
+
+
+def _check_obligors(pool: Pool, file: str, emit: Emit) -> None:
+    """An obligor has one latent variable in the copula, so its names cannot differ in what drives that."""
+    assert pool.obligors is not None
+    for role, loadings in (("loading", pool.loadings), ("sector_loading", pool.sector_loadings)):
+        for row in np.flatnonzero(loadings is not None and loadings != loadings[pool.lead_rows]):
+            raise InputError(
+                f"{pool.places[row]}: {pool.names[row]!r} has another {role} than "
+                f"{pool.names[pool.lead_rows[row]]!r}, though both belong to {pool.obligors[row]!r}. Give "
+                "them the same, or set pool.columns.obligor = false."
+            )
+    sectors = np.array(pool.sectors or pool.obligors)
+    for row in np.flatnonzero(sectors != sectors[pool.lead_rows])[:1]:
+        text = (
+            f"{pool.places[row]}: the names of {pool.obligors[row]!r} are in different sectors. Sector caps "
+            f"count each in its own, and a sector factor puts them all in {sectors[pool.lead_rows[row]]}."
+        )
+        emit(Notice(text, warning=True))
+    text = (
+        f"{file}: the {len(pool.names):,} names belong to {len(set(pool.obligors)):,} obligors. Those of one "
+        "obligor default together and share its cap. pool.columns.obligor changes that."
+    )
+    emit(Notice(text))
+
+
+def _take(values: Sequence[Any], rows: Sequence[int]) -> tuple[Any, ...]:
+    return tuple(values[row] for row in rows)
+
+
+def _vector(values: Sequence[float], rows: Sequence[int]) -> Vector:
+    vector = np.array(_take(values, rows), dtype=np.float64)
+    vector.flags.writeable = False
+    return vector
+
+
+def _recovery(file: PoolFile, emit: Emit) -> list[float]:
+    given, count = file.section.recovery, len(file.table.rows)
+    if given is not None:
+        emit(Notice(f"{file.table.file}: every name recovers {given:g}, as pool.recovery says."))
+        return [given] * count
+    column = file.require("recovery") if file.section.units.recovery else file.find("recovery")
+    if column is not None:
+        return file.numbers(column, "recovery").shares("a recovery", seldom_small=True)
+    for header in file.table.header:
+        if "recov" in header.casefold() or "lgd" in header.casefold():
+            raise InputError(
+                f"{file.table.file}: the column {header!r} may bear on recovery. If it holds recovery rates, "
+                "name it in pool.columns.recovery. If not, give one rate for all names in pool.recovery."
+            )
+    text = f"there is no recovery column, so every name recovers {_USUAL_RECOVERY:g}"
+    emit(Notice(f"{file.table.file}: {text}. pool.columns.recovery or pool.recovery changes that."))
+    return [_USUAL_RECOVERY] * count
+
+
+def _quoted_rows(
+    file: PoolFile, names: Sequence[str], lacking: Mapping[str, NDArray[np.bool_]], emit: Emit
+) -> list[int]:
+    unquoted = np.any(list(lacking.values()), axis=0)
+    dropped = np.flatnonzero(unquoted).tolist()
+    if dropped and not file.section.drop_unquoted:
+        row = dropped[0]
+        what = next(what for what, lacks in lacking.items() if lacks[row])
+        others = f" {len(dropped) - 1} more names lack a quote." if len(dropped) > 1 else ""
+        raise InputError(
+            f"{file.place(row, what)}: {names[row]!r} has no {what}.{others} "
+            "Set pool.drop_unquoted = true to leave such names out."
+        )
+    if len(dropped) == len(names):
+        raise InputError(f"{file.table.file}: no name is quoted, so pool.drop_unquoted leaves none.")
+    if dropped:
+        places = {row: file.table.place(row).removeprefix(f"{file.table.file}, ") for row in dropped}
+        listed = ", ".join(f"{names[row]!r} ({place})" for row, place in places.items())
+        emit(Notice(f"{file.table.file}: left out as unquoted: {listed}.", warning=True))
+    return np.flatnonzero(~unquoted).tolist()
+
+
+def _sectors(file: PoolFile, rows: Sequence[int], emit: Emit) -> list[str] | None:
+    """None unless every name has a sector. That is an error only where the config asks for sectors."""
+    needed = file.section.caps_sectors or bool(file.section.columns.sector)
+    column = file.require("sector") if needed else file.find("sector", needed=False)
+    if column is None:
+        return None
+    texts = file.table.texts(column)
+    for row in (row for row in rows if is_missing(texts[row])):
+        text = f"{file.table.place(row, column)}: the sector is missing"
+        if needed:
+            raise InputError(f"{text}.")
+        emit(Notice(f"{text}, so sectors are not used."))
+        return None
+    return one_spelling(texts)
+
+
+def _fixed_weights(file: PoolFile, rows: Sequence[int], emit: Emit) -> Vector | None:
+    if file.section.fixed is None:
+        return None
+    weights = [1.0] * len(file.table.rows) if file.section.fixed == "equal" else _weight_column(file, rows)
+    total = math.fsum(_take(weights, rows))
+    if total == 0:
+        raise InputError(f"{file.table.file}: no quoted name has any weight.")
+    if file.section.fixed == "column" and abs(total - 1) > 1e-9:
+        emit(Notice(f"{file.table.file}: the weights sum to {total:g}, and were scaled to sum to 1."))
+    return _vector([weight / total for weight in weights], rows)
+
+
+def _weight_column(file: PoolFile, rows: Sequence[int]) -> list[float]:
+    column = file.require("weight")
+    amounts = file.section.units.weight == "amount"
+    if amounts:
+        weights = [cell.fraction for cell in file.table.numbers(column)]
+    else:
+        weights = file.numbers(column, "weight").shares("a weight", may_be_amounts=True)
+    for row in (row for row in rows if not 0 <= weights[row] < math.inf):
+        raise InputError(f"{file.table.place(row, column)}: a fixed pool needs a weight of 0 or more here.")
+    if not amounts and abs((total := np.nansum(weights)) - 1) > _WEIGHT_ROUNDING:
+        raise InputError(
+            f"{file.table.file}, column {file.table.header[column]!r}: the weights sum to {total:g}, not 1. "
+            'Set pool.units.weight to "percent", or to "amount" to scale them.'
+        )
+    return weights
+
+
+def _loadings(file: PoolFile, role: str, rows: Sequence[int]) -> Vector | None:
+    column = file.find(role)
+    if column is None:
+        return None
+    cells = file.table.numbers(column)
+    for row in (row for row in rows if not abs(cells[row].fraction) <= 1):
+        raise InputError(
+            f"{file.table.place(row, column)}: a loading must lie between -1 and 1, not {cells[row].text!r}. "
+            f"pool.columns.{role} = false leaves the column unread."
+        )
+    return _vector([cell.fraction for cell in cells], rows)

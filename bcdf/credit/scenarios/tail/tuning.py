@@ -1,0 +1,173 @@
+"""Where a deal's limits break, and so where its scenarios are spent. Tuning affects the variance only.
+
+Every common factor is a function of one standard normal variable. Their order is the market, the sectors by
+name, and the Student-t mixing variable. The *severity* of a scenario is a standard normal combination of
+them, low in bad states, along which the pool's loss changes fastest in the tail.
+
+The tuning sees a stand-in for the deal, whose names have equal weights and one default probability. That and
+the limits are rounded coarsely, so a small move in spreads seldom changes more than each name's own tilt. The
+constants here were chosen by measuring variances, as `python -m benchmarks sampling` does.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logit, ndtr, ndtri
+
+from bcdf.credit.scenarios.copula import Copula
+from bcdf.credit.scenarios.laws import Floats, own_loadings
+
+SEVERITIES = np.linspace(-8.0, 8.0, 321)  # the grid of the tuning's tables
+
+_USUAL_LIMITS = (0.1, 0.001)  # for a structure that has none
+_NAMES_HELD = 60  # an optimiser concentrates a large pool, so names' own defaults matter as in one this size
+# The shares of the scenarios: under the true law, around the junior, middle and senior limits, and beyond.
+_SHARES = (0.13, 0.43, 0.13, 0.27, 0.04)
+_LEAST_WIDTH = 0.3  # of the scenarios around a limit, in standard deviations of severity
+_MILDER = 0.2  # the junior limit's variance comes from milder states than its breaches do
+
+_PUSH, _MOST_PUSH = 1.3, 1.0  # on the names' own defaults
+_EARLY_SHARE = 0.2  # of the periods
+LATE_TILT = 0.35
+_EVEN_TILT = 0.15  # the part of a name's tilt that does not depend on its default probability
+_MOST_RISK = 0.3  # a name's tilt stops growing at this default probability
+
+
+class Targets(NamedTuple):
+    """All that the tuning knows of spreads and limits, rounded to whole powers of 2 in their odds."""
+
+    mean_probability: float  # of default by the horizon
+    typical_probability: float  # the root of the mean square
+    risky_probability: float  # the mean, with each name weighted by its square
+    limits: tuple[float, float]  # the most junior and the most senior
+
+    @classmethod
+    def of(cls, copula: Copula, limits: Sequence[float]) -> Self:
+        limits, probabilities = limits or _USUAL_LIMITS, copula.default_probabilities
+        squares = np.clip(probabilities, 1e-9, _MOST_RISK) ** 2
+        summary = probabilities.mean(), np.sqrt(squares.mean()), np.average(probabilities, weights=squares)
+        mean, typical, risky = (_rounded(value, 0.99) for value in summary)
+        return cls(mean, typical, risky, (_rounded(max(limits), 1 / 3), _rounded(min(limits), 1 / 3)))
+
+
+def _rounded(probability: float, most: float) -> float:
+    odds = 2.0 ** round(logit(np.clip(probability, 1e-9, most)) / math.log(2))
+    return odds / (1 + odds)
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    direction: Floats  # of severity among the factors' normal variables, with a length of 1
+    shares: Floats  # of the scenarios that lie below each of SEVERITIES
+    tilts: Floats  # at each of SEVERITIES
+    name_tilts: Floats  # each obligor's multiple of those
+    early_periods: int  # in which a default takes the whole tilt. A later one takes LATE_TILT of it
+
+    def neutral(self) -> "Tuning":
+        """The tuning of equally likely scenarios."""
+        return replace(self, shares=ndtr(SEVERITIES), tilts=np.zeros_like(self.tilts))
+
+
+def sector_numbers(copula: Copula) -> tuple[NDArray[np.intp], int]:
+    """Each obligor's column among the factors, and the number of sectors. With none, that is the market's."""
+    if copula.sectors is None:
+        return np.zeros(len(copula.names), np.intp), 0
+    sectors, numbers = np.unique(copula.sectors, return_inverse=True)
+    return numbers + 1, len(sectors)
+
+
+def tune(copula: Copula, targets: Targets) -> Tuning:
+    junior, senior = ndtri(targets.limits)
+    middle = (junior + senior) / 2
+    direction, slope, deviation = _StandIn(copula, targets.mean_probability).likeliest_breach(middle)
+
+    # With a normal loss, `common` is its correlation with severity. Given a loss at the quantile of a limit,
+    # severity is then normal, with a mean of `common` times the limit's score and a deviation of `own`.
+    held = deviation * math.sqrt(max(len(copula.names) / _NAMES_HELD, 1.0))
+    common, own = np.array([slope, held]) / math.hypot(slope, held)
+    width = math.hypot(own, _LEAST_WIDTH * common)
+    means = common * np.array([0.0, junior + _MILDER, middle, senior, senior - 0.7])
+    widths = np.array([1.0, width, width, width, 1.0])
+    shares = ndtr((SEVERITIES[:, np.newaxis] - means) / widths) @ _SHARES
+
+    # The names are pushed as far as their own defaults go in the likeliest breach, in standard deviations.
+    # The push fades where no breach is near, and where the factors bring one about alone.
+    push = min(_PUSH * -middle * deviation / math.hypot(slope, deviation), _MOST_PUSH)
+    scores = common * SEVERITIES
+    push *= ndtr((2.1 - 2 * common - scores) / 0.4) * ndtr((scores - middle) / 0.6)
+
+    # An optimiser earns its income from a few risky names, and early attachments are low. So the breaches
+    # that the factors do not explain are mostly early defaults of risky names. Those are tilted the most.
+    periods = copula.thresholds.shape[1]
+    early_periods = max(round(_EARLY_SHARE * periods), 1)
+    early_probability = 1 - (1 - targets.risky_probability) ** (early_periods / periods)
+    normals = np.outer(SEVERITIES, direction)
+    early, whole = (
+        np.array([pool.probabilities(point) for point in normals])
+        for pool in (_StandIn(copula, early_probability), _StandIn(copula, targets.risky_probability))
+    )
+    late = whole - early
+    variances = (early + LATE_TILT**2 * late - (early + LATE_TILT * late) ** 2).sum(axis=1)
+    name_tilts = np.minimum(copula.default_probabilities, _MOST_RISK) / targets.typical_probability
+    name_tilts = _EVEN_TILT + (1 - _EVEN_TILT) * name_tilts
+    return Tuning(direction, shares, push / np.sqrt(variances + 1.0), name_tilts, early_periods)
+
+
+class _StandIn:
+    """The number of defaults at the horizon, if every obligor had the same default probability."""
+
+    def __init__(self, copula: Copula, probability: float) -> None:
+        self.laws, order = copula.laws, np.argsort(copula.names)  # so that the file's order changes no bit
+        self.loadings, self.sector_loadings = copula.loadings[order], copula.sector_loadings[order]
+        columns, self.sectors = sector_numbers(copula)
+        self.columns = columns[order]
+        same = np.full((len(order), 1), probability)
+        typical = [np.full(len(order), np.sqrt(np.mean(b**2))) for b in (self.loadings, self.sector_loadings)]
+        self.threshold = self.laws.thresholds(same, *typical)[0, 0]
+        self.factors = 1 + self.sectors + (self.laws.mixing is not None)
+
+    def probabilities(self, normals: Floats) -> Floats:
+        values, mixing = self.laws.market_from_normal(normals), self.laws.mixing_from_normal(normals[-1:])
+        common = self.loadings * values[0] + self.sector_loadings * values[self.columns]
+        return self.laws.own_cdf(
+            (self.threshold * mixing - common) / own_loadings(self.loadings, self.sector_loadings)
+        )
+
+    def variance(self, normals: Floats) -> float:
+        probabilities = self.probabilities(normals)
+        return float(probabilities @ (1 - probabilities))
+
+    def likeliest_breach(self, score: float) -> tuple[Floats, float, float]:
+        """The most defaults at the distance of a normal `score`, by Hasofer and Lind's iteration.
+
+        Returns the direction of severity there, the slope of the mean number of defaults along it, and the
+        standard deviation of that number given the factors.
+        """
+        direction = np.eye(self.factors)[0] * (1.0 if self.loadings.sum() >= 0 else -1.0)
+        point, slope, deviation = score * direction / 2, 0.0, 1.0
+        for _ in range(20):
+            gradient = self._gradient(point)
+            slope, deviation = float(np.linalg.norm(gradient)), max(math.sqrt(self.variance(point)), 1e-6)
+            if slope > 1e-9:
+                direction = -gradient / slope
+            point = (point + score * direction * slope / math.hypot(slope, deviation)) / 2
+        return direction, slope, deviation
+
+    def _gradient(self, normals: Floats) -> Floats:
+        """By wide differences, which also see a step, as at a correlation of 1."""
+
+        def change(moved: slice) -> Floats:
+            step = np.zeros(self.factors)
+            step[moved] = 0.5
+            return self.probabilities(normals + step) - self.probabilities(normals - step)
+
+        # A sector moves only its own names, so all sectors can move at once.
+        gradient = np.bincount(self.columns, change(slice(1, 1 + self.sectors)), self.factors).astype(float)
+        gradient[0] = change(slice(0, 1)).sum()
+        if self.laws.mixing is not None:
+            gradient[-1] = change(slice(-1, None)).sum()
+        return gradient

@@ -1,0 +1,201 @@
+"""Scenarios from tables with a key: returns from price histories, and rows matched between tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bcdf.errors import InputError
+from bcdf.events import Emit, Notice
+from bcdf.general.data.keys import Key, read_keys, shown_key
+from bcdf.general.data.tables import DataTable
+from bcdf.risk.aggregate import Floats
+from bcdf.scenarios.layout import Chunk
+from bcdf.scenarios.probabilities import ROUNDING, check_total, first_invalid
+from bcdf.scenarios.tables import Table, read_table
+from bcdf.scenarios.tables.cells import Row
+from bcdf.scenarios.tables.dates import Calendars
+from bcdf.scenarios.tables.weights import probability_column
+
+_KEYS_SHOWN = 3
+_LONGEST_STEP = 10  # times the usual one: more than any holiday
+
+
+@dataclass(frozen=True)
+class _Rows:
+    table: DataTable
+    values: Floats  # (rows, columns in use), with NaN for a gap
+    probabilities: Floats | None
+    keys: Mapping[Key, int]
+    complete: Mapping[Key, int]  # the keys of the rows with no gap
+
+
+def matched_scenarios(tables: Sequence[DataTable], used: Mapping[str, Sequence[str]], emit: Emit) -> Chunk:
+    """The used columns of each table, side by side. The others are joined to the first."""
+    parts = [_read(table, used[table.name], emit) for table in tables]
+    histories = [part for part in parts if part.table.section.prices]
+    horizon = _horizon(tables)
+    for part in parts[1:]:
+        _check_match(parts[0], part, horizon, emit)
+    ends: list[Any] = list(parts[0].keys)
+    starts = ends
+    if histories:
+        # Every date that any history has counts, so no return spans more than the horizon.
+        calendar: list[Any] = sorted({key for part in histories for key in part.keys})
+        starts, ends = calendar[:-horizon], calendar[horizon:]
+        _warn_of_holes(calendar, tables[0].place, emit)
+    kept = [
+        (start, end)
+        for start, end in zip(starts, ends, strict=True)
+        if all(end in part.complete for part in parts) and all(start in part.complete for part in histories)
+    ]
+    if not kept:
+        why = "The horizon is too long, or too" if histories else "Too"
+        raise InputError(f"{tables[0].place} gives no scenario. {why} few rows are complete and matched.")
+    blocks, weights = [], []
+    for part in parts:
+        last = [part.complete[end] for _, end in kept]
+        blocks.append(part.values[last])
+        if part.table.section.prices:
+            before = part.values[[part.complete[start] for start, _ in kept]]
+            blocks[-1] = (blocks[-1] - before) / before
+        if part.probabilities is not None:
+            weights.append(part.probabilities[last])
+    if histories:
+        span = f"from {shown_key(kept[0][0])} to {shown_key(kept[-1][1])}"
+        rows = "one row" if horizon == 1 else f"{horizon:,} rows, which overlap"
+        emit(Notice(f"{tables[0].place}: {len(kept):,} returns over {rows}, {span}."))
+    return Chunk(0, np.hstack(blocks), _probabilities(weights, tables[0].place))
+
+
+def _read(table: DataTable, used: Sequence[str], emit: Emit) -> _Rows:
+    whole, section = table.whole, table.section
+    assert whole is not None
+    assert table.key is not None
+    columns = [whole.column(table.headers[name]) for name in used]
+    _check_dates(table, whole, columns)
+    keys = read_keys(whole, table.key, section.date_format, table.place, ordered=section.prices)
+    values = np.empty((len(keys), len(columns)))
+    for position, column in enumerate(columns):
+        numbers = whole.numbers(column)
+        values[:, position] = [number.fraction for number in numbers]
+        odd = (row for row, number in enumerate(numbers) if number.fraction <= 0)
+        if section.prices and (row := next(odd, None)) is not None:
+            raise InputError(
+                f"{whole.place(row, column)}: a price must be positive, not {numbers[row].text}. "
+                f"If these are returns already, leave out {table.place}.prices. "
+                f"If it marks a gap, set {whole.reading.setting('missing', [numbers[row].value])}."
+            )
+    incomplete = np.asarray(np.isnan(values).any(axis=1))
+    if incomplete.any() and section.gaps == "refuse":
+        row, position = np.argwhere(np.isnan(values))[0]
+        raise InputError(
+            f"{whole.place(row, columns[position])}: the cell is empty or marked as missing. Fill it in, or "
+            f'set {table.place}.gaps = "drop" to leave out the {incomplete.sum():,} such rows.'
+        )
+    if incomplete.any():
+        text = f"{whole.file}: left out {incomplete.sum():,} of {len(keys):,} rows for their gaps"
+        emit(Notice(f"{text}{', with the returns that start or end there' * section.prices}.", warning=True))
+    rows = {key: row for row, key in enumerate(keys)}
+    return _Rows(
+        table,
+        values,
+        _weights(table, whole),
+        rows,
+        {k: row for k, row in rows.items() if not incomplete[row]},
+    )
+
+
+def _check_dates(table: DataTable, whole: Table, used: Sequence[int]) -> None:
+    """Series that stand side by side may each have their own dates, and must not be matched by position."""
+    calendars = Calendars(whole.header, list(zip(*whole.rows, strict=True)), used, table.key)
+    rows = (Row(line, list(cells)) for line, cells in zip(whole.lines, whole.rows, strict=True))
+    if (found := calendars.disagreement(whole.reading, rows)) is None:
+        return
+    place, (_, finding) = table.place, found
+    remedy = (
+        f"To match the series by date, give each a table of its own on this file, with its own {place}.key "
+        f"and {place}.columns, and join them."
+    )
+    if table.section.key is None:
+        raise InputError(
+            f"{whole.file}: {finding} {remedy} If one column dates them all, name it in {place}.key."
+        )
+    whole.reading.notice(f"{finding} Every row was dated by {place}.key. {remedy}", warning=True)
+
+
+def _weights(table: DataTable, whole: Table) -> Floats | None:
+    if (column := probability_column(whole.reading, whole.header)) is None:
+        return None
+    if table.section.prices:
+        raise InputError(
+            f"{table.place}.prices: a price history cannot have a {whole.header[column]} column."
+        )
+    weights = np.array([number.fraction for number in whole.numbers(column)])
+    if (row := first_invalid(weights)) is not None:
+        raise InputError(f"{whole.place(row, column)}: a probability must be between 0 and 1.")
+    total = float(weights.sum())
+    if table.section.format.where and 0 < total < 1 - ROUNDING:
+        check_total(_total_of_all_rows(table, column), f"{whole.file}, column {whole.header[column]!r}")
+        text = f"{whole.key('where')} keeps {total:.6g} of the probability, which was scaled to 1."
+        whole.reading.notice(text, warning=True)
+        return weights / total
+    check_total(total, f"{whole.file}, column {whole.header[column]!r}")
+    return weights
+
+
+def _total_of_all_rows(table: DataTable, column: int) -> float:
+    options = replace(table.section.format.options, where=None)
+    unfiltered = read_table(
+        table.section.file, expect=table.whole.header if table.whole else (), options=options
+    )
+    return float(np.nansum([number.fraction for number in unfiltered.numbers(column)]))
+
+
+def _probabilities(weights: Sequence[Floats], place: str) -> Floats | None:
+    if not weights:
+        return None
+    if not all(np.allclose(other, weights[0], rtol=1e-6, atol=0) for other in weights):
+        raise InputError(
+            f"{place}: the joined tables disagree in their probabilities. Keep them in one of them."
+        )
+    if not weights[0].any():
+        raise InputError(f"{place}: the rows that are left have no probability.")
+    return weights[0] / weights[0].sum()
+
+
+def _horizon(tables: Sequence[DataTable]) -> int:
+    """One table may state it for all that are joined."""
+    given = {table.place: table.section.horizon for table in tables if table.section.horizon}
+    if len(set(given.values())) > 1:
+        stated = " and ".join(f"{place}.horizon is {horizon}" for place, horizon in given.items())
+        raise InputError(f"{stated}, but joined histories share one. Give it only once.")
+    return next(iter(given.values()), 1)
+
+
+def _warn_of_holes(calendar: Sequence[Any], place: str, emit: Emit) -> None:
+    steps = sorted((later - earlier, earlier, later) for earlier, later in pairwise(calendar))
+    if steps and steps[-1][0] > _LONGEST_STEP * steps[len(steps) // 2][0]:
+        hole = f"{shown_key(steps[-1][1])} and {shown_key(steps[-1][2])}"
+        text = f"{place}: no row lies between {hole}, so a return there spans much more time than the others."
+        emit(Notice(text, warning=True))
+
+
+def _check_match(first: _Rows, other: _Rows, horizon: int, emit: Emit) -> None:
+    findings = []
+    for one, two in ((first, other), (other, first)):
+        only_prices = one.table.section.prices and not two.table.section.prices
+        needed = sorted(one.keys)[horizon:] if only_prices else one.keys  # no return ends on the first rows
+        if alone := [key for key in needed if key not in two.keys]:
+            some = ", ".join(map(shown_key, alone[:_KEYS_SHOWN])) + ", ..." * (len(alone) > _KEYS_SHOWN)
+            findings.append(f"{len(alone):,} of {len(one.keys):,} keys only in {one.table.place} ({some})")
+    if not findings:
+        return
+    place, found = other.table.place, "; ".join(findings)
+    if not first.keys.keys() & other.keys.keys():
+        raise InputError(f"{place}.join: the tables have no key in common: {found}. Check {place}.key.")
+    if other.table.section.unmatched == "refuse":
+        raise InputError(f'{place}.join: {found}. To keep what both have, set {place}.unmatched = "drop".')
+    emit(Notice(f"{place}.join: left out {found}.", warning=True))

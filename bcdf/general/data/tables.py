@@ -1,0 +1,179 @@
+"""The tables that a config names, opened far enough to know their columns."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from bcdf import files
+from bcdf.errors import InputError
+from bcdf.events import Emit
+from bcdf.general.config import DataSection, GeneralConfig
+from bcdf.general.data.keys import USUAL
+from bcdf.general.data.prices import closing_columns, with_fields_expanded
+from bcdf.general.formula.syntax import Node, parse
+from bcdf.scenarios.store import Store
+from bcdf.scenarios.tables import Table, TableOptions, header_key, open_numbers, read_table
+from bcdf.scenarios.tables.cells import is_number, is_text
+from bcdf.scenarios.tables.headers import holds_dates, listing, refuse_duplicates, require_column
+from bcdf.scenarios.tables.weights import (
+    PROBABILITY,
+    check_unnamed_weights,
+    is_named_like_weights,
+    probability_column,
+)
+
+BENCHMARK = "scenario_benchmark"
+
+ColumnChoice = Sequence[str] | Mapping[str, str]  # headers, or headers by their names in formulas
+
+
+@dataclass(frozen=True)
+class DataTable:
+    name: str
+    section: DataSection
+    digest: str
+    headers: Mapping[str, str]  # the file's own name of each column, by its name in formulas
+    whole: Table | None = None  # of a price history, or a table in a join
+    key: int | None = None  # the column of `whole` that orders or matches its rows
+
+    @property
+    def place(self) -> str:
+        return f"data.{self.name}"
+
+
+def open_tables(config: GeneralConfig, emit: Emit) -> dict[str, DataTable]:
+    selected: set[str] = set()
+    for formula in (config.objective, *config.outcomes.values(), *config.constraints.values()):
+        with suppress(InputError):  # it is reported, with its key, when the formula is translated
+            selected.update(_selected_labels(parse(formula)))
+    return {
+        name: _open_table(name, section, config.needs_key(name), emit, selected)
+        for name, section in config.data.items()
+    }
+
+
+def _open_table(
+    name: str, section: DataSection, needs_key: bool, emit: Emit, selected: Collection[str]
+) -> DataTable:
+    """`selected` are the labels that the formulas pick out, such as Open in `r.Open`."""
+    place, file, options = f"data.{name}", section.file, section.format.options
+    wanted = None if section.columns is None else _values(section.columns)
+    if not files.exists(file):
+        raise InputError(f"{place}.file: there is no file {files.redact(file)}.")
+    if files.is_folder(file):
+        if needs_key or options != TableOptions():
+            raise InputError(f"{place}.file is a store, which has no key or format. Only a table has those.")
+        store = Store.open(file)
+        if store.kind != "table":
+            raise InputError(f"{place}.file is a store of {store.kind}, not of a table of numbers.")
+        return DataTable(name, section, store.digest, _headers(section, section.columns, store.names, place))
+    digest = files.file_digest(file)
+    if not needs_key:
+        try:
+            names = open_numbers(file, wanted, options=options, prefix=f"{place}.format.", emit=emit).names
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        if wanted:
+            with suppress(InputError):  # most tables have none
+                names = open_numbers(file, [*wanted, BENCHMARK], options=options).names
+        return DataTable(name, section, digest, _headers(section, section.columns, names, place))
+    expect = [section.key or "date", *(wanted or ())]
+    table = read_table(
+        file, expect=expect, options=options, prefix=f"{place}.format.", emit=emit, weighted=True
+    )
+    key = _key_column(table, section, place)
+    return DataTable(
+        name, section, digest, _headers_beside_key(table, section, key, selected, place), table, key
+    )
+
+
+def _selected_labels(node: Node) -> Iterator[str]:
+    if node.kind == "select":
+        yield from node.words
+    for part in node.parts:
+        yield from _selected_labels(part)
+
+
+def _headers_beside_key(
+    table: Table, section: DataSection, key: int, selected: Collection[str], place: str
+) -> dict[str, str]:
+    """The columns in use, of a table that is read whole."""
+    chosen: ColumnChoice | None = section.columns
+    if chosen is None and section.prices:
+        chosen = closing_columns(table, selected, place)
+    elif isinstance(chosen, list):
+        chosen = with_fields_expanded(table, chosen) or chosen
+    probability = probability_column(table.reading, table.header)
+    columns = [column for column in range(len(table.header)) if column not in (key, probability)]
+    asked = [
+        require_column(table.header, name, f"{place}.columns: {table.file}") for name in _values(chosen or ())
+    ]
+    if chosen is None:
+        columns = _numeric(table, columns)
+        refuse_duplicates(table.reading, table.header, columns)
+    if probability is None and (not section.prices or any(map(is_named_like_weights, table.header))):
+        cells = [[] if column == key else table.texts(column) for column in range(len(table.header))]
+        unasked = [] if asked else columns
+        check_unnamed_weights(
+            table.reading, table.header, cells, whole=True, read_unasked=unasked, asked_for=asked
+        )
+    return _headers(section, chosen, [table.header[column] for column in columns], place)
+
+
+def _known_name(header: str) -> str:
+    return next((name for name in (BENCHMARK, PROBABILITY) if header_key(name) == header_key(header)), header)
+
+
+def _headers(
+    section: DataSection, given: ColumnChoice | None, names: Sequence[str], place: str
+) -> dict[str, str]:
+    """A matrix keeps its benchmark, whichever columns are chosen."""
+    names = [name for name in names if _known_name(name) != PROBABILITY]
+    shown, chosen = f"{place}.columns: {files.redact(section.file)}", given or names
+    found = [names[require_column(names, name, shown)] for name in _values(chosen)]
+    if not found or len(set(found)) < len(found):
+        raise InputError(
+            f"{shown} needs one or more columns of numbers, each named once: [{listing(found)}]."
+        )
+    headers = dict(
+        zip(chosen if isinstance(chosen, Mapping) else map(_known_name, found), found, strict=True)
+    )
+    for name in names:
+        if _known_name(name) == BENCHMARK and name not in found:
+            headers[BENCHMARK] = name
+    return headers
+
+
+def _values(chosen: ColumnChoice) -> list[str]:
+    return list(chosen.values() if isinstance(chosen, Mapping) else chosen)
+
+
+def _key_column(table: Table, section: DataSection, place: str) -> int:
+    if section.key is not None:
+        return require_column(table.header, section.key, f"{place}.key: {table.file}")
+    if (found := table.find(*USUAL, "id")) is not None:
+        return found
+    if is_text(table.rows[0][0]):
+        return 0
+    raise InputError(
+        f"{place}.key is missing: {table.file} has no column of dates to order or match its rows by. "
+        f"Its columns are {listing(table.header)}."
+    )
+
+
+def _numeric(table: Table, columns: Sequence[int]) -> list[int]:
+    """The named columns that hold a number, or nothing at all: a price that is never quoted is a gap."""
+    numeric, labels = [], []
+    counters = [[str(row + first) for row in range(len(table.rows))] for first in (0, 1)]
+    filters = set(map(header_key, table.reading.options.conditions))
+    for column in columns:
+        header, cells = table.header[column], table.texts(column)
+        is_label = header_key(header) in ("", "id", *USUAL, *filters) or holds_dates(header, cells)
+        is_label = is_label or (cells in counters and header_key(header) in ("index", "row", "unnamed0"))
+        if not is_label and (any(map(is_number, cells)) or not any(map(is_text, cells))):
+            numeric.append(column)
+        elif any(cells):
+            labels.append(header or f"column {column + 1}")
+    if labels:
+        table.reading.notice(f"left out {listing(labels)}, taken for labels.")
+    return numeric

@@ -1,0 +1,205 @@
+"""A general problem in the report: the answer, the limits, and the distributions at the decision."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bcdf.general import contributions
+from bcdf.general.curves import event_charts
+from bcdf.general.joint_event import JointEvent
+from bcdf.general.loaded_problem import LoadedProblem
+from bcdf.general.results import VERBS, slack
+from bcdf.interruption import optional
+from bcdf.report.exhibits import (
+    Bar,
+    Bars,
+    Cell,
+    Exhibit,
+    Exhibits,
+    Facts,
+    KeyFigure,
+    TableExhibit,
+    Text,
+    Topic,
+    counted,
+    percent,
+    significant,
+)
+
+Result = Mapping[str, Any]
+
+_MOST_BARS = 30
+_MOST_EVENTS = 4  # that get charts
+_MOST_FIGURES = 3  # of limits
+_BINDS = 1e-6
+_NAMES = {"bcdf": "bCDF", "rcdf": "rCDF", "bpoe": "bPOE"}
+
+
+def problem_exhibits(loaded: LoadedProblem, result: Result) -> Exhibits:
+    config, labels = loaded.config, loaded.translation.decision.labels
+    title = config.title or ("Evaluation" if config.goal == "evaluate" else "Optimisation result")
+    sizes = [counted(len(labels), "variable")] * bool(labels)
+    sizes += [f"{counted(count, 'scenario')} of {name}" for name, count in loaded.counts.items()]
+    subtitle = f"{config.goal.replace('ize', 'ise').capitalize()} {config.objective}: {', '.join(sizes)}."
+    limits = [Topic("Limits", list(_limits(result)))] if result.get("limits") else []
+    if result["objective"] is None:
+        return Exhibits(title, subtitle, topics=[*limits, _problem(loaded)])
+    decision = [Topic("Decision", list(_decision(result)))] if labels else []
+    curves = optional(lambda: list(_distributions(loaded, result)))
+    if curves is None:
+        curves = [Topic("Curves", [Text("The run was stopped before these were drawn.")])]
+    topics = [
+        *decision,
+        *limits,
+        *_contributions(loaded, result),
+        *curves,
+        _problem(loaded),
+    ]
+    return Exhibits(title, subtitle, list(_figures(loaded, result)), topics)
+
+
+def _shown(value: float, events: Sequence[JointEvent], formula: str) -> str:
+    """In percent if the formula begins with a probability, and so is likely to be nothing else."""
+    bare = (
+        len(events) == 1 and events[0].is_probability and formula.partition(events[0].text)[0].strip() == ""
+    )
+    return percent(value, 4) if bare and 0 <= value <= 1 else significant(value, 4)
+
+
+def _figures(loaded: LoadedProblem, result: Result) -> Iterator[KeyFigure]:
+    label = VERBS[result["goal"]] if result["status"] == "solved" else "Objective"
+    value = _shown(result["objective"], loaded.translation.events, result["formula"])
+    yield KeyFigure(label, value, result["formula"])
+    if "probability" in result:
+        note = "of the scenarios meet every condition, with no buffer"
+        yield KeyFigure("Plain probability", percent(result["probability"], 4), note)
+    for constraint in [one for one in loaded.translation.constraints if one.events][:_MOST_FIGURES]:
+        limit = result["limits"][constraint.name]
+        side, end = ("most", limit["upper"]) if limit["lower"] is None else ("least", limit["lower"])
+        value, end = (_shown(number, constraint.events, constraint.text) for number in (limit["value"], end))
+        note = f"must be at {side} {end}"
+        if "probability" in limit:
+            note += f". The plain probability is {percent(limit['probability'], 4)}"
+        yield KeyFigure(f"Limit: {constraint.name}", value, note)
+
+
+def _decision(result: Result) -> Iterator[Exhibit]:
+    weights, bounds = result["weights"], result["bounds"]
+    tiny = 1e-7 * max(map(abs, weights.values()))
+    held = sorted(
+        (name for name in weights if abs(weights[name]) > tiny), key=lambda name: -abs(weights[name])
+    )
+
+    def note(name: str) -> str:
+        ends = (end for end, at in bounds[name].items() if at is not None and abs(weights[name] - at) <= tiny)
+        return next((f"at its {end} bound" for end in ends), "")
+
+    if held:
+        bars = [
+            Bar(name, weights[name], significant(weights[name], 4), note(name)) for name in held[:_MOST_BARS]
+        ]
+        caption = f"The {_MOST_BARS} largest of {len(held):,}. " * (len(held) > _MOST_BARS)
+        caption += f"Not shown: {counted(len(weights) - len(held), 'variable')} at 0." * (
+            len(held) < len(weights)
+        )
+        yield Bars("Variables", bars, caption)
+    rows = [[name, f"{value:z.6g}", *bounds[name].values()] for name, value in weights.items()]
+    yield TableExhibit(("Variable", "Value", "Lower", "Upper"), rows, "Every variable", folded=bool(held))
+
+
+def _limits(result: Result) -> Iterator[Exhibit]:
+    if result["objective"] is None:
+        yield Text("No decision was found that keeps them all. These are the values at the closest one.")
+    rows: list[list[Cell | str | float | None]] = []
+    for name, limit in result["limits"].items():
+        room, lower, upper, price = slack(limit), limit["lower"], limit["upper"], limit["price"]
+        ends = [
+            f"{word} {end:.6g}" for word, end in (("at least", lower), ("at most", upper)) if end is not None
+        ]
+        broken = result["objective"] is None and room < -1e-6
+        state = Cell("broken", tone="bad") if broken else Cell("binds" if price or room < _BINDS else "slack")
+        rows.append(
+            [
+                Cell(name, limit["formula"]),
+                state,
+                f"{limit['value']:z.6g}",
+                f"exactly {lower:.6g}" if lower == upper else ", ".join(ends),
+                None if price is None else significant(price),
+            ]
+        )
+    rows += [
+        [name[0].upper() + name[1:], "binds", None, None, significant(price)]
+        for name, price in list(result.get("bound_prices", {}).items())[:_MOST_BARS]
+    ]
+    caption = (
+        "Each value is evaluated afresh at the decision. A shadow price is the rate at which the objective "
+        "changes as the limit rises, and holds for small changes only. "
+        "That of a bound is for all the variables that share it."
+    )
+    yield TableExhibit(
+        ("Constraint", "State", "Value", "Limit", "Shadow price"), rows, "", caption, text_columns=2
+    )
+
+
+def _contributions(loaded: LoadedProblem, result: Result) -> Iterator[Topic]:
+    of = "variable" if loaded.translation.decision.labels else "column"
+    exhibits = [
+        exhibit
+        for formula, split in result.get("contributions", {}).items()
+        for exhibit in contributions.exhibits(formula, split, formula.lower().startswith("bpoe"), of)
+    ]
+    if exhibits:
+        yield Topic("Contributions", exhibits)
+
+
+def _distributions(loaded: LoadedProblem, result: Result) -> Iterator[Topic]:
+    translation = loaded.translation
+    found = [("objective", event, result) for event in translation.events]
+    found += [
+        (c.name, event, result["limits"][c.name]) for c in translation.constraints for event in c.events
+    ]
+    found = [one for one in found if one[1].function != "mean"] or found
+    w = np.array([result["weights"][label] for label in translation.decision.labels] or [0.0])
+    for name, event, values in found[:_MOST_EVENTS]:
+        exhibits: list[Exhibit] = [Text(_meaning(event, values))]
+        if event.is_probability and len(event.conditions) > 1:
+            caption = "The multipliers that give the bound, each in the inverse of its outcome's unit. " + (
+                "A 0 marks a condition that does not matter." * (event.function == "bcdf")
+            )
+            rows = [[text, significant(a, 4)] for text, a in values["a"].items()]
+            exhibits.append(TableExhibit(("Condition", "a"), rows, caption=caption.strip()))
+        a = np.array(list(values.get("a", {}).values()))
+        among_several = sum(other == name for other, _, _ in found) > 1
+        yield Topic(
+            f"Curves: {event.text if among_several else name}",
+            [*exhibits, *event_charts(event, w, a, loaded.engine)],
+        )
+
+
+def _meaning(event: JointEvent, values: Result) -> str:
+    if not event.is_probability:
+        return f"The outcome in {event.text}, at the decision."
+    side = "a lower" if event.function == "rcdf" else "an upper"
+    holds = "its condition holds" if len(event.conditions) == 1 else "its conditions all hold"
+    return (
+        f"{event.text}: this {_NAMES[event.function]} is {side} bound on the probability that {holds}. "
+        f"On these scenarios that probability is {percent(values['probability'], 4)}."
+    )
+
+
+def _problem(loaded: LoadedProblem) -> Topic:
+    config = loaded.config
+    pairs = [[config.goal, config.objective], *map(list, config.constraints.items())]
+    terms = list(map(list, config.outcomes.items()))
+    for name, given in config.parameters.items():
+        text = (
+            ", ".join(f"{k} {v:.10g}" for k, v in given.items())
+            if isinstance(given, dict)
+            else f"{given:.10g}"
+        )
+        terms.append([name, text])
+    for name, table in config.data.items():
+        returns = "returns from the prices in " if table.prices else ""
+        terms.append([name, returns + table.file.replace("\\", "/").rpartition("/")[2]])
+    return Topic("Problem", [Facts(pairs), Facts(terms, "Where")])

@@ -1,1 +1,0 @@
-"""A deal as the solver's problem, with its passes."""

@@ -1,0 +1,228 @@
+"""A structure tested on scenarios that the optimiser never saw: `bcdf validate`."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bcdf import files
+from bcdf.cdo.model import CdoModel
+from bcdf.cdo.report import validation as shown
+from bcdf.cdo.report.what_if import origin, what_if_exhibits
+from bcdf.cdo.sampling_error import VALIDATION_COUNT, VALIDATION_STREAM
+from bcdf.cdo.validation.fresh_sample import Trial
+from bcdf.credit.scenarios.defaults import Defaults
+from bcdf.engine.base import Engine
+from bcdf.engine.launch import open_engine
+from bcdf.engine.native import one_thread
+from bcdf.errors import DamagedDataError, InputError
+from bcdf.events import Emit, Event, Notice
+from bcdf.report import REPORT
+from bcdf.report.exhibits import Exhibits, Result, Text
+from bcdf.report.page import guarded, render, report_file
+from bcdf.report.sheets import csv_bytes
+from bcdf.report.text import log_text, without_credentials
+from bcdf.runs.config.loading import ConfigSource
+from bcdf.runs.folder import results
+from bcdf.runs.folder.lock import locked
+from bcdf.runs.folder.record import provenance
+from bcdf.runs.tested_structure import StructureFiles, StructureToValidate, open_structure
+from bcdf.scenarios.tables import TableOptions
+
+SHEET = "validation.csv"
+WHAT_IF = "what-if"  # inside a run's folder, for a validation of anything but its result
+
+
+@dataclass(frozen=True)
+class ValidationRequest:
+    source: ConfigSource  # its file is a run's folder or a config
+    given: StructureFiles
+    count: int | None = None
+    seed: int | None = None
+    scenarios: str | None = None
+    zero_means_survival: bool | None = None
+    level: float = 0.95
+    allow_changed: bool = False
+    out: str | None = None
+    client: Any = None  # a Dask client, in place of the config's cluster
+
+
+@dataclass(frozen=True)
+class Validated:
+    document: Mapping[str, Any]
+    folder: str | None  # None if nothing was written
+
+
+def validate(request: ValidationRequest, emit: Emit) -> Validated:
+    warnings: list[str] = []
+
+    def noted(event: Event) -> None:
+        if isinstance(event, Notice) and event.warning:
+            warnings.append(log_text(event.text))
+        emit(event)
+
+    _check(request)
+    tested = open_structure(request.source, request.given, request.allow_changed, noted)
+    if request.scenarios is None and tested.model.plan.copula is None:
+        raise InputError(
+            "The deal's scenarios come from scenarios.file, so there is no model to draw fresh ones from. "
+            "Give a second file with --scenarios."
+        )
+    out = _out_folder(request.out, tested)
+    with (
+        _held(out, tested) as (stores, check),
+        open_engine(tested.config.cluster, request.client) as engine,
+        one_thread(),
+    ):
+        document = _document(request, tested, stores, engine, noted)
+        document["warnings"] = [*warnings, *document["warnings"]]
+        if out is None:
+            return Validated(document, None)
+        outputs = _report(tested, document, engine, emit) | {
+            SHEET: csv_bytes(shown.validation_sheet(document))
+        }
+        check()
+        return Validated(results.publish(out, document, outputs, results.VALIDATION), out)
+
+
+def _check(request: ValidationRequest) -> None:
+    if not 0.5 <= request.level < 1:
+        raise InputError(f"--level must be at least 0.5 and below 1, such as 0.95, not {request.level:g}.")
+    if request.scenarios is not None and (request.count is not None or request.seed is not None):
+        raise InputError("--count and --seed draw fresh scenarios, so they have no use with --scenarios.")
+    if request.scenarios is None and request.zero_means_survival is not None:
+        raise InputError("--zero-means-survival is used only with --scenarios.")
+    given = request.given
+    if given.options != TableOptions() and not (request.scenarios or given.weights or given.attachments):
+        raise InputError("The format of a file is used only with --scenarios, --weights or --attachments.")
+
+
+def _out_folder(given: str | None, tested: StructureToValidate) -> str | None:
+    run = tested.run.location if tested.run else None
+    if given is None:
+        return run if run is None or tested.is_result else files.join(run, WHAT_IF)
+    if not given.strip():
+        raise InputError("--out is empty. Give a folder, or an s3:// URL.")
+    out = files.absolute(given)
+    marks = {results.RESULT, results.FRONTIER, results.LATEST}.intersection(files.list_names(out))
+    if marks and not (out == run and tested.is_result):
+        raise InputError(f"{out} holds a {min(marks)} that this validation is not of. Use another --out.")
+    return out
+
+
+@contextmanager
+def _held(out: str | None, tested: StructureToValidate) -> Iterator[tuple[str, Callable[[], None]]]:
+    """Lock `out`. Yield the folder of the scenario stores, and a check to call before writing."""
+    with ExitStack() as stack:
+        if out is None:
+            yield stack.enter_context(tempfile.TemporaryDirectory(prefix="bcdf-")), lambda: None
+            return
+        check_lock = stack.enter_context(locked(out))
+
+        def check() -> None:
+            check_lock()
+            results.finish_publishing(out)
+            if tested.run and results.read_result(tested.run.location) != tested.result:
+                raise InputError(
+                    f"The result in {tested.run.location} has just been replaced. Validate again."
+                )
+            _refuse_foreign_files(out)
+
+        check()
+        yield tested.run.stores if tested.run else files.join(out, "stores"), check
+
+
+def _refuse_foreign_files(out: str) -> None:
+    ours: set[str] = set()
+    for name in (results.RESULT, results.VALIDATION):
+        with suppress(DamagedDataError):
+            ours.update((results.read_document(files.join(out, name)) or {}).get("files", ()))
+    for name in sorted({SHEET, REPORT}.intersection(files.list_names(out)) - ours):
+        raise InputError(f"{files.join(out, name)} is in the way. Move it, or use another --out.")
+
+
+def _document(
+    request: ValidationRequest, tested: StructureToValidate, stores: str, engine: Engine, emit: Emit
+) -> dict[str, Any]:
+    model, run = tested.model, tested.run
+    engine.check(folder=stores)
+    count = (tested.result or {}).get("scenarios", {}).get("count")  # to which scenarios.accuracy grew
+    locations = model.prepare(stores, engine, emit, count)
+    engine.check(stores=locations)
+    seed, file = None, None
+    if request.scenarios is None:
+        seed = (model.config.scenarios.seed or 0) if request.seed is None else request.seed
+        fresh = model.plan.fresh(
+            seed, request.count or max(VALIDATION_COUNT, model.defaults.count), VALIDATION_STREAM
+        )
+    else:
+        file = files.absolute(request.scenarios)
+        fresh = _second_file(replace(request, scenarios=file), model, stores, engine, emit)
+    emit(Notice(f"Measuring the structure on {fresh.count:,} scenarios."))
+    trial = Trial(model.deal, tested.structure, model.config.structure.risk, request.level, engine)
+    findings = trial.run(model.defaults, fresh)
+    findings["scenarios"] |= {"seed": seed, "file": without_credentials(file)}
+    of_run = None
+    if run is not None and tested.result is not None:
+        of_run = {key: tested.result[key] for key in ("created", "fingerprint", "objective")}
+        of_run["cost_bp"] = tested.result.get("cost_bp", of_run["objective"])
+        of_run["folder"] = without_credentials(run.location)
+    document = {
+        "format_version": results.FORMAT_VERSION,
+        "kind": "cdo",
+        "subject": "result" if tested.is_result else WHAT_IF,
+        **findings,
+        "run": of_run,
+        "typed": without_credentials(request.given.named),
+        **provenance(tested.config, model),
+    }
+    return results.plain_data(document)
+
+
+def _second_file(
+    request: ValidationRequest, model: CdoModel, stores: str, engine: Engine, emit: Emit
+) -> Defaults:
+    assert request.scenarios is not None
+    options, zero = request.given.options, request.zero_means_survival
+    second = model.plan.from_file(
+        request.scenarios, stores, engine, emit, options=options, zero_means_survival=zero
+    )
+    engine.check(stores=[second.location] if second.location else [])
+    for used, defaults in model.seen.items():
+        if _begin_alike(second, defaults):
+            raise InputError(
+                f"{files.redact(request.scenarios)} begins with the scenarios that {used} used, so it is no "
+                "independent test. Give other scenarios."
+            )
+    if model.plan.stress is not None:
+        emit(Notice("scenarios.stress is not applied to the scenarios of a second file.", warning=True))
+    return second
+
+
+def _begin_alike(one: Defaults, other: Defaults) -> bool:
+    """A copy in another format, or a longer draw from the same seed, has another digest."""
+    first, second = one.read(0)[0], other.read(0)[0]
+    rows = min(len(first), len(second))
+    first, second = first[:rows], second[:rows]
+    return one.digest == other.digest or (
+        int(np.count_nonzero(first)) >= 10 and np.array_equal(first, second)
+    )
+
+
+def _report(tested: StructureToValidate, validation: Result, engine: Engine, emit: Emit) -> dict[str, bytes]:
+    """The run's own page with the findings in it, or a page for a what-if."""
+    model = tested.model
+    if tested.is_result and tested.result is not None:
+        extra = Exhibits(
+            "", figures=[shown.key_figure(validation)], topics=[shown.validation_topic(validation)]
+        )
+        return report_file(model, tested.result, emit, extra)
+
+    def page() -> bytes:
+        exhibits = what_if_exhibits(model, tested.structure, validation, engine)
+        return render(exhibits, shown.status(validation), [Text(origin(validation), "quiet")], validation)
+
+    return guarded(page, emit)
