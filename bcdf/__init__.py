@@ -10,7 +10,7 @@ from bcdf.version import __version__
 
 if TYPE_CHECKING:
     from bcdf.api.calibrate import ImpliedCorrelations, calibrate
-    from bcdf.api.labelled import LabelledTable
+    from bcdf.api.display import LabelledTable
     from bcdf.api.run import Run, open_run, run
     from bcdf.api.validation import Validation
     from bcdf.errors import ClusterError, DamagedDataError, InputError, NonConvexError, NumericalError
@@ -86,7 +86,7 @@ __all__ = [
 _MODULES = {
     "bcdf.errors": ("ClusterError", "DamagedDataError", "InputError", "NonConvexError", "NumericalError"),
     "bcdf.api.calibrate": ("ImpliedCorrelations", "calibrate"),
-    "bcdf.api.labelled": ("LabelledTable",),
+    "bcdf.api.display": ("LabelledTable",),
     "bcdf.api.run": ("Run", "open_run", "run"),
     "bcdf.api.validation": ("Validation",),
     "bcdf.library.attribution": ("Contributions", "contributions"),

@@ -154,8 +154,8 @@ def _round_trip() -> float:
     """A pass that does no work, on a client's cluster: the way that `--scheduler` takes."""
     from distributed import Client
 
+    from bcdf.engine.base import ArraySource
     from bcdf.engine.launch import open_engine
-    from bcdf.engine.sources import ArraySource
 
     source = ArraySource([np.zeros(2)], [0, 1, 2], np.add)
     local = {

@@ -16,7 +16,7 @@ from bcdf.cdo.sampling_error import RISKS, ScenarioFigures, replicate_means
 from bcdf.engine.base import Engine
 from bcdf.engine.threads import ThreadEngine
 from bcdf.events import ignore
-from bcdf.runs.config.loading import check_problem
+from bcdf.runs.config import check_problem
 from bcdf.solver.descent import Control
 from bcdf.solver.state import Answer, State, Warm
 from benchmarks.bench import Bench, Row

@@ -6,12 +6,10 @@ import tempfile
 from collections.abc import Mapping
 from typing import Any
 
-from bcdf.api.display import inline_report
-from bcdf.api.labelled import LabelledTable
-from bcdf.api.messages import Messages
+from bcdf.api.display import LabelledTable, Messages, inline_report
 from bcdf.cdo.report.correlation import correlation_text
 from bcdf.runs.calibrate import correlation_page, imply_correlations, write_correlations
-from bcdf.runs.config.from_python import python_source
+from bcdf.runs.python_config import python_source
 from bcdf.scenarios.tables import TableOptions
 
 

@@ -1,15 +1,20 @@
 """What a notebook shows: progress in one line, tables, and the report. Users' text is always escaped."""
 
+import re
 import sys
 import time
+import warnings
+from collections.abc import Iterable, Mapping
 from html import escape
-from typing import Any
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
 
+from bcdf.errors import InputError
 from bcdf.events import Event, Notice
-from bcdf.report.plain import column_format
-from bcdf.report.sheets import Sheet, cell_text
-from bcdf.report.text import printable
-from bcdf.runs.progress import event_line
+from bcdf.report.sheets import Sheet, cell_text, column_format, largest_first, table_lines
+from bcdf.report.text import log_text, printable
+from bcdf.runs.progress import ProgressDisplay, event_line
+from bcdf.runs.python_config import SavedFrames
 
 REPORT_HEIGHT = 720  # pixels. No script runs in the report, so it cannot tell the notebook its own height
 _SECONDS_BETWEEN_UPDATES = 0.25
@@ -75,3 +80,131 @@ def inline_report(page: str) -> str:
         f'<div><iframe sandbox="" title="The report" width="100%" height="{REPORT_HEIGHT}" '
         f'style="border: 1px solid #d9dee5" srcdoc="{escape(page)}"></iframe></div>'
     )
+
+
+# A part of an answer as a dict that shows itself as a table.
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_ROWS_SHOWN = 30
+
+
+class LabelledTable(dict[str, Any]):
+    """A dict by label, such as the weights by name, that prints as a table.
+
+    It has the same content whether pandas is installed or not. A long table shows its first 30 rows, or
+    its 30 largest weights, and holds them all.
+
+    Parameters
+    ----------
+    rows : mapping
+        For each label a number, a list with a number for each period, or a dict of figures.
+    label : str
+        What the labels are, such as "name" or "tranche".
+    column : str
+        The heading of rows that are single numbers.
+
+    Examples
+    --------
+    >>> import bcdf
+    >>> attachments = bcdf.LabelledTable({"BBB": [0.05, 0.08], "AAA": [0.1, 0.15]}, "tranche")
+    >>> attachments["AAA"][-1]
+    0.15
+    >>> attachments
+      tranche  period_1  period_2
+      BBB        0.0500    0.0800
+      AAA        0.1000    0.1500
+    """
+
+    def __init__(self, rows: Mapping[str, Any], label: str = "name", column: str = "value") -> None:
+        super().__init__(rows)
+        self._label, self._column = label, column
+
+    def to_pandas(self) -> "pd.Series | pd.DataFrame":
+        """Return a series if each row is one number, and otherwise a data frame. This needs pandas."""
+        import pandas as pd
+
+        sheet = self._sheet()
+        frame = pd.DataFrame([row[1:] for row in sheet.rows], list(self), list(sheet.header[1:]))
+        frame.index.name = self._label
+        return frame[self._column] if list(frame.columns) == [self._column] else frame
+
+    def __repr__(self) -> str:
+        sheet, note = self._shown()
+        return "\n".join([*table_lines(sheet), *([f"  {note}"] if note else [])])
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._shown())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _shown(self) -> tuple[Sheet, str]:
+        sheet = self._sheet()
+        if len(self) <= MOST_ROWS_SHOWN:
+            return sheet, ""
+        which = "largest" if "weight" in sheet.header else "first"
+        shown = Sheet(sheet.header, largest_first(sheet).rows[:MOST_ROWS_SHOWN])
+        return shown, f"The {which} {MOST_ROWS_SHOWN} of {len(self):,}."
+
+    def _sheet(self) -> Sheet:
+        rows = {label: self._cells(row) for label, row in self.items()}
+        columns = list(dict.fromkeys(name for cells in rows.values() for name in cells)) or [self._column]
+        return Sheet(
+            [self._label, *columns], [[label, *map(cells.get, columns)] for label, cells in rows.items()]
+        )
+
+    def _cells(self, row: Any) -> Mapping[str, Any]:
+        """A figure that is itself a list or a dict, such as the multipliers of a limit, fits in no cell."""
+        if isinstance(row, list):
+            return {f"period_{period}": value for period, value in enumerate(row, start=1)}
+        if isinstance(row, Mapping):
+            return {name: value for name, value in row.items() if not isinstance(value, list | Mapping)}
+        return {self._column: row}
+
+
+# The runner's progress, warnings and errors, as a caller in Python expects them.
+
+_FLAG = re.compile(
+    r"(?<![^\s`(])--(out|set|fresh|warm-start|count|seed|scenarios|level|weights|attachments|allow-changed)\b"
+)
+
+
+class Messages:
+    """Surrounds one call. Its data frames are saved in `folder`, and removed again if the input is bad."""
+
+    def __init__(self, folder: str, progress: bool) -> None:
+        self.frames = SavedFrames(folder, self.emit)
+        self._display: NotebookProgress | ProgressDisplay | None = None
+        if progress:
+            self._display = NotebookProgress() if in_notebook() else ProgressDisplay(quiet=False)
+        self._warnings: list[str] = []
+
+    def emit(self, event: Event) -> None:
+        if isinstance(event, Notice) and event.warning:
+            self.warn([event.text])
+        elif self._display:
+            self._display.emit(Notice(self._reworded(event.text)) if isinstance(event, Notice) else event)
+
+    def warn(self, texts: Iterable[str]) -> None:
+        """They are given at the end, so that a filter that makes errors of them cannot cost the result."""
+        self._warnings += (log_text(self._reworded(text)) for text in texts)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._display:
+            self._display.close()
+        if isinstance(error, InputError):
+            error.args = (self._reworded(str(error)),)
+            self.frames.discard()
+        for text in dict.fromkeys(self._warnings):
+            warnings.warn(text, stacklevel=3)  # the line that called bcdf
+
+    def _reworded(self, text: str) -> str:
+        """With arguments in place of flags, and data frames in place of the files that hold them."""
+        for location, key in self.frames.keys.items():
+            text = text.replace(location, f"{key} (a data frame)")
+        return _FLAG.sub(lambda flag: "overrides" if flag[1] == "set" else flag[1].replace("-", "_"), text)

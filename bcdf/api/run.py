@@ -7,17 +7,16 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from bcdf import files
-from bcdf.api.display import inline_report
-from bcdf.api.labelled import LabelledTable
-from bcdf.api.messages import Messages
+from bcdf.api.display import LabelledTable, Messages, inline_report
 from bcdf.errors import InputError
 from bcdf.report import REPORT
-from bcdf.report.plain import pair_lines
+from bcdf.report.exhibits import has_decision
+from bcdf.report.sheets import pair_lines
 from bcdf.report.text import log_text
 from bcdf.report.topics import status as status_text
-from bcdf.runs.config.from_python import python_source
-from bcdf.runs.folder import results
+from bcdf.runs.folder import plain_data, read_result, run_folder
 from bcdf.runs.launcher import Launcher
+from bcdf.runs.python_config import python_source
 from bcdf.runs.solve import out_folder, solve
 
 if TYPE_CHECKING:
@@ -86,7 +85,7 @@ class Run:
         self.optimum: str | None = result["optimum"]
         self.proved: bool = result.get("proved", False)
         self.warnings: list[str] = list(result["warnings"])
-        decided = results.plain_data(result) if results.has_decision(result) else {}
+        decided = plain_data(result) if has_decision(result) else {}
         limited = "tranche" if result["kind"] == "cdo" else "constraint"
         self.weights = LabelledTable(decided.get("weights", {}), "name", "weight")
         self.attachments = LabelledTable(decided.get("attachments", {}), "tranche")
@@ -146,8 +145,7 @@ class Run:
             The verdict, and each tranche's figures with their intervals.
         """
         from bcdf.api.validation import Validation, structure_table
-        from bcdf.runs.tested_structure import StructureFiles
-        from bcdf.runs.validate import ValidationRequest, validate
+        from bcdf.runs.validate import StructureFiles, ValidationRequest, validate
 
         folder = _folder_of(self)
         for name, number, least in (("count", count, 1), ("seed", seed, 0)):
@@ -278,7 +276,7 @@ def run(
             messages.warn(
                 [f"The better result in {finished.kept} is kept. This one is in {finished.folder}."]
             )
-        answer = Run(finished.folder, results.read_result(finished.folder), client)
+        answer = Run(finished.folder, read_result(finished.folder), client)
         answer._temporary = temporary
         return answer
 
@@ -311,15 +309,15 @@ def open_run(folder: str | os.PathLike[str]) -> Run:
     ...     bcdf.open_run(folder).objective
     4.5
     """
-    found = results.run_folder(folder)
-    return Run(found, results.read_result(found))
+    found = run_folder(folder)
+    return Run(found, read_result(found))
 
 
 def _folder_of(earlier: Run | str | os.PathLike[str]) -> str:
     """The folder of a run, which must still hold that run's result."""
     if not isinstance(earlier, Run):
         return os.fspath(earlier)
-    if results.read_result(earlier.folder) != earlier.result:
+    if read_result(earlier.folder) != earlier.result:
         raise InputError(f"A later run has replaced this result in {earlier.folder}. Open it with open_run.")
     return earlier.folder
 

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-from bcdf.api.display import inline_report
-from bcdf.api.labelled import LabelledTable
+from bcdf.api.display import LabelledTable, inline_report
 from bcdf.cdo.report.validation import conclusion, economics_lines, findings
 from bcdf.errors import InputError
-from bcdf.report.plain import exhibit_lines, pair_lines
+from bcdf.report.sheets import exhibit_lines, pair_lines
 from bcdf.report.text import printable
 
 

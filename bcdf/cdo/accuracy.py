@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from bcdf.cdo.deal import Deal
+from bcdf.cdo.problem import pool_rule
 from bcdf.cdo.results import RISK_NAMES
-from bcdf.cdo.rules import pool_rule
 from bcdf.cdo.sampling_error import FEW_SCENARIOS, SamplingError
 from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.report.exhibits import percent, significant

@@ -8,9 +8,8 @@ import numpy as np
 
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.figures import ROUNDING, measure
-from bcdf.cdo.passes import ListSource
-from bcdf.cdo.problem import limit_name
-from bcdf.cdo.rules import pool_rule
+from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.problem import limit_name, pool_rule
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
 from bcdf.files import json_digest
@@ -85,8 +84,8 @@ def earlier_risks(
     structure = Structure(weights, np.array(points))
     expected_loss = None
     if deal.pool.section.max_expected_loss is not None:
-        row = problem.rules.row_names.index(pool_rule(deal, "max_expected_loss"))
-        expected_loss = float(problem.rules.matrix[row] @ deal.decision(structure))
+        row = problem.constraints.row_names.index(pool_rule(deal, "max_expected_loss"))
+        expected_loss = float(problem.constraints.matrix[row] @ deal.decision(structure))
     if risk == "poe":
         figures = measure(deal, structure, np.zeros(deal.columns.shape), source, engine)
         return EarlierRisks(figures.default_probability, expected_loss)

@@ -14,7 +14,7 @@ import numpy as np
 
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.figures import Figures
-from bcdf.cdo.passes import ListSource
+from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.problem import allowed_weights, rough_attachments
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
@@ -52,7 +52,7 @@ def _safer_pools(deal: Deal, problem: Problem, weights: Floats, default_rates: F
     """The answer without its likeliest defaulters, and then equal weights without them."""
     tilt = np.maximum(1 - default_rates, 1e-3) ** 4
     for wanted in (weights * tilt, tilt):
-        yield allowed_weights(deal, problem.rules, problem.scale, wanted / wanted.sum())
+        yield allowed_weights(deal, problem.constraints, problem.scale, wanted / wanted.sum())
 
 
 def _message(deal: Deal, weights: Floats, figures: Figures, safer_loss: float) -> str:

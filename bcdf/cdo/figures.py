@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcdf.cdo import passes
+from bcdf.cdo import oracle
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import Economics, economics
 from bcdf.cdo.kernel import DefaultLists
-from bcdf.cdo.passes import ListSource
+from bcdf.cdo.oracle import ListSource
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
 
@@ -48,7 +48,7 @@ def pool_net_bp(chunk: DefaultLists, per_default: Floats) -> Floats:
 
 def _sums(chunk: DefaultLists, loss: Floats, attachments: Floats, a: Floats, annuities: Floats) -> Floats:
     """Five sums for each tranche, and then the default rates, as one flat array."""
-    losses = passes.losses(chunk, loss, len(annuities)).T.copy()
+    losses = oracle.losses(chunk, loss, len(annuities)).T.copy()
     edges = np.vstack([np.zeros(len(annuities)), attachments, np.ones(len(annuities))])[..., np.newaxis]
     sums = np.zeros((5, len(attachments) + 1))
     for tranche in range(len(attachments) + 1):
@@ -65,4 +65,4 @@ def _sums(chunk: DefaultLists, loss: Floats, attachments: Floats, a: Floats, ann
     sums[1, 0] = (np.minimum(losses, edges[1]) - np.minimum(before, edges[1])).sum(
         axis=0
     ) @ chunk.probabilities
-    return np.append(sums, passes.default_rates(chunk, len(loss), len(annuities)))
+    return np.append(sums, oracle.default_rates(chunk, len(loss), len(annuities)))

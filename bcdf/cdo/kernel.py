@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bcdf.engine.compiling import helper, kernel
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.passes.nearest import offer
+from bcdf.risk.passes.near_active import offer
 from bcdf.risk.working_set import Ints
 
 NEVER = 255  # later than any period

@@ -13,10 +13,9 @@ from bcdf.cdo.config import CdoConfig, deal_identity, read_deal
 from bcdf.cdo.deal import Deal
 from bcdf.cdo.figures import measure
 from bcdf.cdo.limit_search import Assurance, LimitSearch, SearchNotes
-from bcdf.cdo.passes import ListSource
+from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.problem import answer_a, build_problem, with_limits
-from bcdf.cdo.report.sampling import with_sampling_errors
-from bcdf.cdo.report.solution import deal_exhibits
+from bcdf.cdo.report.solution import deal_exhibits, with_sampling_errors
 from bcdf.cdo.sampling_error import (
     CONFIDENCE_STREAM,
     VALIDATION_COUNT,

@@ -4,18 +4,112 @@ There are two terms for each rated tranche. Its limit has the components L_t - x
 the mean of the discounted sum of [L_t - x_t]+. All limits come first.
 """
 
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from bcdf.cdo import passes
+from bcdf.cdo import kernel
 from bcdf.cdo.deal import Deal
-from bcdf.cdo.kernel import Thresholds, loss_rows, table_losses
-from bcdf.cdo.passes import ListSource
+from bcdf.cdo.kernel import DefaultLists, Thresholds, loss_rows, table_losses
+from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Aggregate, Floats, Query, Summary
-from bcdf.risk.passes.nearest import Nearest, nearest_switches, radius_and_share, room_in_a_chunk
-from bcdf.risk.working_set import Edge, EdgeRequest, chunks_of_small_part
+from bcdf.risk.passes.near_active import Nearest, nearest_switches, radius_and_share, room_in_a_chunk
+from bcdf.risk.working_set import Ints, WorkingSet, WorkingSetRequest, chunks_of_subsample
+
+# What a pass does on one chunk of default scenarios.
+
+
+@dataclass(frozen=True)
+class ListSource:
+    """An engine's source of merged default lists."""
+
+    defaults: Defaults
+    most_chunks: int | None = None  # reads only the first few
+
+    @property
+    def key(self) -> str:
+        return f"lists-{self.defaults.key}"
+
+    @property
+    def chunk_count(self) -> int:
+        return min(self.defaults.chunk_count, self.most_chunks or self.defaults.chunk_count)
+
+    def load(self, index: int) -> DefaultLists:
+        periods, probabilities = self.defaults.read(index)
+        if probabilities is None:
+            probabilities = np.full(len(periods), 1 / self.defaults.count)
+        return kernel.default_lists(periods, probabilities)
+
+
+def losses(chunk: DefaultLists, loss: Floats, periods: int) -> Floats:
+    """(scenarios, periods): the pool's cumulative loss, given each name's weighted `loss` on default."""
+    return kernel.pool_losses(chunk.ends, chunk.names, chunk.periods, loss, periods)
+
+
+@dataclass(frozen=True)
+class TailSums:
+    sums: Floats
+    nearest: tuple[Nearest, ...]  # of each term, with each scenario's mark, probability and default periods
+
+    def __add__(self, other: "TailSums") -> "TailSums":
+        return TailSums(self.sums + other.sums, tuple(map(operator.add, self.nearest, other.nearest)))
+
+
+def tail_sums(chunk: DefaultLists, query: kernel.Thresholds, room: Ints, counts: Sequence[int]) -> TailSums:
+    """With no `counts`, it looks for no edge."""
+    lists = chunk.ends, chunk.names, chunk.periods
+    sums, keys, marks, used, thresholds = kernel.tail_sums(*lists, chunk.probabilities, query, room)
+    if not counts:
+        return TailSums(sums, ())
+    filled = np.arange(room.max()) < used[:, np.newaxis]
+    scenarios = marks[filled] // (2 * len(query.x))
+    table = kernel.default_table(*lists, scenarios, len(query.loss))
+    kept = keys[filled], marks[filled], chunk.probabilities[scenarios], table
+    parts = [
+        tuple(array[start:end] for array in kept) for start, end in pairwise([0, *np.cumsum(used).tolist()])
+    ]
+    terms = zip(parts, thresholds.tolist(), counts, strict=True)
+    return TailSums(sums, tuple(Nearest((part,), threshold, count) for part, threshold, count in terms))
+
+
+def total_probability(chunk: DefaultLists) -> float:
+    return float(chunk.probabilities.sum())
+
+
+def default_rates(chunk: DefaultLists, names: int, periods: int) -> Floats:
+    """(periods, names): this chunk's part of the probability of default by the end of each period."""
+    cells = chunk.periods.astype(np.intp) * names + chunk.names
+    rates = np.bincount(cells, np.repeat(chunk.probabilities, np.diff(chunk.ends)), periods * names)
+    return rates.reshape(periods, names).cumsum(axis=0, dtype=float)
+
+
+def summary(chunk: DefaultLists, loss: Floats, attachments: Floats, total: float = 1.0) -> Summary:
+    """Of L_t - x for each attachment x, tranche by tranche, in scenarios of that `total` probability."""
+    pool = losses(chunk, loss, attachments.shape[1]).T.copy()
+    probabilities = chunk.probabilities / total
+    return Summary(
+        (pool @ probabilities - attachments * probabilities.sum()).ravel(),
+        np.concatenate([np.abs(pool - x[:, np.newaxis]) @ probabilities for x in attachments]),
+        (pool.max(axis=1, initial=-np.inf) - attachments).ravel(),
+        float(probabilities.min(initial=np.inf)),
+    )
+
+
+def superquantiles(chunk: DefaultLists, loss: Floats, periods: int, tails: Floats) -> Floats:
+    """(tails, periods): roughly the mean of each tail of the pool's loss, within this chunk alone."""
+    found = np.zeros((len(tails), periods))
+    if len(chunk.probabilities):
+        for period, pool in enumerate(losses(chunk, loss, periods).T):
+            order = np.argsort(-pool, kind="stable")
+            mass = np.cumsum(chunk.probabilities[order])
+            found[:, period] = np.interp(
+                tails * mass[-1], mass, np.cumsum((pool * chunk.probabilities)[order]) / mass
+            )
+    return found
 
 
 @dataclass(frozen=True)
@@ -30,13 +124,13 @@ class CdoOracle:
         defaults = self.source.defaults
         return min(defaults.count, self.source.chunk_count * defaults.first_rows.step)
 
-    def has_edge(self, term: int) -> bool:
+    def has_working_set(self, term: int) -> bool:
         return True
 
-    def small_part(self) -> "CdoOracle | None":
-        chunks = chunks_of_small_part(self.source.chunk_count)
+    def subsample(self) -> "CdoOracle | None":
+        chunks = chunks_of_subsample(self.source.chunk_count)
         source = replace(self.source, most_chunks=chunks)
-        probability = self.engine.reduce(source, passes.total_probability) if chunks else 0.0
+        probability = self.engine.reduce(source, total_probability) if chunks else 0.0
         return replace(self, source=source, probability=probability) if probability > 0 else None
 
     def aggregate(self, query: Query) -> Aggregate:
@@ -44,16 +138,18 @@ class CdoOracle:
         thresholds = self._thresholds(query, nothing, nothing)
         return self._aggregate(
             query,
-            self.engine.reduce(self.source, passes.tail_sums, thresholds, nothing.astype(np.int64), ()).sums,
+            self.engine.reduce(self.source, tail_sums, thresholds, nothing.astype(np.int64), ()).sums,
         )
 
-    def aggregate_with_edges(self, query: Query, request: EdgeRequest) -> tuple[Aggregate, list[Edge]]:
+    def aggregate_with_working_sets(
+        self, query: Query, request: WorkingSetRequest
+    ) -> tuple[Aggregate, list[WorkingSet]]:
         asked = query.z < np.inf
         thresholds = self._thresholds(
             query, np.where(asked, request.width, 0), np.where(asked, request.reach, 0)
         )
         room = np.array([room_in_a_chunk(count, self.source.chunk_count) for count in request.count])
-        found = self.engine.reduce(self.source, passes.tail_sums, thresholds, room, request.count.tolist())
+        found = self.engine.reduce(self.source, tail_sums, thresholds, room, request.count.tolist())
         edges = [
             self._edge(term, thresholds, nearest.trimmed(), request.width[term])
             for term, nearest in enumerate(found.nearest)
@@ -93,14 +189,14 @@ class CdoOracle:
             np.zeros(x.size + count),
         )
 
-    def _edge(self, term: int, query: Thresholds, found: Nearest, width: float) -> Edge:
+    def _edge(self, term: int, query: Thresholds, found: Nearest, width: float) -> WorkingSet:
         """A limit's scenario switches to another period or across z. A cost's crosses one attachment."""
         deal, count = self.deal, len(self.deal.rated)
         ((keys, marks, probabilities, table),) = found.parts
         tranche, threshold = term % count, found.threshold
         inside, period = marks % 2 == 1, marks // 2 % deal.periods
         if term >= count:
-            scenario = switch = np.arange(len(keys))
+            scenario = breakpoint = np.arange(len(keys))
             factors = np.where(inside, -1.0, 1.0) * deal.annuities[period]
         else:
             above = table_losses(table, query.loss, deal.periods) - query.x[:, tranche]
@@ -112,18 +208,21 @@ class CdoOracle:
                 distances[:, :-2] = np.inf
             scenario, choice, threshold = nearest_switches(keys, distances, width, threshold, found.count)
             enters, leaves = np.flatnonzero(choice < deal.periods), np.flatnonzero(inside[scenario])
-            switch, period = np.append(enters, leaves), np.append(choice[enters], period[scenario[leaves]])
+            breakpoint, period = (
+                np.append(enters, leaves),
+                np.append(choice[enters], period[scenario[leaves]]),
+            )
             factors = np.repeat([1.0, -1.0], [len(enters), len(leaves)])
         rows = loss_rows(
-            table, scenario[switch], period, factors, deal.loss_given_default, deal.variables + 2
+            table, scenario[breakpoint], period, factors, deal.loss_given_default, deal.variables + 2
         )
         rows[np.arange(len(rows)), deal.columns[tranche, period]] = -factors
         rows[:, -1] = factors * (term < count)
-        return Edge(
+        return WorkingSet(
             np.unique(scenario, return_inverse=True)[1],
             probabilities[scenario] / self.probability,
             rows,
-            switch,
+            breakpoint,
             period * (term < count),
             deal.periods if term < count else 1,
             *radius_and_share(threshold, width),
@@ -134,9 +233,7 @@ class CdoOracle:
         deal = self.deal
         structure = deal.structure(w)
         loss = structure.weights * deal.loss_given_default
-        limits = self.engine.reduce(
-            self.source, passes.summary, loss, structure.attachments, self.probability
-        )
+        limits = self.engine.reduce(self.source, summary, loss, structure.attachments, self.probability)
         # A period with no default and an attachment at 0 would have no size at all.
         sizes = limits.magnitude.reshape(-1, deal.periods)
         sizes = np.maximum(sizes, np.maximum(0.1 * sizes.max(axis=1, keepdims=True), 1e-3)).ravel()

@@ -1,21 +1,121 @@
 """Problem (46) for the general solver."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bcdf.cdo import passes
+from bcdf.cdo import oracle
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import net_per_weight
-from bcdf.cdo.oracle import CdoOracle
-from bcdf.cdo.passes import ListSource
-from bcdf.cdo.rules import deal_rules
+from bcdf.cdo.oracle import CdoOracle, ListSource
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
-from bcdf.solver.problem import Problem, Rules, Term
+from bcdf.solver.problem import LinearConstraints, Problem, Term
 from bcdf.solver.scaling.rules import conflict, nearest
 from bcdf.solver.state import Answer
+
+# The linear rules of a deal: (46d) and (46e), the caps, and the limits on expected loss and turnover.
+#
+# Each rule is named as the config has it, because the names appear in messages and key the prices.
+
+
+class _Row(NamedTuple):
+    name: str
+    coefficients: Floats  # of the first variables. The others have 0
+    lower: float = -np.inf
+    upper: float = np.inf
+
+
+def pool_rule(deal: Deal, key: str) -> str:
+    """The name of the rule that a key of [pool] sets, such as "pool.min_income_bp = 120"."""
+    return f"pool.{key} = {getattr(deal.pool.section, key):g}"
+
+
+def sector_rule(deal: Deal, sector: str) -> str:
+    return f"the cap of {deal.pool.sector_caps[sector]:g} on sector {sector}"
+
+
+def obligor_rule(deal: Deal, obligor: str) -> str:
+    return f"the cap of {deal.pool.obligor_caps[obligor]:g} on obligor {obligor}"
+
+
+def name_cap_rules(deal: Deal) -> list[str]:
+    """The name of the cap on each name's weight."""
+    everyone, common = pool_rule(deal, "max_weight"), deal.pool.section.max_weight
+    return [everyone if cap == common else "the caps on single names" for cap in deal.pool.caps]
+
+
+def deal_rules(deal: Deal, default_rates: Floats) -> LinearConstraints:
+    """`default_rates` has each name's probability of default by the horizon."""
+    pool, names = deal.pool, len(deal.pool.names)
+    rows = [*_on_weights(deal, default_rates), *_on_attachments(deal), *_on_purchases(deal)]
+    matrix = np.zeros((len(rows), deal.variables))
+    for target, row in zip(matrix, rows, strict=True):
+        target[: len(row.coefficients)] = row.coefficients
+
+    lower, upper = np.zeros(names), pool.caps.copy()
+    lower_names, upper_names = ["no weight is negative"] * names, name_cap_rules(deal)
+    if pool.fixed_weights is not None:
+        fixed = f'the weights of pool.fixed = "{pool.section.fixed}"'
+        within = pool.fixed_weights <= upper + 1e-12
+        lower, upper = pool.fixed_weights, np.where(within, pool.fixed_weights, upper)
+        lower_names = [fixed] * names
+        upper_names = [fixed if fits else name for fits, name in zip(within, upper_names, strict=True)]
+    purchases = len(deal.topped_up)
+    others = ["attachment"] * (deal.variables - names - purchases) + ["purchase"] * purchases
+    return LinearConstraints(
+        np.append(lower, np.zeros(len(others))),
+        np.append(upper, np.ones(len(others))),
+        matrix,
+        np.array([row.lower for row in rows]),
+        np.array([row.upper for row in rows]),
+        tuple(row.name for row in rows),
+        (*lower_names, *(f"no {what} is negative" for what in others)),
+        (*upper_names, *(f"no {what} is above 1" for what in others)),
+    )
+
+
+def _on_weights(deal: Deal, default_rates: Floats) -> Iterator[_Row]:
+    pool, section = deal.pool, deal.pool.section
+    yield _Row("the weights sum to 1", np.ones(len(pool.names)), 1.0, 1.0)
+    if section.min_income_bp is not None:
+        yield _Row(pool_rule(deal, "min_income_bp"), pool.spread_bp, lower=section.min_income_bp)
+    if section.max_expected_loss is not None:
+        losses = default_rates * deal.loss_given_default
+        yield _Row(pool_rule(deal, "max_expected_loss"), losses, upper=section.max_expected_loss)
+    for sector, cap in pool.sector_caps.items():
+        yield _Row(sector_rule(deal, sector), np.array(pool.sectors) == sector, upper=cap)
+    obligors = np.array(pool.obligors)
+    for obligor, cap in pool.obligor_caps.items():
+        yield _Row(obligor_rule(deal, obligor), obligors == obligor, upper=cap)
+
+
+def _on_attachments(deal: Deal) -> Iterator[_Row]:
+    for junior, senior, tranche in zip(deal.columns, deal.columns[1:], deal.rated[1:], strict=False):
+        for below, above in dict.fromkeys(zip(junior, senior, strict=True)):
+            row = np.zeros(deal.variables)
+            row[above], row[below] = 1.0, -1.0
+            yield _Row(f"tranche {tranche.name} attaches no lower than the one before", row, lower=0.0)
+
+
+def _on_purchases(deal: Deal) -> Iterator[_Row]:
+    """Old and new weights both sum to 1, so half the sum of the absolute changes is the sum of the rises.
+
+    All of a new name's weight is a rise. Each name that can be topped up has a variable for its own.
+    """
+    if deal.held is None or (cap := deal.pool.section.max_turnover) is None:
+        return
+    total = np.zeros(deal.variables)
+    total[: len(deal.held)] = deal.held == 0
+    total[deal.purchase_columns] = 1.0
+    yield _Row(pool_rule(deal, "max_turnover"), total, upper=cap)
+    for name, purchase in zip(deal.topped_up, deal.purchase_columns, strict=True):
+        row = np.zeros(deal.variables)
+        row[name], row[purchase] = 1.0, -1.0
+        yield _Row("the weights held at the start", row, upper=float(deal.held[name]))
+
 
 _CLEARANCE = 1e-6  # an attachment at the largest loss stays clear of it when another program checks the deal
 _ATTACHMENT_SCALE = 0.05  # about the width of a tranche
@@ -33,7 +133,7 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
     equal_a = equal_a or deal.flat
     names, steps = len(deal.pool.names), deal.spread_steps
     # E[x - L]+ = x - E[L] + E[L - x]+, so that only the scenarios in a tail cost a pass anything.
-    rates = engine.reduce(source, passes.default_rates, names, deal.periods)
+    rates = engine.reduce(source, oracle.default_rates, names, deal.periods)
     cost = np.zeros(deal.variables)
     cost[:names] = -steps.sum() * (deal.annuities @ rates) * deal.loss_given_default
     if deal.net:
@@ -86,14 +186,14 @@ def _scale(deal: Deal, default_rates: Floats) -> Floats:
     return scale
 
 
-def _guess(deal: Deal, rules: Rules, scale: Floats, source: ListSource, engine: Engine) -> Floats:
+def _guess(deal: Deal, rules: LinearConstraints, scale: Floats, source: ListSource, engine: Engine) -> Floats:
     """Weights as near to equal as the rules allow, and attachments that suit them."""
     names = len(deal.pool.names)
     weights = allowed_weights(deal, rules, scale, np.full(names, 1 / names))
     return deal.decision(Structure(weights, rough_attachments(deal, weights, source, engine)))
 
 
-def allowed_weights(deal: Deal, rules: Rules, scale: Floats | None, wanted: Floats) -> Floats:
+def allowed_weights(deal: Deal, rules: LinearConstraints, scale: Floats | None, wanted: Floats) -> Floats:
     """Weights near `wanted` that meet the rules, which must not conflict."""
     w = deal.decision(Structure(wanted, np.ones(deal.columns.shape)))
     return deal.structure(nearest(rules, np.ones(len(w)) if scale is None else scale, w)).weights
@@ -102,7 +202,7 @@ def allowed_weights(deal: Deal, rules: Rules, scale: Floats | None, wanted: Floa
 def rough_attachments(deal: Deal, weights: Floats, source: ListSource, engine: Engine) -> Floats:
     """Attachments that about meet the limits in the first chunk: each is the mean of a tail of the loss."""
     loss, tails = weights * deal.loss_given_default, deal.limits / np.sqrt(deal.periods)
-    found = engine.reduce(replace(source, most_chunks=1), passes.superquantiles, loss, deal.periods, tails)
+    found = engine.reduce(replace(source, most_chunks=1), oracle.superquantiles, loss, deal.periods, tails)
     attachments = np.clip(np.maximum.accumulate(found), 1e-3, 1.0)
     return deal.structure(deal.decision(Structure(weights, attachments))).attachments
 

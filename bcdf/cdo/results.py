@@ -12,8 +12,7 @@ from bcdf.cdo.deal import NO_WIDTH, Deal
 from bcdf.cdo.economics import summary_lines
 from bcdf.cdo.figures import Figures
 from bcdf.cdo.limit_search import SearchNotes
-from bcdf.cdo.problem import limit_name
-from bcdf.cdo.rules import pool_rule
+from bcdf.cdo.problem import limit_name, pool_rule
 from bcdf.report.sheets import Sheet
 from bcdf.solver.problem import Problem
 from bcdf.solver.scaling.rules import best_reach
@@ -42,7 +41,7 @@ def name_slacks(result: dict[str, Any], deal: Deal) -> None:
 
 def explain_no_answer(result: dict[str, Any], deal: Deal, problem: Problem) -> dict[str, Any]:
     """For each limit on the pool that is part of the conflict, say how far the other rules let it go."""
-    rules, conflict = problem.rules, result["message"]
+    rules, conflict = problem.constraints, result["message"]
     for key, (sign, words) in _REACHES.items():
         given = getattr(deal.pool.section, key) is not None
         if result["status"] != "infeasible" or not given or pool_rule(deal, key) not in conflict:

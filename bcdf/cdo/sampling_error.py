@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bcdf.cdo import kernel, passes
+from bcdf.cdo import kernel, oracle
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.figures import ROUNDING, pool_net_bp
 from bcdf.cdo.kernel import DefaultLists
-from bcdf.cdo.passes import ListSource
+from bcdf.cdo.oracle import ListSource
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.engine.base import Engine
@@ -48,7 +48,7 @@ class ScenarioFigures:
 
     def outcomes(self, chunk: DefaultLists) -> Floats:
         """(outcomes, scenarios): the objective up to a constant, the pool's last loss, and each risk."""
-        losses = passes.losses(chunk, self.loss, self.attachments.shape[1]).T.copy()
+        losses = oracle.losses(chunk, self.loss, self.attachments.shape[1]).T.copy()
         objective, risks = self.payments[-1] @ (1 - losses), []
         for index, attachment in enumerate(self.attachments):
             excess = losses - attachment[:, np.newaxis]

@@ -37,8 +37,7 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.cdo.report.correlation import correlation_text
     from bcdf.cli.summary import shown_path
     from bcdf.runs.calibrate import DOCUMENT, PAGE, imply_correlations, write_correlations
-    from bcdf.runs.config.loading import ConfigSource
-    from bcdf.runs.config.overrides import parse_settings
+    from bcdf.runs.config import ConfigSource, parse_settings
 
     source = ConfigSource(arguments.config, parse_settings(arguments.set))
     document = imply_correlations(source, arguments.quotes, table_format(arguments), session.emit)

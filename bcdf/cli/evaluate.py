@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from bcdf.cli import options
 from bcdf.cli.import_table import add_table_format, table_format
-from bcdf.cli.session import Session
+from bcdf.cli.session import Session, positive
 from bcdf.errors import InputError
 from bcdf.events import Event, Progress
 
@@ -40,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the answer as JSON")
     place = parser.add_mutually_exclusive_group()
     place.add_argument(
-        "--workers", type=options.positive, metavar="N", help="start a Dask cluster of N local processes"
+        "--workers", type=positive, metavar="N", help="start a Dask cluster of N local processes"
     )
     place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
     add_table_format(parser)
@@ -48,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.engine.launch import ClusterOptions, open_engine
-    from bcdf.general.data.incomplete_rows import complete_rows
+    from bcdf.general.data.scenario_sets import complete_rows
     from bcdf.general.evaluation import evaluate_point
 
     def emit(event: Event) -> None:
@@ -120,8 +119,7 @@ def _miscount(point: Sequence[float], columns: Sequence[str]) -> InputError:
 
 def _lines(found: "Evaluation", count: int, relation: str) -> list[str]:
     from bcdf.report.exhibits import counted
-    from bcdf.report.plain import pair_lines, table_lines
-    from bcdf.report.sheets import Sheet
+    from bcdf.report.sheets import Sheet, pair_lines, table_lines
     from bcdf.report.text import printable
 
     values = [

@@ -3,8 +3,7 @@
 import argparse
 from contextlib import suppress
 
-from bcdf.cli import options
-from bcdf.cli.session import Session
+from bcdf.cli.session import Session, add_config, add_keep_stores, config_source
 
 SUMMARY = "Recompute on a schedule on this machine, under Prefect, until stopped."
 
@@ -16,7 +15,7 @@ def _port(text: str) -> int:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_config(parser, "DIR", "the folder for the dated runs and `latest`")
+    add_config(parser, "DIR", "the folder for the dated runs and `latest`")
     parser.add_argument("--cron", default="0 6 * * 1-5", help='the schedule (default: "%(default)s")')
     parser.add_argument("--timezone", default="UTC", metavar="ZONE", help="its time zone (default: UTC)")
     parser.add_argument(
@@ -26,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the Prefect server on 127.0.0.1, if PREFECT_API_URL is unset (default: 4200; 0: any)",
     )
     parser.add_argument("--name", help="of the deployments, where one Prefect server has several deals")
-    options.add_keep_stores(parser)
+    add_keep_stores(parser)
 
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
@@ -44,5 +43,5 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
 
     schedule = Schedule(arguments.cron, arguments.timezone, arguments.keep_stores, arguments.name)
     with suppress(KeyboardInterrupt):  # the way to end it
-        serve(options.config_source(arguments), arguments.out, schedule, arguments.port, session.emit, ready)
+        serve(config_source(arguments), arguments.out, schedule, arguments.port, session.emit, ready)
     return 0

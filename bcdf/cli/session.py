@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from bcdf.report.text import log_text
 from bcdf.runs.progress import ProgressDisplay
@@ -40,3 +41,76 @@ class Command:
     summary: str  # its line in --help
     add_arguments: Callable[[argparse.ArgumentParser], None]
     execute: Callable[[argparse.Namespace, Session], int]  # returns the exit code
+
+
+# The arguments that the commands on a config share, and what they stand for.
+
+if TYPE_CHECKING:
+    from bcdf.runs.config import ConfigSource
+    from bcdf.runs.launcher import Launcher
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number, 1 or more, not {text!r}")
+    return int(text)
+
+
+def add_config(parser: argparse.ArgumentParser, out: str, meaning: str) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="a TOML file; `bcdf init` writes examples")
+    parser.add_argument("--out", required=True, metavar=out, help=f"{meaning}: a path or an s3:// URL")
+    add_settings(parser)
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a config key, such as pool.min_income_bp=80 or tranches.1.limit=0.1; repeatable",
+    )
+    place = parser.add_mutually_exclusive_group()
+    place.add_argument(
+        "--workers", type=positive, metavar="N", help="start a Dask cluster of N local processes"
+    )
+    place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+
+
+def add_no_prefect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-prefect", action="store_true", help="run the same steps with no Prefect")
+
+
+def add_keep_stores(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--keep-stores",
+        type=positive,
+        default=3,
+        metavar="N",
+        help="keep the scenario stores of the last N solved runs (default: %(default)s)",
+    )
+
+
+def config_source(arguments: argparse.Namespace) -> "ConfigSource":
+    from bcdf.runs.config import ConfigSource, parse_settings
+
+    return ConfigSource(
+        arguments.config, parse_settings(arguments.set), arguments.workers, arguments.scheduler
+    )
+
+
+def launcher_for(arguments: argparse.Namespace, session: Session) -> "Launcher":
+    if arguments.no_prefect:
+        from bcdf.runs.launcher import Launcher
+
+        launcher = Launcher(session.emit, session.stop)
+    else:
+        from bcdf.flows.command import CommandLauncher
+        from bcdf.flows.server import silence_console
+
+        if not session.debug:
+            silence_console()
+        launcher = flows = CommandLauncher(session.emit, session.stop, arguments.config, arguments.out)
+        session.must_exit_at_once = lambda: flows.prefect_lost
+    launcher.started = session.started
+    return launcher

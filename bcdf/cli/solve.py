@@ -2,13 +2,20 @@
 
 import argparse
 
-from bcdf.cli import options
-from bcdf.cli.session import Command, Session
+from bcdf.cli.session import (
+    Command,
+    Session,
+    add_config,
+    add_keep_stores,
+    add_no_prefect,
+    config_source,
+    launcher_for,
+)
 
 
 def _run_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_config(parser, "DIR", "the folder for the result, checkpoints and scenarios")
-    options.add_no_prefect(parser)
+    add_config(parser, "DIR", "the folder for the result, checkpoints and scenarios")
+    add_no_prefect(parser)
     parser.add_argument("--warm-start", metavar="DIR", help="start from the answer of an earlier run")
     parser.add_argument(
         "--fresh", action="store_true", help="ignore the checkpoint in --out, and solve again"
@@ -19,7 +26,7 @@ def _run(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.cli.summary import conclude
     from bcdf.runs.solve import solve
 
-    source, launcher = options.config_source(arguments), options.launcher_for(arguments, session)
+    source, launcher = config_source(arguments), launcher_for(arguments, session)
     outcome = solve(source, arguments.out, launcher, warm_start=arguments.warm_start, fresh=arguments.fresh)
     if outcome.reused:
         session.say("The folder already holds the answer for this config and data. --fresh solves again.\n")
@@ -27,7 +34,7 @@ def _run(arguments: argparse.Namespace, session: Session) -> int:
 
 
 def _sweep_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_config(parser, "DIR", "the folder for the frontier and for each point's run")
+    add_config(parser, "DIR", "the folder for the frontier and for each point's run")
     parser.add_argument(
         "--over",
         action="append",
@@ -35,31 +42,31 @@ def _sweep_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=A,B,C",
         help="a key and its values, such as pool.min_income_bp=80,100,120; repeat it for a grid",
     )
-    options.add_no_prefect(parser)
+    add_no_prefect(parser)
     parser.add_argument("--fresh", action="store_true", help="solve every point again")
 
 
 def _sweep(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.cli.summary import conclude
-    from bcdf.runs.config.overrides import parse_ranges
+    from bcdf.runs.config import parse_ranges
     from bcdf.runs.sweep import sweep
 
-    source, launcher = options.config_source(arguments), options.launcher_for(arguments, session)
+    source, launcher = config_source(arguments), launcher_for(arguments, session)
     outcome = sweep(source, arguments.out, parse_ranges(arguments.over), launcher, fresh=arguments.fresh)
     return conclude(outcome, session)
 
 
 def _recompute_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_config(parser, "DIR", "the folder for the dated runs and `latest`")
-    options.add_keep_stores(parser)
-    options.add_no_prefect(parser)
+    add_config(parser, "DIR", "the folder for the dated runs and `latest`")
+    add_keep_stores(parser)
+    add_no_prefect(parser)
 
 
 def _recompute(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.cli.summary import conclude, shown_path
     from bcdf.runs.recompute import recompute
 
-    source, launcher = options.config_source(arguments), options.launcher_for(arguments, session)
+    source, launcher = config_source(arguments), launcher_for(arguments, session)
     outcome = recompute(source, arguments.out, launcher, keep_stores=arguments.keep_stores)
     if outcome.reused:
         session.say(f"Nothing has changed since {shown_path(outcome.folder)}.")

@@ -72,15 +72,15 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
 
 def _read(location: str, since: str, max_age: float | None) -> _Status:
     from bcdf import files
-    from bcdf.runs.folder import results
-    from bcdf.runs.folder.history import History
+    from bcdf.runs.folder import RESULT, read_document, run_folder
+    from bcdf.runs.history import History
 
     given = files.absolute(location)
     home = given.removesuffix("/latest")
     if not files.exists(home):
         raise InputError(f"There is no folder {files.redact(home)}. Give the --out folder of a run.")
-    folder = results.run_folder(given)
-    result = results.read_document(files.join(folder, results.RESULT))
+    folder = run_folder(given)
+    result = read_document(files.join(folder, RESULT))
     if result is None:
         return _Status(folder, max_age_seconds=max_age)
     times = {"computed": result["created"], "confirmed": History(home).confirmed() or result["created"]}

@@ -3,25 +3,24 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from bcdf.cli import options
-from bcdf.cli.session import Command, Session
+from bcdf.cli.session import Command, Session, add_config, config_source
 
 if TYPE_CHECKING:
     from bcdf.scenarios.store import Store
 
 
 def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_config(parser, "STORE", "the new store")
+    add_config(parser, "STORE", "the new store")
 
 
 def _simulate(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf import files
     from bcdf.engine.launch import open_engine
-    from bcdf.runs.config.loading import load_config
+    from bcdf.runs.config import load_config
     from bcdf.runs.kinds import load_model
     from bcdf.scenarios.store import Store
 
-    config = load_config(options.config_source(arguments))
+    config = load_config(config_source(arguments))
     model = load_model(config.problem, session.emit)
     location = files.absolute(arguments.out)
     with open_engine(config.cluster) as engine:

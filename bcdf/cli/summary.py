@@ -6,9 +6,8 @@ from pathlib import Path
 from bcdf.cli.session import Session
 from bcdf.events import Notice
 from bcdf.report.exhibits import Result, has_decision
-from bcdf.report.plain import pair_lines, table_lines
-from bcdf.report.sheets import Sheet, largest_first
-from bcdf.runs.folder.results import FRONTIER, RESULT
+from bcdf.report.sheets import Sheet, largest_first, pair_lines, table_lines
+from bcdf.runs.folder import FRONTIER, RESULT
 from bcdf.runs.launcher import FinishedRun
 
 EXIT_CODES = {"solved": 0, "failed": 1, "infeasible": 3, "unbounded": 3, "limit": 4}

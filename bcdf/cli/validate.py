@@ -3,9 +3,8 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from bcdf.cli import options
 from bcdf.cli.import_table import add_table_format, table_format
-from bcdf.cli.session import Session
+from bcdf.cli.session import Session, add_settings, config_source, positive
 
 if TYPE_CHECKING:
     from bcdf.runs.validate import Validated
@@ -27,12 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", help="where to write (default: the run's folder, or its what-if)"
     )
-    options.add_settings(parser)
+    add_settings(parser)
 
     group = parser.add_argument_group("scenarios")
-    group.add_argument(
-        "--count", type=options.positive, metavar="N", help="default: the deal's, or 1000000 if more"
-    )
+    group.add_argument("--count", type=positive, metavar="N", help="default: the deal's, or 1000000 if more")
     group.add_argument(
         "--seed", type=int, help="default: the deal's. No seed repeats the optimiser's scenarios"
     )
@@ -48,12 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.events import Notice
-    from bcdf.runs.tested_structure import StructureFiles
-    from bcdf.runs.validate import ValidationRequest, validate
+    from bcdf.runs.validate import StructureFiles, ValidationRequest, validate
 
     zero = arguments.zero_means_survival
     request = ValidationRequest(
-        options.config_source(arguments),
+        config_source(arguments),
         StructureFiles(
             arguments.structure, arguments.weights, arguments.attachments, table_format(arguments)
         ),
@@ -78,11 +74,11 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
 
 def _paragraphs(validated: "Validated") -> list[str]:
     from bcdf.cdo.report import validation as shown
-    from bcdf.cdo.report.what_if import origin
+    from bcdf.cdo.report.validation import origin
     from bcdf.cli.summary import shown_path
-    from bcdf.report.plain import exhibit_lines, pair_lines
+    from bcdf.report.sheets import exhibit_lines, pair_lines
     from bcdf.report.text import printable
-    from bcdf.runs.folder.results import VALIDATION
+    from bcdf.runs.folder import VALIDATION
 
     document = validated.document
     lines = [shown.conclusion(document), *([] if document["subject"] == "result" else [origin(document)])]

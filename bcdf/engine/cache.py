@@ -9,7 +9,7 @@ from typing import Any
 
 import psutil
 
-from bcdf.engine.sources import Source
+from bcdf.engine.base import Source
 
 
 class ChunkCache:

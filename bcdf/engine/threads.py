@@ -7,11 +7,10 @@ from functools import partial
 from itertools import count
 from typing import Any, TypeVar
 
-from bcdf.engine.base import Engine
+from bcdf.engine.base import ArraySource, Engine, Source
 from bcdf.engine.cache import ChunkCache, available_memory
 from bcdf.engine.native import one_thread
 from bcdf.engine.reduction import Failure, Part, Pass, attempt, shares, successes
-from bcdf.engine.sources import ArraySource, Source
 
 T = TypeVar("T")
 

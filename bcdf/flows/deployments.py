@@ -19,7 +19,7 @@ from bcdf.flows.tasks import FlowRunLauncher
 from bcdf.runs import recompute as recomputing
 from bcdf.runs import solve as solving
 from bcdf.runs import sweep as sweeping
-from bcdf.runs.config.loading import ConfigSource
+from bcdf.runs.config import ConfigSource
 from bcdf.runs.launcher import FinishedRun, Launcher
 
 

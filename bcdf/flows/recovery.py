@@ -22,7 +22,7 @@ from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
 from bcdf.flows.server_process import LEASES_ON_DISK
-from bcdf.runs.folder.lock import is_locked
+from bcdf.runs.lock import is_locked
 
 GRACE_SECONDS = 600  # a run may take this long to start and read its config, before it locks its folder
 SECOND_LOOK_SECONDS = 10  # a run that has just freed its folder reports its end within this time

@@ -15,7 +15,7 @@ from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
 from bcdf.flows.server import prefect_server, server_is_lost
-from bcdf.runs.config.loading import ConfigSource, load_config
+from bcdf.runs.config import ConfigSource, load_config
 from bcdf.runs.kinds import load_model
 from bcdf.runs.solve import out_folder
 

@@ -13,7 +13,7 @@ from bcdf.events import Emit, Event, Notice, ignore
 from bcdf.report.sheets import Sheet, cell_text, largest_first
 from bcdf.report.text import log_text, markdown_text, redact
 from bcdf.runs.failures import describe_error, is_passing
-from bcdf.runs.folder.results import plain_data
+from bcdf.runs.folder import plain_data
 from bcdf.runs.launcher import FinishedRun, Launcher
 from bcdf.runs.progress import Log
 from bcdf.runs.stopping import Stopped, StopRequest

@@ -66,7 +66,7 @@ def _over_columns(outcome: Outcome) -> tuple[Outcome, tuple[str, ...]]:
     ), names
 
 
-def sheet(found: Mapping[str, Mapping[str, Any]]) -> Sheet:
+def contributions_sheet(found: Mapping[str, Mapping[str, Any]]) -> Sheet:
     rows = [(risk, name, part) for risk, split in found.items() for name, part in _entries(split)]
     return Sheet(("risk", "name", "contribution"), rows)
 

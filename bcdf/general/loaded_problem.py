@@ -9,7 +9,7 @@ import numpy as np
 from bcdf.engine.base import Engine
 from bcdf.general.config import GeneralConfig
 from bcdf.general.formula.translate import Translation
-from bcdf.library import users_answer
+from bcdf.library import result
 from bcdf.library.statement import build_problem
 from bcdf.risk.aggregate import Floats
 from bcdf.solver import descent
@@ -36,12 +36,12 @@ class LoadedProblem:
         if statement.splitting is not None and ((w < decision.lower) | (w > decision.upper)).any():
             # Segments give an absolute value only within the bounds that they were made for.
             statement = self.translation.within(np.minimum(decision.lower, w), np.maximum(decision.upper, w))
-            return users_answer.measure(statement, build_problem(statement, self.engine), self.settings, w)
-        return users_answer.measure(statement, self.problem, self.settings, w)
+            return result.measure(statement, build_problem(statement, self.engine), self.settings, w)
+        return result.measure(statement, self.problem, self.settings, w)
 
     def concluded(self, state: State) -> State:
         """The state as a finished one, with its answer in the config's own variables."""
         state = descent.conclude(self.problem, self.settings, state)
         if self.config.goal == "evaluate":  # it was measured in those
             return state
-        return users_answer.in_users_terms(self.translation.statement, self.problem, self.settings, state)
+        return result.in_users_terms(self.translation.statement, self.problem, self.settings, state)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bcdf.general import contributions, joint_event
+from bcdf.general import joint_event
+from bcdf.general.contributions import contributions, contributions_sheet
 from bcdf.general.joint_event import JointEvent
 from bcdf.general.loaded_problem import LoadedProblem
 from bcdf.interruption import optional
@@ -51,9 +52,7 @@ def describe(loaded: LoadedProblem, state: State) -> dict[str, Any]:
         )
     }
     result["bound_prices"] = _bound_prices(loaded, state)
-    result["contributions"] = (
-        optional(lambda: contributions.contributions(loaded, w), "the contributions") or {}
-    )
+    result["contributions"] = optional(lambda: contributions(loaded, w), "the contributions") or {}
     return result | {"headline": _headline(result, translation.events)}
 
 
@@ -121,5 +120,5 @@ def sheets(result: Mapping[str, Any]) -> dict[str, Sheet]:
         "limits": Sheet(("name", *keys), limits),
     }
     if result.get("contributions"):
-        tables["contributions"] = contributions.sheet(result["contributions"])
+        tables["contributions"] = contributions_sheet(result["contributions"])
     return tables

@@ -13,8 +13,7 @@ from bcdf.library.expressions import Expression, Risk, as_expression
 from bcdf.library.matching import cost_of, find_variables, matched
 from bcdf.library.terms import with_covariance
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.labels import Labels, split_labels
-from bcdf.risk.inputs.numbers import as_vector
+from bcdf.risk.inputs.arguments import Labels, as_vector, split_labels
 from bcdf.risk.tail import Tails
 
 _ROUNDING = 1e-12

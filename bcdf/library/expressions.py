@@ -8,8 +8,7 @@ import numpy as np
 
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats, Form
-from bcdf.risk.inputs.labels import Labels, split_labels
-from bcdf.risk.inputs.numbers import as_floats, as_number
+from bcdf.risk.inputs.arguments import Labels, as_floats, as_number, split_labels
 from bcdf.risk.outcomes.outcome import Outcome
 from bcdf.solver.problem import Measure
 

@@ -13,18 +13,28 @@ import numpy as np
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.risk.domain import OutsideDomainError
-from bcdf.risk.inputs.stored_rows import StoredRows
+from bcdf.risk.inputs.data import StoredRows
 from bcdf.risk.passes.chunks import DataChunk
 from bcdf.risk.passes.oracle import Group, OutcomeOracle
-from bcdf.solver.problem import Problem, Rules, Settings
+from bcdf.solver.problem import LinearConstraints, Problem, Settings
 from bcdf.solver.scaling.rules import conflict, nearest
+
+# The digest covers the names of types and the order of their fields, so a renamed type is listed here.
+_STORED_NAMES: dict[type, str] = {LinearConstraints: "Rules"}
 
 
 def fingerprint(problem: Problem, settings: Settings) -> str:
     """Of a problem from `build_problem`. Data outside a store takes one pass."""
     oracle = problem.oracle
     assert isinstance(oracle, OutcomeOracle)
-    parts: list[Any] = [settings, problem.rules, problem.cost, problem.constant, problem.terms, problem.guess]
+    parts: list[Any] = [
+        settings,
+        problem.constraints,
+        problem.cost,
+        problem.constant,
+        problem.terms,
+        problem.guess,
+    ]
     for group in oracle.groups:
         parts += [_content(group, oracle), {term: program.tables for term, program in group.programs.items()}]
         parts += [
@@ -61,10 +71,10 @@ def _chunk_digest(chunk: DataChunk) -> bytes:
 
 def _probe(problem: Problem) -> Any:
     """The means and slopes at the solver's first point, for what a function reads from elsewhere."""
-    scale = _probe_scale(problem.rules)
-    if conflict(problem.rules, scale):
+    scale = _probe_scale(problem.constraints)
+    if conflict(problem.constraints, scale):
         return None
-    w = nearest(problem.rules, scale, np.zeros(len(scale)) if problem.guess is None else problem.guess)
+    w = nearest(problem.constraints, scale, np.zeros(len(scale)) if problem.guess is None else problem.guess)
     a = np.ones(sum(term.size for term in problem.terms))
     try:
         return problem.oracle.aggregate(Query(w, a, np.full(len(problem.terms), -np.inf)))
@@ -72,7 +82,7 @@ def _probe(problem: Problem) -> Any:
         return None
 
 
-def _probe_scale(rules: Rules) -> Floats:
+def _probe_scale(rules: LinearConstraints) -> Floats:
     """The variables' sizes by their smallest bound or right-hand side, as the checkpoint format fixes it."""
     ends = np.abs(np.nan_to_num([rules.row_lower, rules.row_upper], posinf=0.0, neginf=0.0)).max(axis=0)
     entries = np.abs(rules.matrix)
@@ -85,7 +95,7 @@ def _probe_scale(rules: Rules) -> Floats:
 
 def _describe(value: Any, seen: set[int]) -> Iterator[bytes]:
     """Bytes that are the same for equal values in any process. A function is its code and what it names."""
-    yield type(value).__name__.encode()
+    yield _STORED_NAMES.get(type(value), type(value).__name__).encode()
     if isinstance(value, np.ndarray) and value.dtype != object:
         yield from (repr((value.shape, value.dtype.str)).encode(), value.tobytes())
     elif value is None or isinstance(value, str | bytes | int | float | np.generic):

@@ -7,13 +7,13 @@ import numpy as np
 
 from bcdf.risk.aggregate import Floats, Oracle
 from bcdf.risk.domain import OutsideDomainError
-from bcdf.solver.problem import Rules
+from bcdf.solver.problem import LinearConstraints
 from bcdf.solver.scaling.rules import conflict, nearest, rule_scale
 
 _DISTANCES = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
 
 
-def within_domain(oracle: Oracle, rules: Rules, guess: Floats | None) -> Floats | None:
+def within_domain(oracle: Oracle, rules: LinearConstraints, guess: Floats | None) -> Floats | None:
     """`guess` if the solver can start from it, and otherwise a decision that meets the rules and will do."""
     scale = rule_scale(rules)
     if conflict(rules, scale):
@@ -41,7 +41,7 @@ def within_domain(oracle: Oracle, rules: Rules, guess: Floats | None) -> Floats 
     raise OutsideDomainError(message)
 
 
-def _candidates(rules: Rules, scale: Floats) -> Iterator[Floats]:
+def _candidates(rules: LinearConstraints, scale: Floats) -> Iterator[Floats]:
     """Points at many distances from the one nearest 0: toward the middle of the bounds, and to each side."""
     origin = np.clip(0.0, rules.lower, rules.upper)
     lower = np.where(np.isfinite(rules.lower), rules.lower, origin - 2 * scale)

@@ -8,10 +8,9 @@ import numpy as np
 
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.labels import Labels, order, positions, split_labels
-from bcdf.risk.inputs.numbers import as_floats
+from bcdf.risk.inputs.arguments import Labels, as_floats, order, positions, split_labels
 from bcdf.risk.outcomes.outcome import Variables
-from bcdf.solver.problem import Rules
+from bcdf.solver.problem import LinearConstraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +154,7 @@ def _bound_names(ends: Floats, side: str, variables: Variables) -> tuple[str, ..
     )
 
 
-def as_rules(bounds: Any, blocks: Sequence[Rows], variables: Variables) -> Rules:
+def as_rules(bounds: Any, blocks: Sequence[Rows], variables: Variables) -> LinearConstraints:
     lowest, highest = _sides(bounds, variables)
     lower, upper = (
         _end(lowest, -np.inf, variables, "bounds (lower)"),
@@ -164,10 +163,10 @@ def as_rules(bounds: Any, blocks: Sequence[Rows], variables: Variables) -> Rules
     _check_ends(lower, upper, "bounds")
     names = _bound_names(lower, "lower", variables), _bound_names(upper, "upper", variables)
     no_rows = np.zeros((0, variables.count)), np.zeros(0), np.zeros(0), ()
-    return with_rows(Rules(lower, upper, *no_rows, *names), blocks)
+    return with_rows(LinearConstraints(lower, upper, *no_rows, *names), blocks)
 
 
-def with_rows(rules: Rules, blocks: Sequence[Rows]) -> Rules:
+def with_rows(rules: LinearConstraints, blocks: Sequence[Rows]) -> LinearConstraints:
     return replace(
         rules,
         matrix=np.vstack([rules.matrix, *(rows.matrix for rows in blocks)]),

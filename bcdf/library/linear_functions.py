@@ -9,11 +9,18 @@ from bcdf.errors import InputError
 from bcdf.library.expressions import Cost, Expression, Limit, Risk, Side
 from bcdf.library.linear import Rows
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.labels import Labels, as_labels, order, series_index, split_labels
-from bcdf.risk.inputs.numbers import as_floats, numeric_array
-from bcdf.risk.outcomes.absolute import AbsoluteValues
+from bcdf.risk.inputs.arguments import (
+    Labels,
+    as_floats,
+    as_labels,
+    numeric_array,
+    order,
+    series_index,
+    split_labels,
+)
 from bcdf.risk.outcomes.functions import Convex, counted
 from bcdf.risk.outcomes.outcome import Outcome
+from bcdf.risk.outcomes.pieces import AbsoluteValues
 
 
 class Linear(Expression):

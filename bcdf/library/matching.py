@@ -12,7 +12,7 @@ from bcdf.library.linear import Rows, in_order
 from bcdf.library.splitting import absolute_sums
 from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.numbers import as_vector
+from bcdf.risk.inputs.arguments import as_vector
 from bcdf.risk.outcomes.functions import counted
 from bcdf.risk.outcomes.outcome import Variables
 

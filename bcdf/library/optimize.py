@@ -12,9 +12,8 @@ from bcdf.errors import suggestion
 from bcdf.events import Event, Notice
 from bcdf.interruption import finishing
 from bcdf.library.options import as_folder, as_seconds, as_settings
-from bcdf.library.result import Result, make_result
+from bcdf.library.result import Result, in_users_terms, make_result
 from bcdf.library.statement import build_problem, state_problem
-from bcdf.library.users_answer import in_users_terms
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
 from bcdf.solver.problem import Problem, Settings

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bcdf.errors import InputError
-from bcdf.risk.inputs.numbers import as_number
+from bcdf.risk.inputs.arguments import as_number
 from bcdf.solver.problem import Settings
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from bcdf.errors import InputError
 from bcdf.library.expressions import Expression, Risk
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.numbers import as_levels, as_number, as_vector
+from bcdf.risk.inputs.arguments import as_levels, as_number, as_vector
 from bcdf.risk.outcomes.outcome import Outcome
 
 

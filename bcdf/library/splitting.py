@@ -17,10 +17,9 @@ import numpy as np
 from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.data import Ints
-from bcdf.risk.outcomes.absolute import AbsoluteValues, is_absolute
 from bcdf.risk.outcomes.outcome import Outcome, Variables
-from bcdf.risk.outcomes.pieces import Component, Piece, Product, Tangent
-from bcdf.solver.problem import Rules
+from bcdf.risk.outcomes.pieces import AbsoluteValues, Component, Piece, Product, Tangent, is_absolute
+from bcdf.solver.problem import LinearConstraints
 
 HIDDEN = "the definition of an extra variable"  # the name of its bounds and rules
 
@@ -47,7 +46,7 @@ class Splitting:
     The spare variables are free, and are in no rule.
     """
 
-    def __init__(self, rules: Rules, sums: Iterable[Tangent], spare: int) -> None:
+    def __init__(self, rules: LinearConstraints, sums: Iterable[Tangent], spare: int) -> None:
         self._rules, self._users = rules, len(rules.lower)
         self._combinations: dict[bytes, int] = {}
         self._kinks = {tangent: self._kinks_of(tangent) for tangent in sums}
@@ -110,7 +109,7 @@ class Splitting:
         """The coefficients on v of `row @ w`."""
         return self._padded(np.append(row, np.zeros(len(self._matrix)))[self._owners])
 
-    def rules(self) -> Rules:
+    def rules(self) -> LinearConstraints:
         """The user's rules on v, and then those that define the combinations."""
         given, combinations = self._rules, len(self._matrix)
         rows = np.block(
@@ -124,7 +123,7 @@ class Splitting:
             given.upper_names[owner] if is_last and owner < self._users else HIDDEN
             for owner, is_last in zip(self._owners, self._is_last, strict=True)
         ]
-        return Rules(
+        return LinearConstraints(
             np.concatenate([self._lower, np.zeros(self.first_spare - len(self._lower)), -spare]),
             np.append(self._ends - self._origins, spare),
             np.pad(rows[:, self._owners], ((0, 0), (0, len(spare)))),

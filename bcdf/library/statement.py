@@ -8,20 +8,19 @@ from typing import Any
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
-from bcdf.library.draft import Draft
 from bcdf.library.expressions import Expression, Limit, Risk, as_expression
 from bcdf.library.first_point import within_domain
 from bcdf.library.linear import Rows, as_rows, as_rules, is_linear, order_warnings, with_rows
 from bcdf.library.matching import cost_of, find_variables, matched
 from bcdf.library.splitting import Splitting, absolute_sums
-from bcdf.library.terms import as_convex, limited_risks, with_covariance
+from bcdf.library.terms import Draft, as_convex, limited_risks, with_covariance
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.numbers import as_vector
+from bcdf.risk.inputs.arguments import as_vector
 from bcdf.risk.moments import Deviation
 from bcdf.risk.outcomes.outcome import Variables
 from bcdf.risk.passes.kernel_plan import tangents_of
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
-from bcdf.solver.problem import Problem, Rules, Term
+from bcdf.solver.problem import LinearConstraints, Problem, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Statement:
     """A checked problem. With a `splitting`, its rules, cost, terms and guess have extra variables."""
 
     variables: Variables  # the user's
-    rules: Rules
+    rules: LinearConstraints
     cost: Floats
     terms: tuple[Term, ...]
     outcomes: tuple[OutcomeTerm, ...]  # of each term

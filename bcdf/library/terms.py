@@ -1,18 +1,27 @@
 """Risk functions and limits in the form that the solver takes, where each limit binds one convex term."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
 from bcdf.library.expressions import Limit, Risk
+from bcdf.library.linear import Rows
 from bcdf.library.matching import cost_of, matched
+from bcdf.library.splitting import Splitting, absolute_sums
+from bcdf.risk.aggregate import Floats
+from bcdf.risk.domain import OutsideDomainError
 from bcdf.risk.moments import AffineMoments
 from bcdf.risk.outcomes.functions import Affine, Convex
-from bcdf.risk.outcomes.outcome import Variables
-from bcdf.solver.problem import Term
+from bcdf.risk.outcomes.outcome import Outcome, Variables
+from bcdf.risk.outcomes.pieces import Component, Piece
+from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
+from bcdf.solver.problem import LinearConstraints, Term
+from bcdf.solver.scaling.rules import rule_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,3 +121,93 @@ def _joined(risks: Sequence[Risk], engine: Engine) -> tuple[Risk, ...]:
         else:
             apart.append(with_covariance(risk, engine))
     return (main, *apart)
+
+
+# The solver's side of a problem, as it is put together from the objective and the limits.
+
+_ROUNDING = 1e-14
+
+
+class Draft:
+    """The solver's cost, terms and further rules, as the objective and the limits are added."""
+
+    def __init__(
+        self, rules: LinearConstraints, cost: Floats, splitting: Splitting | None, engine: Engine
+    ) -> None:
+        self.splitting, self._users_rules, self._engine = splitting, rules, engine
+        self.rules = rules if splitting is None else splitting.rules()
+        self.cost, self.constant = cost if splitting is None else splitting.cost(cost), 0.0
+        self.terms: list[Term] = []
+        self.outcomes: list[OutcomeTerm] = []
+        self.rows: list[Rows] = []
+        self.has_split_terms = False
+        self.linear_limits: dict[str, tuple[Floats, float]] = {}
+        self.parts: dict[str, tuple[str, float]] = {}
+        self._spare = count(0 if splitting is None else splitting.first_spare)
+
+    def add_objective(self, risks: Sequence[Risk], scale: float) -> None:
+        for number, risk in enumerate(risks, 1):
+            if (line := self._as_line(risk)) is not None:
+                self.cost, self.constant = self.cost + line[0] / scale, self.constant + line[1] / scale
+                continue
+            name = "objective" if len(risks) == 1 else f"objective, part {number}"
+            self._add_term(risk, replace(as_term(risk, name), weight=risk.weight / scale))
+
+    def add_limit(self, limited: LimitedRisks) -> tuple[Limit, Term]:
+        """A sum R + S is limited as R + t, with S <= t, where t is a spare variable."""
+        name, limit, (main, *others) = limited.name, limited.limit, limited.risks
+        if not others and (line := self._as_line(main, limited.is_rule)) is not None:
+            slope, constant = self.linear_limits[name] = line[0], line[1] + limited.constant
+            ends = np.array(limit.ends) - constant
+            ends[np.abs(ends) < _ROUNDING * abs(constant)] = 0.0  # or it would suggest tiny variables
+            self.rows.append(Rows(name, slope[np.newaxis], ends[:1], ends[1:]))
+            return limit, Term(name, "mean")
+
+        level = (limit.bound - limited.constant) / main.weight
+        if main.measure == "buffered" and not 0 <= level <= 1:
+            hint = f" For {limit.bound:g}%, write {limit.bound / 100:g}." if 1 < limit.bound <= 100 else ""
+            raise InputError(f"{name}: a limit on a probability must lie between 0 and 1.{hint}")
+        added = np.zeros(len(self.cost))
+        for number, risk in enumerate(others, 2):
+            part, t = f"{name}, part {number}", np.zeros(len(added))
+            t[next(self._spare)] = self._usual_size(risk)  # so that the spare variable has no unit
+            self._add_term(risk, replace(as_term(risk, part), limit=0.0), -t)
+            self.parts[part] = (name, risk.weight / main.weight)
+            added += risk.weight / main.weight * t
+        term = replace(as_term(main, name), limit=level, shown_as=(limited.constant, main.weight))
+        self._add_term(main, term, added if others else None)
+        return limit, term
+
+    def _usual_size(self, risk: Risk) -> float:
+        """A power of 2 near the size of its outcome, at a decision of the size that the rules suggest."""
+        rules = self._users_rules
+        uneven = 0.5 + 0.4 * np.cos(np.arange(len(rules.lower)))  # so that no hedge is perfect
+        w = np.clip(rule_scale(rules) * uneven / len(uneven), rules.lower, rules.upper)
+        try:
+            oracle = OutcomeOracle([OutcomeTerm(risk.outcome, sign=risk.sign)], self._engine)
+            size = float(oracle.summarise(w).magnitude[0])
+        except OutsideDomainError:
+            return 1.0
+        return 2.0 ** round(math.log2(size or 1.0))
+
+    def _outcome(self, risk: Risk) -> Outcome:
+        return risk.outcome if self.splitting is None else self.splitting.outcome(risk.outcome)
+
+    def _add_term(self, risk: Risk, term: Term, added: Floats | None = None) -> None:
+        """The term's value is that of the risk, plus `added @ v`."""
+        outcome = self._outcome(risk)
+        if added is not None:
+            (component,), shift = outcome.components, Piece((), risk.sign * added)
+            pieces = tuple(piece + shift for piece in component.pieces)
+            outcome = outcome.with_components([Component(pieces, component.curvature)])
+        self.has_split_terms |= bool(absolute_sums([risk.outcome]))
+        self.terms.append(term)
+        self.outcomes.append(OutcomeTerm(outcome, risk.form, risk.sign, risk.threshold))
+
+    def _as_line(self, risk: Risk, is_rule: bool = False) -> tuple[Floats, float] | None:
+        """The weighted slope and constant of a rule, or of absolute values that the segments make linear."""
+        if risk.measure != "mean" or not (is_rule or absolute_sums([risk.outcome])):
+            return None
+        first, *rest = self._outcome(risk).components[0].pieces
+        factor = risk.weight * risk.sign
+        return None if rest or first.products else (factor * first.slope, factor * first.offset)

@@ -6,8 +6,8 @@ import numpy as np
 
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.inputs.arguments import first_cell
 from bcdf.risk.inputs.data import Data, as_data
-from bcdf.risk.inputs.numbers import first_cell
 
 
 def importance_probabilities(weights: Any, loss: Any) -> Floats:

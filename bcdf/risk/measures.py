@@ -9,8 +9,8 @@ from bcdf.engine.compiling import summing_kernel
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.inputs.arguments import as_levels
 from bcdf.risk.inputs.data import Data
-from bcdf.risk.inputs.numbers import as_levels
 from bcdf.risk.passes.chunks import DataChunk
 from bcdf.risk.sample import Points, Sample, SampleColumns, as_points, sample_data, sample_of
 from bcdf.risk.selection import select

@@ -6,13 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bcdf.engine.base import Engine
-from bcdf.engine.sources import Source
+from bcdf.engine.base import Engine, Source
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.inputs.arguments import as_floats, as_labels, order, split_labels
 from bcdf.risk.inputs.data import Data, as_data
-from bcdf.risk.inputs.labels import as_labels, order, split_labels
-from bcdf.risk.inputs.numbers import as_floats
 from bcdf.risk.inputs.scenarios import scenarios_of
 from bcdf.risk.outcomes.outcome import Outcome
 from bcdf.risk.passes.chunks import DataChunk, DataLayout, Selection, Weights

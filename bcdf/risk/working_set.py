@@ -18,7 +18,7 @@ Ints = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class EdgeRequest:
+class WorkingSetRequest:
     """Asks for each term's `count` nearest switches, of those within its `reach`.
 
     If more than that lie within its `width`, a random share of them stands for them all.
@@ -30,7 +30,7 @@ class EdgeRequest:
 
 
 @dataclass(frozen=True)
-class Edge:
+class WorkingSet:
     """One term's switches. Each is the change in the aggregate that it makes, for a probability of 1.
 
     A switch is the sum of some `rows`, each the change (slope, intercept, mass) in one component.
@@ -39,17 +39,17 @@ class Edge:
     scenario: Ints  # (switches,): counts up from 0, and is equal for switches that exclude each other
     probability: Floats  # (switches,)
     rows: Floats  # (rows, variables + 2)
-    switch: Ints  # (rows,)
+    breakpoint: Ints  # (rows,)
     component: Ints  # (rows,)
     size: int  # the term's components
     radius: float  # these are all the switches within this distance, or a `share` of them
     share: float = 1.0
     # A smooth term has no switches, but slopes whose squares add up to its Hessian, and some more whose
     # squares keep a long step safe.
-    roots: "tuple[Edge, Edge] | None" = None
+    roots: "tuple[WorkingSet, WorkingSet] | None" = None
 
     @classmethod
-    def empty(cls, size: int, variables: int, radius: float = np.inf) -> "Edge":
+    def empty(cls, size: int, variables: int, radius: float = np.inf) -> "WorkingSet":
         none = np.zeros(0, np.int64)
         return cls(none, np.zeros(0), np.zeros((0, variables + 2)), none, none, size, radius)
 
@@ -69,39 +69,43 @@ class Edge:
 
     def slope_along(self, a: Floats) -> Floats:
         """(switches, variables): the slopes of the components, weighted by `a`."""
-        if len(self.rows) == len(self) and (self.switch[1:] > self.switch[:-1]).all():
+        if len(self.rows) == len(self) and (self.breakpoint[1:] > self.breakpoint[:-1]).all():
             return self.rows[:, :-2] * a[self.component, np.newaxis]
         starts = np.arange(len(self.rows) + 1)
-        mix = sparse.csc_array((a[self.component], self.switch, starts), shape=(len(self), len(self.rows)))
+        mix = sparse.csc_array(
+            (a[self.component], self.breakpoint, starts), shape=(len(self), len(self.rows))
+        )
         return (mix @ self.rows)[:, :-2]
 
     def total(self, shares: Floats) -> Floats:
         """(components, variables + 2): the change in the aggregate if each switch is made by its share."""
-        weights = (shares * self.probability)[self.switch]
+        weights = (shares * self.probability)[self.breakpoint]
         return (self.component == np.arange(self.size)[:, np.newaxis]) * weights @ self.rows
 
     def _by_component(self, values: Floats) -> Floats:
-        sums = np.bincount(self.switch * self.size + self.component, values, len(self) * self.size)
+        sums = np.bincount(self.breakpoint * self.size + self.component, values, len(self) * self.size)
         return sums.reshape(len(self), self.size).astype(np.float64, copy=False)
 
 
 @runtime_checkable
-class EdgeOracle(Oracle, Protocol):
+class WorkingSetOracle(Oracle, Protocol):
     """An oracle of piecewise affine terms, which knows its scenarios well enough to show their edge."""
 
     @property
     def scenario_count(self) -> int:
         """Of the term that has most."""
 
-    def has_edge(self, term: int) -> bool: ...
+    def has_working_set(self, term: int) -> bool: ...
 
-    def aggregate_with_edges(self, query: Query, request: EdgeRequest) -> tuple[Aggregate, list[Edge]]:
+    def aggregate_with_working_sets(
+        self, query: Query, request: WorkingSetRequest
+    ) -> tuple[Aggregate, list[WorkingSet]]:
         """One pass. What it returns is bounded by the request, whatever the number of scenarios."""
 
-    def small_part(self) -> "EdgeOracle | None":
+    def subsample(self) -> "WorkingSetOracle | None":
         """The same terms on a few of the chunks, or None if there are too few for that to pay."""
 
 
-def chunks_of_small_part(chunks: int) -> int:
+def chunks_of_subsample(chunks: int) -> int:
     """How many of the first chunks make a small part: about one in 32, or 0 if there are too few."""
     return 0 if chunks < 8 else min(max(chunks // 32, 1), 8)

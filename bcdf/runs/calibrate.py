@@ -8,9 +8,8 @@ from pydantic import Field, ValidationError, field_validator
 
 from bcdf import files
 from bcdf.cdo.config import StructureSection, TrancheSection, read_tranches
-from bcdf.cdo.pricing.advice import advise
 from bcdf.cdo.pricing.exact import OneFactorPool
-from bcdf.cdo.pricing.implied import ImpliedTranche, TranchePricer, best_fit, imply
+from bcdf.cdo.pricing.implied import ImpliedTranche, TranchePricer, advise, best_fit, imply
 from bcdf.cdo.pricing.tranche_quotes import read_tranche_quotes
 from bcdf.cdo.report.correlation import correlation_exhibits
 from bcdf.credit.pool.config import PoolSection
@@ -24,11 +23,8 @@ from bcdf.events import Emit, Event, Notice
 from bcdf.model import ModelConfig
 from bcdf.report.exhibits import Result, Text
 from bcdf.report.page import render
-from bcdf.runs.config.explain import explain
-from bcdf.runs.config.loading import Config, ConfigSource, read_source
-from bcdf.runs.config.overrides import apply_overrides
-from bcdf.runs.folder import results
-from bcdf.runs.folder.record import provenance
+from bcdf.runs.config import Config, ConfigSource, apply_overrides, explain, read_source
+from bcdf.runs.folder import FORMAT_VERSION, json_bytes, plain_data, provenance
 from bcdf.scenarios.tables import TableOptions
 
 DOCUMENT, PAGE = (
@@ -90,7 +86,7 @@ def imply_correlations(
     record = provenance(Config(config, ClusterOptions()), _Digests(inputs, files.json_digest(terms)))
     del record["cluster"]
     document = {
-        "format_version": results.FORMAT_VERSION,
+        "format_version": FORMAT_VERSION,
         "tranches": [_row(one) for one in implied],
         "suggested_correlation": advice.correlation,
         "advice": advice.paragraphs,
@@ -109,7 +105,7 @@ def imply_correlations(
         "warnings": warnings,
         **record,
     }
-    return dict(results.plain_data(document))
+    return dict(plain_data(document))
 
 
 def correlation_page(document: Result) -> bytes:
@@ -125,7 +121,7 @@ def write_correlations(document: Result, folder: str) -> None:
     if not folder.strip():
         raise InputError("--out is empty. Give a folder, or an s3:// URL.")
     files.write_atomic(files.join(files.absolute(folder), PAGE), correlation_page(document))
-    files.write_atomic(files.join(files.absolute(folder), DOCUMENT), results.json_bytes(document))
+    files.write_atomic(files.join(files.absolute(folder), DOCUMENT), json_bytes(document))
 
 
 def _read_config(source: ConfigSource) -> IndexConfig:

@@ -1,18 +1,23 @@
 """Getting a model's inputs ready: its small files, then its scenarios on an engine."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from bcdf import files
 from bcdf.engine.base import Engine
-from bcdf.engine.launch import ClusterLostError
+from bcdf.engine.launch import open_engine
+from bcdf.engine.options import ClusterOptions
+from bcdf.engine.waiting import ClusterLostError, WaitStoppedError, Watcher
 from bcdf.errors import ClusterError, InputError
 from bcdf.events import Emit, Event, Notice, Progress
 from bcdf.model import Model
 from bcdf.report.text import without_credentials
-from bcdf.runs.config.loading import Config
+from bcdf.runs.config import Config
 from bcdf.runs.kinds import load_model
+from bcdf.runs.stopping import Stopped
 
 
 @dataclass
@@ -85,3 +90,39 @@ def _given_stores(config: Config) -> list[str]:
 
     texts = config_texts(config.problem.model_dump())
     return [text for text in texts if text == files.absolute(text) and is_store(text)]
+
+
+# The engine of a run, started on first use and again after its cluster was lost.
+
+
+class Engines:
+    def __init__(self, options: ClusterOptions, client: Any = None) -> None:
+        self._options, self._client = options, client
+        self._engine: Engine | None = None
+        self._watcher = Watcher()
+
+    @contextmanager
+    def current(self, watcher: Watcher | None = None) -> Iterator[Engine]:
+        """The engine, whose waits report to `watcher`. The points of a sweep each bring their own."""
+        self._watcher = watcher or Watcher()
+        try:
+            if self._engine is None:
+                relay = Watcher(lambda event: self._watcher.emit(event), lambda: self._watcher.should_stop())
+                self._engine = open_engine(self._options, self._client, relay)
+            yield self._engine
+        except WaitStoppedError as error:
+            raise Stopped(str(error)) from None
+        except ClusterLostError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        engine, self._engine = self._engine, None
+        if engine is not None:
+            engine.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()

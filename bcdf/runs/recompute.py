@@ -4,13 +4,12 @@ from dataclasses import replace
 
 from bcdf.errors import InputError
 from bcdf.events import Notice, ignore
-from bcdf.runs.config.loading import ConfigSource, load_config
-from bcdf.runs.engines import Engines
-from bcdf.runs.folder.history import History
-from bcdf.runs.folder.lock import locked
-from bcdf.runs.folder.record import answers
-from bcdf.runs.inputs import load
+from bcdf.runs.config import ConfigSource, load_config
+from bcdf.runs.folder import answers
+from bcdf.runs.history import History
+from bcdf.runs.inputs import Engines, load
 from bcdf.runs.launcher import FinishedRun, Launcher
+from bcdf.runs.lock import locked
 from bcdf.runs.solve import Job, Steps, WarmStart, out_folder, read_warm_start
 
 KEEP_STORES = 3

@@ -13,15 +13,24 @@ from bcdf.engine.waiting import Watcher
 from bcdf.errors import InputError
 from bcdf.events import Notice
 from bcdf.interruption import finishing, optional
-from bcdf.report.exhibits import Result
-from bcdf.runs.config.loading import ConfigSource, load_config
-from bcdf.runs.engines import Engines
-from bcdf.runs.folder import results
-from bcdf.runs.folder.lock import locked
-from bcdf.runs.folder.record import answers, provenance
-from bcdf.runs.folder.run_folder import RunFolder, result_sheets
-from bcdf.runs.inputs import Loaded, Prepared, load, prepare
+from bcdf.report.exhibits import Result, has_decision
+from bcdf.runs.config import ConfigSource, load_config
+from bcdf.runs.folder import (
+    FORMAT_VERSION,
+    FRONTIER,
+    LATEST,
+    RESULT,
+    RunFolder,
+    answers,
+    plain_data,
+    provenance,
+    read_result,
+    result_sheets,
+    run_folder,
+)
+from bcdf.runs.inputs import Engines, Loaded, Prepared, load, prepare
 from bcdf.runs.launcher import FinishedRun, Launcher
+from bcdf.runs.lock import locked
 from bcdf.solver.checkpoints import Checkpoints
 from bcdf.solver.descent import Control, drive
 from bcdf.solver.state import State
@@ -61,13 +70,13 @@ def solve(
 
 
 def read_warm_start(location: str, kind: str) -> WarmStart:
-    folder = results.run_folder(location)
-    result = results.read_result(folder)
+    folder = run_folder(location)
+    result = read_result(folder)
     if result.get("kind", kind) != kind:
         raise InputError(
             f"The result in {folder} is of kind {result['kind']!r}, so it cannot start a {kind!r}."
         )
-    if not results.has_decision(result):
+    if not has_decision(result):
         raise InputError(f"The result in {folder} is {result.get('status')}, with no answer to start from.")
     return WarmStart(folder, result)
 
@@ -77,7 +86,7 @@ def out_folder(out: str, command: str) -> str:
     if not out.strip():
         raise InputError("--out is empty. Give a folder, or an s3:// URL.")
     folder = files.absolute(out)
-    marks = {"run": results.RESULT, "sweep": results.FRONTIER, "recompute": results.LATEST}
+    marks = {"run": RESULT, "sweep": FRONTIER, "recompute": LATEST}
     names = files.list_names(folder)
     for other, mark in marks.items():
         if other != command and mark in names:
@@ -169,12 +178,12 @@ class Steps:
         # A run that only has its result to complete must get to do so, however short its time limit is.
         should_stop = self._interrupted if self._was_done else self._reason_to_stop
         with self._prepared(), finishing(should_stop) as finish:
-            answer = results.plain_data(model.result(self._state))
+            answer = plain_data(model.result(self._state))
             solve_seconds = self._seconds()["solve_seconds"]
-            if job.warm_start and results.has_decision(answer):
+            if job.warm_start and has_decision(answer):
                 compare = partial(model.changes, job.warm_start.result, answer)
                 if (changes := optional(compare, "the changes since the earlier answer")) is not None:
-                    answer["changes"] = {"since": job.warm_start.folder, **results.plain_data(changes)}
+                    answer["changes"] = {"since": job.warm_start.folder, **plain_data(changes)}
         assert self._inputs is not None
         warnings = [*job.loaded.warnings, *self._before["warnings"], *answer.get("warnings", [])]
         warnings += self._inputs.engine.warnings
@@ -182,7 +191,7 @@ class Steps:
             answer["left_out"] = finish.left_out
             warnings.append(f"This result lacks {' and '.join(finish.left_out)}: {should_stop()}.")
         result = {
-            "format_version": results.FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "kind": self._config.problem.kind,
             **answer,
             "warnings": list(dict.fromkeys(warnings)),

@@ -14,13 +14,20 @@ from bcdf.errors import InputError
 from bcdf.events import Event, Notice
 from bcdf.report.sheets import Sheet, csv_bytes
 from bcdf.report.text import without_credentials
-from bcdf.runs.config.loading import ConfigSource, load_config
-from bcdf.runs.engines import Engines
-from bcdf.runs.folder import results
-from bcdf.runs.folder.lock import locked
-from bcdf.runs.folder.run_folder import RunFolder
-from bcdf.runs.inputs import load
+from bcdf.runs.config import ConfigSource, load_config
+from bcdf.runs.folder import (
+    ATTEMPT,
+    FORMAT_VERSION,
+    FRONTIER,
+    RunFolder,
+    may_replace,
+    publish,
+    read_document,
+    withdraw,
+)
+from bcdf.runs.inputs import Engines, load
 from bcdf.runs.launcher import FinishedRun, Launcher
+from bcdf.runs.lock import locked
 from bcdf.runs.solve import Job, Steps, out_folder
 
 MOST_POINTS = 1000
@@ -105,22 +112,22 @@ def _solve_all(
     message = (
         "Points: " + ", ".join(f"{statuses.count(word)} {word}" for word in dict.fromkeys(statuses)) + "."
     )
-    frontier = {"format_version": results.FORMAT_VERSION, "status": status, "keys": keys, "points": rows}
+    frontier = {"format_version": FORMAT_VERSION, "status": status, "keys": keys, "points": rows}
     cells = [[*map(_cell, row["values"].values()), *(row[column] for column in _COLUMNS)] for row in rows]
     sheet = Sheet((*keys, *_COLUMNS), cells)
 
-    def publish() -> FinishedRun:
+    def publish_frontier() -> FinishedRun:
         check_lock()
-        earlier = results.read_document(files.join(home, results.FRONTIER))
-        attempt = files.join(home, results.ATTEMPT)
-        folder = home if results.may_replace(frontier, earlier) else attempt
-        written = results.publish(folder, frontier, {"frontier.csv": csv_bytes(sheet)}, results.FRONTIER)
+        earlier = read_document(files.join(home, FRONTIER))
+        attempt = files.join(home, ATTEMPT)
+        folder = home if may_replace(frontier, earlier) else attempt
+        written = publish(folder, frontier, {"frontier.csv": csv_bytes(sheet)}, FRONTIER)
         if folder == home:
-            results.withdraw(attempt, results.FRONTIER)
+            withdraw(attempt, FRONTIER)
         outcome = FinishedRun(status, message, folder, written, {"frontier": sheet})
         return replace(outcome, resumable=resumable, kept=None if folder == home else home)
 
-    return launcher.task("frontier", publish)
+    return launcher.task("frontier", publish_frontier)
 
 
 def _row(point: _SweepPoint, outcome: FinishedRun, home: str) -> dict[str, Any]:

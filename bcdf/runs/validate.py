@@ -3,17 +3,20 @@
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bcdf import files
-from bcdf.cdo.model import CdoModel
+from bcdf.cdo import given_structure
+from bcdf.cdo.config import CdoConfig
+from bcdf.cdo.deal import Deal, Structure
+from bcdf.cdo.model import CdoModel, load_model
 from bcdf.cdo.report import validation as shown
-from bcdf.cdo.report.what_if import origin, what_if_exhibits
+from bcdf.cdo.report.validation import origin, what_if_exhibits
 from bcdf.cdo.sampling_error import VALIDATION_COUNT, VALIDATION_STREAM
-from bcdf.cdo.validation.fresh_sample import Trial
+from bcdf.cdo.validation import Trial
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
@@ -21,16 +24,141 @@ from bcdf.engine.native import one_thread
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.events import Emit, Event, Notice
 from bcdf.report import REPORT
-from bcdf.report.exhibits import Exhibits, Result, Text
+from bcdf.report.exhibits import Exhibits, Result, Text, has_decision
 from bcdf.report.page import guarded, render, report_file
 from bcdf.report.sheets import csv_bytes
 from bcdf.report.text import log_text, without_credentials
-from bcdf.runs.config.loading import ConfigSource
-from bcdf.runs.folder import results
-from bcdf.runs.folder.lock import locked
-from bcdf.runs.folder.record import provenance
-from bcdf.runs.tested_structure import StructureFiles, StructureToValidate, open_structure
+from bcdf.runs.config import Config, ConfigSource, check_config, load_config, read_toml
+from bcdf.runs.folder import (
+    FORMAT_VERSION,
+    FRONTIER,
+    LATEST,
+    RESULT,
+    VALIDATION,
+    RunFolder,
+    finish_publishing,
+    open_folder,
+    open_run,
+    plain_data,
+    provenance,
+    publish,
+    read_document,
+    read_result,
+)
+from bcdf.runs.lock import locked
 from bcdf.scenarios.tables import TableOptions
+
+# What a validation tests: a run's own structure, one that was typed in, or either under other inputs.
+
+
+@dataclass(frozen=True)
+class StructureFiles:
+    structure: str | None = None
+    weights: str | None = None
+    attachments: str | None = None
+    options: TableOptions = field(default_factory=TableOptions)  # of every table on the command line
+
+    @property
+    def named(self) -> dict[str, str]:
+        given = {"structure": self.structure, "weights": self.weights, "attachments": self.attachments}
+        return {part: files.absolute(file) for part, file in given.items() if file is not None}
+
+
+@dataclass(frozen=True)
+class StructureToValidate:
+    config: Config
+    model: CdoModel
+    structure: Structure
+    run: RunFolder | None = None
+    result: dict[str, Any] | None = None
+    is_result: bool = False  # the run's own structure, on the run's own inputs
+
+
+def open_structure(
+    source: ConfigSource, given: StructureFiles, allow_changed: bool, emit: Emit
+) -> StructureToValidate:
+    is_file = files.exists(source.file) and not files.is_folder(source.file)
+    if source.file.lower().endswith(".toml") or (is_file and not source.file.endswith(RESULT)):
+        return _from_config(source, given, allow_changed, emit)
+    run = open_folder(source.file)
+    result = read_result(run.location)
+    _require_cdo(result["kind"])
+    if not has_decision(result) and not given.named:
+        raise InputError(
+            f"The result in {run.location} is {result['status']}, with no structure to validate."
+        )
+    config = check_config(result["config_as_given"], source, ".")
+    model = _load(config, emit)
+    same = model.fingerprint == result["fingerprint"]
+    if not same and not allow_changed:
+        try:
+            open_run(run.location)  # passes if the difference is that of --set alone
+        except InputError as error:
+            raise InputError(f"{error} --allow-changed tests its structure on today's inputs.") from None
+    solved = result if has_decision(result) else None
+    if same and solved and not given.named:
+        _warn_of_edits(run, model, result, emit)
+    structure = given_structure.complete(model.deal, _read(model.deal, given, emit), solved, emit)
+    return StructureToValidate(config, model, structure, run, result, same and not given.named)
+
+
+def _from_config(
+    source: ConfigSource, given: StructureFiles, allow_changed: bool, emit: Emit
+) -> StructureToValidate:
+    config = load_config(source)
+    _require_cdo(config.problem.kind)
+    if not given.named:
+        raise InputError(
+            f"{source.file} is a config, which holds no structure. Give the --out folder of its run, or "
+            "type a structure in with --structure."
+        )
+    if allow_changed:
+        raise InputError("--allow-changed is used only with the folder of a run.")
+    model = _load(config, emit)
+    return StructureToValidate(
+        config, model, given_structure.complete(model.deal, _read(model.deal, given, emit), None, emit)
+    )
+
+
+def _require_cdo(kind: str) -> None:
+    if kind != "cdo":
+        raise InputError(f'Only a structure of kind "cdo" can be validated, and this is of kind {kind!r}.')
+
+
+def _load(config: Config, emit: Emit) -> CdoModel:
+    assert isinstance(config.problem, CdoConfig)
+    return load_model(config.problem, emit, solving=False)
+
+
+def _read(deal: Deal, given: StructureFiles, emit: Emit) -> given_structure.GivenStructure:
+    found = given_structure.GivenStructure()
+    if given.structure is not None:
+        if given.structure.lower().endswith((".csv", ".tsv", ".xlsx")):
+            raise InputError("--structure takes a TOML file. Give a table as --weights or --attachments.")
+        if not files.exists(given.structure):
+            raise InputError(f"{files.redact(given.structure)}: there is no such structure file.")
+        found = given_structure.from_toml(deal, read_toml(given.structure), files.redact(given.structure))
+    for part in ("weights", "attachments"):
+        if getattr(given, part) is not None and getattr(found, part) is not None:
+            raise InputError(f"--structure has {part} already. Leave them out there, or leave out --{part}.")
+    if given.weights is not None:
+        weights = given_structure.read_weights(given.weights, given.options, emit)
+        found = replace(found, weights=weights, weights_file=files.redact(given.weights))
+    if given.attachments is not None:
+        found = replace(
+            found, attachments=given_structure.read_attachments(given.attachments, given.options, emit)
+        )
+    return found
+
+
+def _warn_of_edits(run: RunFolder, model: CdoModel, result: dict[str, Any], emit: Emit) -> None:
+    sheets = model.sheets(result)
+    for part in ("weights", "attachments"):
+        file = files.join(run.location, f"{part}.csv")
+        if files.exists(file) and files.read_bytes(file) != csv_bytes(sheets[part]):
+            text = f"{part}.csv has been edited. This tests result.json; --{part} tests the edited file."
+            emit(Notice(text, warning=True))
+
 
 SHEET = "validation.csv"
 WHAT_IF = "what-if"  # inside a run's folder, for a validation of anything but its result
@@ -85,7 +213,7 @@ def validate(request: ValidationRequest, emit: Emit) -> Validated:
             SHEET: csv_bytes(shown.validation_sheet(document))
         }
         check()
-        return Validated(results.publish(out, document, outputs, results.VALIDATION), out)
+        return Validated(publish(out, document, outputs, VALIDATION), out)
 
 
 def _check(request: ValidationRequest) -> None:
@@ -107,7 +235,7 @@ def _out_folder(given: str | None, tested: StructureToValidate) -> str | None:
     if not given.strip():
         raise InputError("--out is empty. Give a folder, or an s3:// URL.")
     out = files.absolute(given)
-    marks = {results.RESULT, results.FRONTIER, results.LATEST}.intersection(files.list_names(out))
+    marks = {RESULT, FRONTIER, LATEST}.intersection(files.list_names(out))
     if marks and not (out == run and tested.is_result):
         raise InputError(f"{out} holds a {min(marks)} that this validation is not of. Use another --out.")
     return out
@@ -124,8 +252,8 @@ def _held(out: str | None, tested: StructureToValidate) -> Iterator[tuple[str, C
 
         def check() -> None:
             check_lock()
-            results.finish_publishing(out)
-            if tested.run and results.read_result(tested.run.location) != tested.result:
+            finish_publishing(out)
+            if tested.run and read_result(tested.run.location) != tested.result:
                 raise InputError(
                     f"The result in {tested.run.location} has just been replaced. Validate again."
                 )
@@ -137,9 +265,9 @@ def _held(out: str | None, tested: StructureToValidate) -> Iterator[tuple[str, C
 
 def _refuse_foreign_files(out: str) -> None:
     ours: set[str] = set()
-    for name in (results.RESULT, results.VALIDATION):
+    for name in (RESULT, VALIDATION):
         with suppress(DamagedDataError):
-            ours.update((results.read_document(files.join(out, name)) or {}).get("files", ()))
+            ours.update((read_document(files.join(out, name)) or {}).get("files", ()))
     for name in sorted({SHEET, REPORT}.intersection(files.list_names(out)) - ours):
         raise InputError(f"{files.join(out, name)} is in the way. Move it, or use another --out.")
 
@@ -171,7 +299,7 @@ def _document(
         of_run["cost_bp"] = tested.result.get("cost_bp", of_run["objective"])
         of_run["folder"] = without_credentials(run.location)
     document = {
-        "format_version": results.FORMAT_VERSION,
+        "format_version": FORMAT_VERSION,
         "kind": "cdo",
         "subject": "result" if tested.is_result else WHAT_IF,
         **findings,
@@ -179,7 +307,7 @@ def _document(
         "typed": without_credentials(request.given.named),
         **provenance(tested.config, model),
     }
-    return results.plain_data(document)
+    return plain_data(document)
 
 
 def _second_file(

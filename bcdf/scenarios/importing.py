@@ -16,8 +16,8 @@ from bcdf.scenarios.stream import write_stream
 from bcdf.scenarios.tables import NumberStream, TableOptions, open_numbers
 from bcdf.scenarios.tables.opening import reading_of
 from bcdf.scenarios.tables.options import ALWAYS_RECORDED, DETECT, quote
+from bcdf.scenarios.tables.rows import Empty
 from bcdf.scenarios.tables.source import open_bytes
-from bcdf.scenarios.tables.streaming.rows import Empty
 from bcdf.version import __version__
 
 # An import records which edition of the reader's rules it passed. For a store that passed an earlier one, or

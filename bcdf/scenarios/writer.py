@@ -14,9 +14,8 @@ from numpy.typing import DTypeLike
 from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.scenarios import codec
-from bcdf.scenarios.layout import DTYPES, Layout, chunk_rows
+from bcdf.scenarios.layout import DTYPES, Layout, check_total, chunk_rows, first_invalid
 from bcdf.scenarios.manifest import UNFINISHED, store_digest, write_manifest
-from bcdf.scenarios.probabilities import check_total, first_invalid
 from bcdf.scenarios.store import Store, is_store
 
 _OUR_FILE = re.compile(r"(values|probabilities)/(zarr\.json|c/\d+(/0)?)")

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bcdf.risk.aggregate import Aggregate, Floats, Query
-from bcdf.risk.working_set import Edge
+from bcdf.risk.working_set import WorkingSet
 from bcdf.solver.problem import Term
 
 
@@ -52,7 +52,7 @@ class Cuts:
         """(aggregates, variables): the slopes of the components, weighted by `a`."""
         return a @ self.slope
 
-    def with_switches(self, edge: Edge, shares: Floats) -> "Cuts":
+    def with_switches(self, edge: WorkingSet, shares: Floats) -> "Cuts":
         """The cut of a fractional tail: this one aggregate, with a share of each switch of its edge."""
         return Cuts(self.table + np.pad(edge.total(shares), ((0, 0), (0, 2))))
 
@@ -73,10 +73,10 @@ class Cuts:
 class Switches(Cuts):
     """An edge in the guise of cuts. Pricing is linear, so what prices a cut prices a change in one too."""
 
-    edge: Edge
+    edge: WorkingSet
 
     @classmethod
-    def of(cls, edge: Edge) -> "Switches":
+    def of(cls, edge: WorkingSet) -> "Switches":
         return cls(np.zeros((0, 0, 0)), edge)  # a whole table would be mostly zeros
 
     def __len__(self) -> int:

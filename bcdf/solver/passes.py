@@ -8,7 +8,7 @@ import numpy as np
 
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Oracle, Query, Summary
-from bcdf.risk.working_set import Edge, EdgeOracle, EdgeRequest
+from bcdf.risk.working_set import WorkingSet, WorkingSetOracle, WorkingSetRequest
 from bcdf.solver.breakdown import require_finite
 from bcdf.solver.convexity import Witnesses
 from bcdf.solver.cuts import CutPool, Cuts, component_slices, split
@@ -46,11 +46,11 @@ class Passes:
         self.journal: list[Entry] = []
         self.stalled_on_ties = False  # whether a Newton search met more tied scenarios than an edge holds
         self._oracle = oracle
-        self._edges = oracle if use_edges and isinstance(oracle, EdgeOracle) else None
+        self._edges = oracle if use_edges and isinstance(oracle, WorkingSetOracle) else None
         self._replay = {entry.query: entry.aggregate for entry in replay}
         self._before_pass = before_pass
         self._seen: dict[tuple[int, bytes, bytes], Cuts] = {}
-        self._last_edges: tuple[str, tuple[list[Cuts], list[Edge]]] | None = None
+        self._last_edges: tuple[str, tuple[list[Cuts], list[WorkingSet]]] | None = None
         self._summaries: dict[bytes, Summary] = {}
 
     @property
@@ -58,11 +58,11 @@ class Passes:
         return self._edges.scenario_count if self._edges else 0
 
     def has_edges(self, terms: Sequence[int]) -> bool:
-        return self._edges is not None and bool(terms) and all(map(self._edges.has_edge, terms))
+        return self._edges is not None and bool(terms) and all(map(self._edges.has_working_set, terms))
 
     def on_small_part(self) -> "Passes | None":
         """Passes over a small part of the scenarios, if there is one. Their cuts hold for that part alone."""
-        part = self._edges.small_part() if self._edges else None
+        part = self._edges.subsample() if self._edges else None
         return None if part is None else Passes(part, self.terms, self.pool.emptied())
 
     def cuts(self, query: Query) -> list[Cuts]:
@@ -77,7 +77,7 @@ class Passes:
             aggregate = self._oracle.aggregate(query)
         return self._record(digest, query, aggregate)
 
-    def cuts_and_edges(self, query: Query, request: EdgeRequest) -> tuple[list[Cuts], list[Edge]]:
+    def cuts_and_edges(self, query: Query, request: WorkingSetRequest) -> tuple[list[Cuts], list[WorkingSet]]:
         """Edges are too large for a checkpoint, so a step that resumes makes these passes again."""
         assert self._edges is not None
         _check_query(query)
@@ -87,7 +87,7 @@ class Passes:
         self._last_edges = None  # frees them before the next are made
         if digest not in self._replay:
             self._before_pass()
-        aggregate, edges = self._edges.aggregate_with_edges(query, request)
+        aggregate, edges = self._edges.aggregate_with_working_sets(query, request)
         self._last_edges = digest, (self._record(digest, query, aggregate), edges)
         return self._last_edges[1]
 

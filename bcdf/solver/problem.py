@@ -43,7 +43,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Rules:
+class LinearConstraints:
     """Bounds and linear constraints on the decision. Their names appear in messages and in shadow prices."""
 
     lower: Floats  # (variables,), -inf where absent
@@ -60,7 +60,7 @@ class Rules:
 class Problem:
     """Minimise `cost @ w + constant` plus the weighted terms, under the rules and the terms' limits."""
 
-    rules: Rules
+    constraints: LinearConstraints
     cost: Floats
     terms: tuple[Term, ...]
     oracle: Oracle  # numbers its components in the order of `terms`

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import bcdf
-from bcdf.api.messages import Messages
+from bcdf.api.display import Messages
 from bcdf.events import StepDone
 from tests.runs.deals import answer, result_in, simulated_deal
 from tests.shared import CASES, ROOT

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bcdf.cdo.deal import Structure
-from bcdf.cdo.passes import ListSource
+from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.sampling_error import RISKS, ScenarioFigures, sample_error
 from bcdf.engine.threads import ThreadEngine
 from bcdf.solver.descent import Control

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bcdf.cdo.pricing.exact import OneFactorPool
+from bcdf.cdo.pricing.exact import LossGrid, OneFactorPool
 from bcdf.cdo.pricing.implied import TranchePricer
-from bcdf.cdo.pricing.recursion import LossGrid
 from bcdf.cdo.pricing.tranche_quotes import TrancheQuote
 from bcdf.credit.scenarios.config import CopulaSection
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from bcdf.cdo.kernel import default_lists
-from bcdf.cdo.passes import losses
+from bcdf.cdo.oracle import losses
 from bcdf.risk.aggregate import Query
-from bcdf.risk.working_set import EdgeRequest
+from bcdf.risk.working_set import WorkingSetRequest
 from tests.cdo.deals import prepared, random_case
-from tests.risk.test_edge import exact, from_edge
+from tests.risk.test_working_set import exact, from_edge
 
 
 def plain_aggregate(case, deal, query):
@@ -87,6 +87,8 @@ def test_an_edge_of_every_scenario_gives_each_term_at_any_other_point(seed, tmp_
         return Query(w, rng.exponential(size=rated * (deal.periods + 1)), z)
 
     here, there = query(), query()
-    everything = EdgeRequest(np.full(2 * rated, 5000), np.full(2 * rated, 1e-9), np.full(2 * rated, np.inf))
+    everything = WorkingSetRequest(
+        np.full(2 * rated, 5000), np.full(2 * rated, 1e-9), np.full(2 * rated, np.inf)
+    )
     found = from_edge(problem.oracle, problem.terms, here, everything, there)
     np.testing.assert_allclose(found, exact(problem.oracle, problem.terms, there), atol=1e-13)

@@ -11,13 +11,13 @@ from scipy.optimize import linprog
 
 from bcdf.cdo.deal import Structure
 from bcdf.cdo.model import load_model
-from bcdf.cdo.passes import ListSource
-from bcdf.cdo.report.loss_distribution import loss_distribution
-from bcdf.cdo.validation.fresh_sample import Trial
+from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.report.structure import loss_distribution
+from bcdf.cdo.validation import Trial
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.launch import ClusterOptions, open_engine
 from bcdf.events import ignore
-from bcdf.runs.config.loading import check_problem
+from bcdf.runs.config import check_problem
 
 RECOVERY = np.array([0.4, 0.25, 0.5, 0.3, 0.4])
 WEIGHTS = np.array([0.31, 0.12, 0.23, 0.19, 0.15])

@@ -4,8 +4,7 @@ import sys
 
 from bcdf.cli.session import Session
 from bcdf.events import Notice, PassDone, Progress
-from bcdf.report.plain import table_lines
-from bcdf.report.sheets import Sheet
+from bcdf.report.sheets import Sheet, table_lines
 from bcdf.runs.progress import ProgressDisplay
 from tests.runs.deals import QUICK, result_in
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bcdf.credit.scenarios.stress import Stress
+from bcdf.credit.scenarios.defaults import Stress
 from bcdf.errors import InputError
 from tests.credit.helpers import INPUTS, even_pool, everything, plan_of, pool_in
 

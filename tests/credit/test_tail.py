@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from bcdf.cdo.validation.intervals import replicate_interval
+from bcdf.cdo.intervals import replicate_interval
 from bcdf.credit.scenarios.laws import Laws
-from bcdf.credit.scenarios.tail.replicates import _own_cdf_table, _read_cdf
+from bcdf.credit.scenarios.tail_sampling import _own_cdf_table, _read_cdf
 from bcdf.engine.launch import ClusterOptions, open_engine
 from bcdf.engine.threads import ThreadEngine
 from bcdf.errors import InputError

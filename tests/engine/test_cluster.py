@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from distributed import Client
 
+from bcdf.engine.base import ArraySource
 from bcdf.engine.dask import tasks
 from bcdf.engine.launch import ClusterLostError, ClusterOptions, open_engine
-from bcdf.engine.sources import ArraySource
 from bcdf.errors import InputError
 from tests.engine import work
 from tests.engine.processes import free_port, until

@@ -9,8 +9,8 @@ import pytest
 import threadpoolctl
 import zarr
 
+from bcdf.engine.base import ArraySource
 from bcdf.engine.launch import ClusterOptions, open_engine
-from bcdf.engine.sources import ArraySource
 from bcdf.errors import DamagedDataError, InputError
 from tests.engine import work
 from tests.engine.processes import Cluster

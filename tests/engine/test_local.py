@@ -14,8 +14,8 @@ import numpy as np
 import psutil
 import pytest
 
+from bcdf.engine.base import ArraySource
 from bcdf.engine.launch import ClusterOptions, open_engine
-from bcdf.engine.sources import ArraySource
 from bcdf.errors import ClusterError
 from tests.engine import work
 from tests.engine.processes import beyond_loopback, ended, listeners, until

@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 import psutil
 import pytest
 
-from bcdf.runs.folder.lock import locked
+from bcdf.runs.lock import locked
 from tests.conftest import prefect_service
 from tests.engine.processes import ended, free_port, until
 from tests.flows.api import Api

@@ -29,13 +29,13 @@ INF = np.inf
     ],
 )
 def test_ways_to_write_bounds(bounds, lower, upper):
-    rules = state_problem(Expectation(F), bounds=bounds).rules
+    rules = state_problem(Expectation(F), bounds=bounds).constraints
     assert (rules.lower.tolist(), rules.upper.tolist()) == (lower, upper)
 
 
 def test_two_pairs_are_the_bounds_of_two_variables():
     for bounds in ([(0, 1), (2, 3)], ((0, 1), (2, 3))):
-        assert state_problem([1, 1], bounds=bounds).rules.upper.tolist() == [1, 3]
+        assert state_problem([1, 1], bounds=bounds).constraints.upper.tolist() == [1, 3]
     with pytest.raises(bcdf.InputError, match="could be"):
         state_problem([1, 1], bounds=(np.zeros(2), np.ones(2)))
 

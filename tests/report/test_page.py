@@ -6,7 +6,7 @@ import pytest
 from bcdf.cdo.model import CdoModel
 from bcdf.model import Model
 from bcdf.report import page
-from bcdf.report.axes import fit
+from bcdf.report.charts import fit
 from bcdf.report.exhibits import Axis, percent, significant
 from tests.runs.deals import IMPOSSIBLE, QUICK, result_in, simulated_deal
 

@@ -10,7 +10,7 @@ from bcdf.engine.threads import ThreadEngine
 from bcdf.risk.aggregate import Query
 from bcdf.risk.passes import chunks, oracle
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
-from bcdf.risk.working_set import EdgeRequest
+from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.cuts import Switches, component_slices, split
 from bcdf.solver.problem import Term
 
@@ -29,7 +29,7 @@ def exact(passes, terms, query):
 
 def from_edge(passes, terms, here, request, there):
     """Each term's H `there`, from the aggregate and the edge of a pass `here`."""
-    parts, (aggregate, edges) = component_slices(terms), passes.aggregate_with_edges(here, request)
+    parts, (aggregate, edges) = component_slices(terms), passes.aggregate_with_working_sets(here, request)
     found = []
     for j, (cut, edge) in enumerate(zip(split(aggregate, here, parts), edges, strict=True)):
         best = np.zeros(len(edge))
@@ -40,7 +40,7 @@ def from_edge(passes, terms, here, request, there):
 
 
 def request(count, width=1e-9):
-    return EdgeRequest(np.array([count]), np.array([width]), np.array([np.inf]))
+    return WorkingSetRequest(np.array([count]), np.array([width]), np.array([np.inf]))
 
 
 @pytest.fixture
@@ -94,7 +94,7 @@ def test_an_edge_is_every_switch_within_its_radius_or_a_stated_share_of_them(eng
     passes = OutcomeOracle([OutcomeTerm(bcdf.Affine(values[:, np.newaxis]))], engine)
     query = Query(np.ones(1), np.ones(1), np.ones(1))
     (nearest,), (thinned,) = (
-        passes.aggregate_with_edges(query, request(400, width))[1] for width in (1e-9, 0.5)
+        passes.aggregate_with_working_sets(query, request(400, width))[1] for width in (1e-9, 0.5)
     )
     assert (len(nearest), nearest.share) == (400, 1)
     assert sorted(np.abs(nearest.rows[:, 0])) == sorted(values[np.abs(values - 1) < nearest.radius])
@@ -114,5 +114,5 @@ def test_what_a_worker_returns_does_not_grow_with_the_scenarios(engine, monkeypa
         passes = OutcomeOracle(
             [OutcomeTerm(bcdf.Affine(np.random.default_rng(0).normal(size=(rows, 30))))], engine
         )
-        passes.aggregate_with_edges(Query(np.ones(30), np.ones(1), np.ones(1)), request(300))
+        passes.aggregate_with_working_sets(Query(np.ones(30), np.ones(1), np.ones(1)), request(300))
     assert sizes[1] < 3 * sizes[0]

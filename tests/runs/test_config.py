@@ -5,8 +5,7 @@ from pydantic import ValidationError
 
 from bcdf.errors import InputError
 from bcdf.model import Section
-from bcdf.runs.config.explain import explain
-from bcdf.runs.config.loading import ConfigSource, load_config
+from bcdf.runs.config import ConfigSource, explain, load_config
 
 
 def edited(deal, old, new):

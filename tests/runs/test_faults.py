@@ -8,9 +8,8 @@ from typing import NamedTuple
 import pytest
 
 from bcdf.events import PassDone
-from bcdf.runs.config.loading import ConfigSource
-from bcdf.runs.config.overrides import parse_settings
-from bcdf.runs.folder.results import read_result
+from bcdf.runs.config import ConfigSource, parse_settings
+from bcdf.runs.folder import read_result
 from bcdf.runs.launcher import Launcher
 from bcdf.runs.solve import solve
 from bcdf.solver.checkpoints import read_checkpoint

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from bcdf import files
-from bcdf.runs.folder import lock
-from bcdf.runs.folder.lock import FolderInUseError, Holder, is_locked, locked
+from bcdf.runs import lock
+from bcdf.runs.lock import FolderInUseError, Holder, is_locked, locked
 
 
 def claim_from_elsewhere(folder, seconds):

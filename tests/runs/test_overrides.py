@@ -1,7 +1,7 @@
 import pytest
 
 from bcdf.errors import InputError
-from bcdf.runs.config.overrides import apply_overrides, parse_ranges, parse_settings
+from bcdf.runs.config import apply_overrides, parse_ranges, parse_settings
 
 DATA = {"pool": {"file": "pool.csv"}, "tranches": [{"name": "Equity"}, {"name": "B.B", "limit": 0.1}]}
 

@@ -3,9 +3,8 @@ from functools import partial
 import pytest
 
 from bcdf import files
-from bcdf.runs.folder.lock import locked
-from bcdf.runs.folder.results import read_result, run_folder
-from bcdf.runs.folder.run_folder import open_run
+from bcdf.runs.folder import open_run, read_result, run_folder
+from bcdf.runs.lock import locked
 from tests.runs.deals import IMPOSSIBLE, QUICK, edit_pool, result_in, simulated_deal
 
 

@@ -7,8 +7,7 @@ import pytest
 
 from bcdf import files
 from bcdf.errors import InputError
-from bcdf.runs.folder.results import read_result
-from bcdf.runs.folder.run_folder import open_folder, open_run
+from bcdf.runs.folder import open_folder, open_run, read_result
 from bcdf.solver.checkpoints import read_checkpoint
 from bcdf.version import __version__
 from tests.runs.deals import IMPOSSIBLE, QUICK, answer, edit_pool, published, result_in, simulated_deal

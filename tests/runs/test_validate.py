@@ -11,9 +11,8 @@ import pytest
 from bcdf import files
 from bcdf.cli.main import main
 from bcdf.engine.launch import ClusterOptions, open_engine
-from bcdf.runs.folder import results
-from bcdf.runs.folder.lock import locked
-from bcdf.runs.folder.run_folder import open_run
+from bcdf.runs.folder import VALIDATION, _move, open_run, publish
+from bcdf.runs.lock import locked
 from tests.runs.deals import IMPOSSIBLE, QUICK, edit_pool, published, result_in, simulated_deal
 
 FEW = ("--count", "4000")
@@ -157,15 +156,13 @@ def test_a_validation_goes_with_its_result_and_only_then(solved, out, bcdf_comma
 
 @pytest.mark.parametrize("moves", [0, 1, 2])
 def test_a_validation_that_was_cut_short_leaves_nothing_beside_a_new_result(tmp_path, monkeypatch, moves):
-    folder, move, left = str(tmp_path), results._move, iter(range(moves))
-    results.publish(folder, {"format_version": 1}, {"report.html": b"old"})
+    folder, move, left = str(tmp_path), _move, iter(range(moves))
+    publish(folder, {"format_version": 1}, {"report.html": b"old"})
     with monkeypatch.context() as patch:
-        patch.setattr(results, "_move", lambda *ends: (next(left), move(*ends)))
+        patch.setattr("bcdf.runs.folder._move", lambda *ends: (next(left), move(*ends)))
         with pytest.raises(StopIteration):
-            results.publish(
-                folder, {"format_version": 1}, {"validation.csv": b"", "report.html": b""}, results.VALIDATION
-            )
-    results.publish(folder, {"format_version": 1}, {"report.html": b"new"})
+            publish(folder, {"format_version": 1}, {"validation.csv": b"", "report.html": b""}, VALIDATION)
+    publish(folder, {"format_version": 1}, {"report.html": b"new"})
     assert (sorted(published(tmp_path)), published(tmp_path)["report.html"]) == (
         ["report.html", "result.json"],
         b"new",

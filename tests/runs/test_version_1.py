@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from bcdf.runs.folder.run_folder import open_run
+from bcdf.runs.folder import open_run
 from bcdf.solver.checkpoints import read_checkpoint
 from tests.runs.deals import result_in
 from tests.shared import ROOT

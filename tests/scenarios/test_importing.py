@@ -11,9 +11,8 @@ from bcdf.scenarios import layout
 from bcdf.scenarios.importing import as_store, import_table, refuse_empty
 from bcdf.scenarios.store import verify_store
 from bcdf.scenarios.stream import write_stream
-from bcdf.scenarios.tables import TableOptions
+from bcdf.scenarios.tables import TableOptions, numeric
 from bcdf.scenarios.tables.formats import delimited
-from bcdf.scenarios.tables.streaming import numeric
 from bcdf.version import __version__
 from tests.scenarios.stores import sample, values_of
 from tests.shared import CASES

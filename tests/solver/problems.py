@@ -8,7 +8,7 @@ import numpy as np
 from bcdf.risk.aggregate import Aggregate, Summary
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
-from bcdf.solver.problem import Problem, Rules, Settings, Term
+from bcdf.solver.problem import LinearConstraints, Problem, Settings, Term
 
 
 @dataclass
@@ -42,7 +42,9 @@ class PlainOracle:
 def simplex(count, cap=1.0):
     one = np.ones(1)
     names = ("floor",) * count, ("cap",) * count
-    return Rules(np.zeros(count), np.full(count, cap), np.ones((1, count)), one, one, ("budget",), *names)
+    return LinearConstraints(
+        np.zeros(count), np.full(count, cap), np.ones((1, count)), one, one, ("budget",), *names
+    )
 
 
 def limited_problem(seed=0, form="max", limit=0.2):

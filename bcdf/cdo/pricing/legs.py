@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from bcdf.cdo import passes
+from bcdf.cdo import oracle
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.figures import ROUNDING
+from bcdf.cdo.intervals import Moments
 from bcdf.cdo.kernel import DefaultLists
-from bcdf.cdo.passes import ListSource
-from bcdf.cdo.validation.intervals import Moments
+from bcdf.cdo.oracle import ListSource
 from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
@@ -93,7 +93,7 @@ def sample_moments(legs: Legs, defaults: Defaults, engine: Engine) -> dict[Key, 
 
 def _power_sums(chunk: DefaultLists, legs: Legs) -> Floats:
     """(outcomes, 3): the sums of p, p y and p y^2."""
-    losses, p = passes.losses(chunk, legs.loss, len(legs.discounts)).T.copy(), chunk.probabilities
+    losses, p = oracle.losses(chunk, legs.loss, len(legs.discounts)).T.copy(), chunk.probabilities
     mass = p.sum()
     return np.array([[mass, y @ p, (y * y) @ p] for _, y, _ in legs.outcomes(losses)])
 

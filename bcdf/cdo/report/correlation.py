@@ -17,7 +17,7 @@ from bcdf.report.exhibits import (
     counted,
     percent,
 )
-from bcdf.report.plain import exhibit_lines
+from bcdf.report.sheets import exhibit_lines
 from bcdf.report.text import printable
 
 _TEXT_WIDTH = 100

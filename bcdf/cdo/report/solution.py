@@ -1,21 +1,26 @@
 """A solved deal in the report: the answer, what each limit costs, and the saving over bPOE."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from bcdf.cdo.config import CdoConfig
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.figures import measure
-from bcdf.cdo.passes import ListSource
-from bcdf.cdo.report.economics import economics_topic, key_figures
-from bcdf.cdo.report.loss_distribution import loss_distribution
-from bcdf.cdo.report.structure import HELD, deal_line, structure_topic, weights_topic
-from bcdf.cdo.report.terms import terms_topic
+from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.problem import name_cap_rules, obligor_rule, pool_rule, sector_rule
+from bcdf.cdo.report.structure import (
+    HELD,
+    deal_line,
+    economics_topic,
+    key_figures,
+    loss_distribution,
+    structure_topic,
+    terms_topic,
+    weights_topic,
+)
 from bcdf.cdo.results import RISK_NAMES
-from bcdf.cdo.rules import name_cap_rules, obligor_rule, pool_rule, sector_rule
 from bcdf.engine.base import Engine
 from bcdf.report.exhibits import (
     Bar,
@@ -24,14 +29,13 @@ from bcdf.report.exhibits import (
     Exhibit,
     Exhibits,
     KeyFigure,
+    Result,
     TableExhibit,
     Text,
     Topic,
     percent,
     significant,
 )
-
-Result = Mapping[str, Any]
 
 VALIDATION = "Validation"
 _LOOSER = 0.05  # of a limit
@@ -191,3 +195,63 @@ def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
         )
     elif result["risk"] == "rcdf" and result["status"] == "solved":
         yield Text("A warm start skips the bPOE structure, so the saving over it was not measured.", "quiet")
+
+
+# How exact a result is, in the report.
+
+_METHODS = {
+    "plain": "The scenarios are independent and equally likely, and the errors come from the spread among "
+    'them. Setting scenarios.sampling = "tail" makes the errors far smaller for as many scenarios.',
+    "tail": "The scenarios are spent where the limits break, and each has a probability that makes up for "
+    "that. They are not independent, so the errors come from the spread among further samples, drawn "
+    "independently in the same way.",
+}
+
+
+def with_sampling_errors(exhibits: Exhibits, result: Result) -> Exhibits:
+    """Unchanged for a result with no errors: one from a file of scenarios, or from an earlier release."""
+    if (error := result.get("objective_standard_error")) is None:
+        return exhibits
+    shown = f"{significant(error, 2)} bp"
+    objective, *figures = exhibits.figures
+    objective = replace(objective, note=f"{objective.note}. Its standard error is {shown}")
+    topics = list(exhibits.topics)
+    after_limits = 1 + [topic.title for topic in topics].index("Limits")
+    topics.insert(after_limits, _topic(result, objective.label.lower(), shown))
+    return replace(exhibits, figures=[objective, *figures], topics=topics)
+
+
+def _topic(result: Result, objective: str, error: str) -> Topic:
+    exhibits: list[Exhibit] = [
+        Text(
+            f"A standard error says how much a figure would vary with the seed. That of the {objective} is "
+            f"{error}. It includes the errors in the limits, to which the optimiser fits the structure."
+        )
+    ]
+    if accuracy := result.get("accuracy"):
+        text = (
+            f"With {result['scenarios']['count']:,} scenarios every limit is exact to "
+            f"{percent(accuracy['reached'], 2)}, against the {100 * accuracy['wanted']:g}% asked for."
+        )
+        text += " The sample stopped at its cap." * accuracy["stopped_at_cap"]
+        exhibits.append(Text(text, "good" if accuracy["met"] else "warning"))
+    risk = RISK_NAMES[result["risk"]].replace("default", "Default")
+    rows = [
+        [
+            name,
+            percent(row["value"], 4),
+            percent(row["standard_error"], 2),
+            f"±{percent(row['half_width'] / row['limit'], 2)}",
+            f"{row['tail_scenarios']:,.0f}",
+        ]
+        for name, row in reversed(result["limits"].items())
+    ]
+    header = [
+        "Tranche",
+        risk,
+        "Standard error",
+        "95% interval, as a part of the limit",
+        "Scenarios in the tail",
+    ]
+    caption = f"{_METHODS[result['scenarios']['sampling']]} An error in the model of defaults is not counted."
+    return Topic("Sampling error", [*exhibits, TableExhibit(header, rows, caption=caption)])

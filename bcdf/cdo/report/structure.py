@@ -1,11 +1,18 @@
 """A structure and its deal in the report, whether the solver found it or the user typed it in."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from bcdf.cdo import oracle
+from bcdf.cdo.config import CdoConfig
 from bcdf.cdo.deal import Deal, Structure
-from bcdf.cdo.report.loss_distribution import LossDistribution
+from bcdf.cdo.kernel import DefaultLists
+from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.results import RISK_NAMES
+from bcdf.engine.base import Engine
 from bcdf.report.exhibits import (
     Axis,
     Band,
@@ -13,6 +20,8 @@ from bcdf.report.exhibits import (
     Bars,
     Chart,
     Exhibit,
+    Facts,
+    KeyFigure,
     Line,
     Marker,
     TableExhibit,
@@ -22,6 +31,137 @@ from bcdf.report.exhibits import (
     percent,
 )
 from bcdf.risk.aggregate import Floats
+
+# The distribution of a pool's loss in each period, as a histogram that one pass adds up.
+
+_BINS = 2000
+
+
+@dataclass(frozen=True)
+class LossDistribution:
+    levels: Floats  # evenly spaced, from 0 to the loss when every name defaults
+    above: Floats  # (periods, levels): P[L_t > level]
+
+    def quantile(self, alpha: float) -> Floats:
+        """For each period, rounded up to a level."""
+        return self.levels[(self.above <= 1 - alpha).argmax(axis=1)]
+
+
+def loss_distribution(deal: Deal, weights: Floats, source: ListSource, engine: Engine) -> LossDistribution:
+    loss = weights * deal.loss_given_default
+    width = (float(loss.sum()) or 1.0) / _BINS
+    mass = engine.reduce(source, _histogram, loss / width, deal.periods)
+    above = np.pad(mass[:, :0:-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
+    return LossDistribution(np.linspace(0, width * _BINS, _BINS + 1), above)
+
+
+def _histogram(chunk: DefaultLists, loss: Floats, periods: int) -> Floats:
+    """Bin k holds the losses in (k - 1, k]."""
+    bins = np.ceil(oracle.losses(chunk, loss, periods) - 1e-9).astype(np.intp).clip(0, _BINS)
+    return np.array([np.bincount(column, chunk.probabilities, _BINS + 1) for column in bins.T], dtype=float)
+
+
+# A structure's expected losses and net cost in the report. Each takes an `Economics` as JSON data.
+
+
+def key_figures(figures: Mapping[str, Any]) -> list[KeyFigure]:
+    equity = figures["equity_expected_loss"]
+    note = "of the pool" + ("" if equity is None else f", and {equity:z.1%} of the equity")
+    return [
+        KeyFigure("Expected loss", f"{figures['pool_expected_loss']:z.2%}", note),
+        KeyFigure("Net cost", f"{figures['net_bp']:z,.2f} bp", "the cost, plus losses, less income"),
+    ]
+
+
+def economics_topic(figures: Mapping[str, Any]) -> Topic:
+    parts = {
+        "Spreads paid to the tranches": figures["cost_bp"],
+        "Losses of the pool": figures["discounted_losses_bp"],
+        "Income of the pool": -figures["discounted_income_bp"],
+        "Net cost": figures["net_bp"],
+    }
+    caption = (
+        "Expected values in bp of pool notional, discounted from the end of each period. A name earns its "
+        "spread in each period that it survives."
+    )
+    equity, in_full = figures["equity_expected_loss"], figures["cost_without_defaults_bp"]
+    text = f"By maturity the pool is expected to lose {figures['pool_expected_loss']:z.2%} of its notional"
+    if equity is not None:
+        text += f", and the equity, which takes the first loss, {equity:z.1%} of its average notional"
+    text += (
+        f". If no name defaulted, the tranches would be paid {in_full:,.2f} bp. Defaults are expected to "
+        f"cancel {in_full - figures['cost_bp']:z,.2f} bp of that, since a tranche is paid only on what is "
+        "left of it."
+    )
+    bars = [Bar(label, value, f"{value:z,.2f} bp") for label, value in parts.items()]
+    return Topic("Losses and income", [Text(text), Bars("The net cost and its parts", bars, caption)])
+
+
+# A deal's terms and its model of defaults, in words.
+
+_CURVES = {
+    "spread": "each name's spread and recovery",
+    "term_structure": "each name's term structure of spreads",
+    "probabilities": "the default probabilities in the pool file",
+    "ratings": "each name's rating",
+}
+
+
+def terms_topic(config: CdoConfig, deal: Deal, count: int) -> Topic:
+    pool, stress, structure = config.pool, config.scenarios.stress, config.structure
+    limits = [
+        f"{tranche.name} {percent(limit)}" + (f" (rated {tranche.rating})" if tranche.rating else "")
+        for tranche, limit in zip(deal.rated, deal.limits, strict=True)
+        if tranche.limit is not None
+    ]
+    facts = {"Scenarios": f"{count:,}, {_source(config, deal)}"}
+    if stress is not None:
+        facts["Stress"] = stress.description
+    if limits:
+        facts[f"Limits on {RISK_NAMES[structure.risk]}"] = ", ".join(limits)
+    if any(tranche.rating for tranche in deal.rated):
+        facts["Rating buffer"] = (
+            f"A rating's limit is {structure.buffer:.4g} times its default rate at maturity"
+            + ", so a tranche may default more often than that rate" * (structure.buffer > 1)
+        )
+    if pool.min_income_bp is not None:
+        facts["Income floor"] = f"{pool.min_income_bp:g} bp a year"
+    if pool.max_expected_loss is not None:
+        facts["Limit on expected loss"] = f"{percent(pool.max_expected_loss)} of the pool, by maturity"
+    if pool.max_turnover is not None:
+        facts["Cap on turnover"] = f"{percent(pool.max_turnover)} of the pool"
+    if pool.max_weight < 1:
+        facts[f"Cap on each {'obligor' if deal.pool.obligors else 'name'}"] = percent(pool.max_weight)
+    if obligors := deal.pool.obligors:
+        facts["Obligors"] = f"{len(set(obligors)):,}. The names of one obligor default together"
+    if converted := deal.pool.quoted_upfront:
+        facts["Quoted upfront"] = f"{counted(len(converted), 'name')}, converted to par spreads"
+    facts["Objective"] = "The spreads paid to the tranches"
+    if deal.net:
+        facts["Objective"] += ", plus the pool's losses, less its income"
+    if pool.fixed:
+        facts["Weights"] = "Fixed, and all equal" if pool.fixed == "equal" else "Fixed, as in the pool file"
+    facts["Attachments"] = "The same in every period" if deal.flat else "Free in each period"
+    facts["Interest rate"] = f"{100 * deal.interest_rate:.4g}% a year, compounded yearly"
+    if deal.pool.dropped:
+        facts["Left out, with no quote"] = ", ".join(deal.pool.dropped)
+    return Topic("Terms and model", [Facts(list(facts.items()))])
+
+
+def _source(config: CdoConfig, deal: Deal) -> str:
+    scenarios, pool = config.scenarios, deal.pool
+    if not scenarios.simulated:
+        return f"read from {scenarios.file}"
+    copula, links = scenarios.laws.description, "each name's own loading"
+    if pool.loadings is None:
+        links = f"a correlation of {scenarios.correlation or 0:g}"
+    if scenarios.extra_sector_correlation or pool.sector_loadings is not None:
+        links += " and sector factors"
+    return (
+        f"{'concentrated on the tail and ' * scenarios.tail}simulated with seed {scenarios.seed or 0} from "
+        f"{copula}, with {links}. Default curves come from {_CURVES[config.pool.curves]}."
+    )
+
 
 HELD = 1e-6  # a smaller weight is the solver's rounding
 _USUAL_LIMIT = 0.003  # sets how far the chart of the tail goes for a structure that has no limits

@@ -5,10 +5,9 @@ from dataclasses import asdict, dataclass
 from functools import partial
 
 from bcdf import files
+from bcdf.credit.scenarios.default_times import TimeReading, check_together, name_columns
 from bcdf.credit.scenarios.defaults import Defaults
-from bcdf.credit.scenarios.name_columns import check_together, name_columns
 from bcdf.credit.scenarios.stored import KIND, StoreLabel, open_defaults, write_chunks
-from bcdf.credit.scenarios.times import TimeReading
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice, Progress, ignore

@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING
 from bcdf import files
 from bcdf.credit.pool.pool import Pool
 from bcdf.credit.scenarios.config import USUAL_MAX_COUNT, ScenariosSection
-from bcdf.credit.scenarios.copula import Copula
-from bcdf.credit.scenarios.defaults import Defaults, simulated
-from bcdf.credit.scenarios.factors import build_copula
+from bcdf.credit.scenarios.copula import Copula, build_copula
+from bcdf.credit.scenarios.default_times import Timeline, TimeReading
+from bcdf.credit.scenarios.defaults import Defaults, Stress, simulated
 from bcdf.credit.scenarios.imported import ScenarioFile, store_under
 from bcdf.credit.scenarios.stored import StoreLabel, open_defaults, write_chunks, write_simulated
-from bcdf.credit.scenarios.stress import Stress
-from bcdf.credit.scenarios.times import Timeline, TimeReading
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice, ignore
@@ -25,7 +23,7 @@ from bcdf.scenarios.tables import TableOptions
 from bcdf.scenarios.writer import check_free
 
 if TYPE_CHECKING:
-    from bcdf.credit.scenarios.tail.sample import TailSampler
+    from bcdf.credit.scenarios.tail_sampling import TailSampler
 
 
 FIRST_COUNT = 16_384  # of a sample that scenarios.accuracy grows
@@ -99,8 +97,8 @@ class ScenarioPlan:
         """None unless the config asks for tail sampling."""
         if self.copula is None or not self.section.tail:
             return None
-        from bcdf.credit.scenarios.tail.sample import TailSampler  # Numba is slow to import
-        from bcdf.credit.scenarios.tail.tuning import Targets
+        from bcdf.credit.scenarios.tail_sampling import TailSampler  # Numba is slow to import
+        from bcdf.credit.scenarios.tail_tuning import Targets
 
         if (stress := self.stress) is not None and stress.scenarios is not None:
             stress = replace(stress, scenarios=None, probability=stress.scenarios / self.first_count)

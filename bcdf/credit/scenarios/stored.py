@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from bcdf.credit.scenarios.copula import Periods
+from bcdf.credit.scenarios.default_times import Timeline, TimeReading, check_together, name_columns
 from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk
-from bcdf.credit.scenarios.name_columns import check_together, name_columns
-from bcdf.credit.scenarios.times import Timeline, TimeReading
 from bcdf.engine.base import Engine
 from bcdf.errors import DamagedDataError, InputError
 from bcdf.events import Emit, Progress

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import dask
 from dask.task_spec import Task, TaskRef
 
+from bcdf.engine.base import ArraySource
 from bcdf.engine.native import one_thread
 from bcdf.engine.reduction import Pass, attempt
-from bcdf.engine.sources import ArraySource
 
 if TYPE_CHECKING:  # a run on threads uses the graphs, and should not wait for distributed to be imported
     from distributed import Client, Future

@@ -13,14 +13,13 @@ from typing import Any, TypeVar
 from dask.task_spec import TaskRef
 from distributed import Client, Future, KilledWorker
 
-from bcdf.engine.base import Engine
+from bcdf.engine.base import ArraySource, Engine, Source
 from bcdf.engine.dask import preflight, tasks
 from bcdf.engine.dask.blocks import SentBlocks, block_graphs, chunk_graphs, pass_graphs, submit_pinned
 from bcdf.engine.dask.connection import CLOSE_SECONDS
 from bcdf.engine.dask.monitor import Monitor
 from bcdf.engine.options import ClusterOptions
 from bcdf.engine.reduction import Failure, Part, Pass, shares
-from bcdf.engine.sources import ArraySource, Source
 from bcdf.engine.waiting import ClusterLostError, Watcher, in_background
 from bcdf.errors import ClusterError
 

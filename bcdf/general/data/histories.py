@@ -12,8 +12,7 @@ from bcdf.events import Emit, Notice
 from bcdf.general.data.keys import Key, read_keys, shown_key
 from bcdf.general.data.tables import DataTable
 from bcdf.risk.aggregate import Floats
-from bcdf.scenarios.layout import Chunk
-from bcdf.scenarios.probabilities import ROUNDING, check_total, first_invalid
+from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid
 from bcdf.scenarios.tables import Table, read_table
 from bcdf.scenarios.tables.cells import Row
 from bcdf.scenarios.tables.dates import Calendars

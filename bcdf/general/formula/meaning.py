@@ -8,12 +8,12 @@ import numpy as np
 
 from bcdf.errors import InputError, suggestion
 from bcdf.general.formula import values
-from bcdf.general.formula.space import Space
 from bcdf.general.formula.syntax import Node, parse
 from bcdf.general.formula.values import (
     CurvedValue,
     LinearTerms,
     Scalar,
+    Space,
     Value,
     as_number,
     each,
@@ -23,7 +23,7 @@ from bcdf.general.formula.values import (
 from bcdf.general.joint_event import Condition, JointEvent
 from bcdf.library import risk_functions
 from bcdf.library.expressions import Expression
-from bcdf.risk.inputs.labels import listing
+from bcdf.risk.inputs.arguments import listing
 from bcdf.risk.outcomes.outcome import Outcome, maximum, minimum, stack
 from bcdf.scenarios.tables import match_column
 

@@ -13,13 +13,13 @@ from bcdf.general.config import GeneralConfig
 from bcdf.general.data.tables import BENCHMARK
 from bcdf.general.formula import values
 from bcdf.general.formula.meaning import Formulas, at_key
-from bcdf.general.formula.space import Space
 from bcdf.general.formula.syntax import parse
 from bcdf.general.formula.values import (
     DataColumn,
     LinearTerms,
     Reader,
     Scalar,
+    Space,
     Value,
     as_number,
     scaled,

@@ -10,7 +10,7 @@ from bcdf.general.config import GeneralConfig, Numbers
 from bcdf.general.formula.values import LinearTerms, Value
 from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.labels import as_labels, listing
+from bcdf.risk.inputs.arguments import as_labels, listing
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from bcdf.errors import InputError
 from bcdf.files import redact
+from bcdf.risk.inputs.arguments import as_labels
 from bcdf.risk.inputs.data import Data, stored_data
-from bcdf.risk.inputs.labels import as_labels
 from bcdf.scenarios.store import Store
 
 

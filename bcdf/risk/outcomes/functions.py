@@ -8,8 +8,8 @@ import numpy as np
 
 from bcdf.errors import InputError
 from bcdf.limits import check_size
+from bcdf.risk.inputs.arguments import Labels, as_labels, order
 from bcdf.risk.inputs.data import as_data
-from bcdf.risk.inputs.labels import Labels, as_labels, order
 from bcdf.risk.inputs.scenarios import Scenarios, scenarios_of
 from bcdf.risk.outcomes.outcome import Outcome, Variables, as_outcome
 from bcdf.risk.outcomes.pieces import Component, Curvature, Piece, Product, Tangent, UserFunction

@@ -10,9 +10,8 @@ import numpy as np
 from bcdf.errors import InputError
 from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.inputs.arguments import Labels, as_labels, as_number, as_vector, order, positions, split_labels
 from bcdf.risk.inputs.data import as_data
-from bcdf.risk.inputs.labels import Labels, as_labels, order, positions, split_labels
-from bcdf.risk.inputs.numbers import as_number, as_vector
 from bcdf.risk.inputs.scenarios import Scenarios, scenarios_of
 from bcdf.risk.outcomes.pieces import Component, Curvature, Piece, Product
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.domain import OutsideDomainError
+from bcdf.risk.inputs.arguments import first_cell, numeric_array
 from bcdf.risk.inputs.data import Ints
-from bcdf.risk.inputs.numbers import first_cell, numeric_array
 from bcdf.risk.passes.chunks import DataChunk, Selection
 
 _SPOT_ROWS = 64  # of a chunk, which are evaluated a second time without their neighbours

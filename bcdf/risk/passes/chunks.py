@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.engine.base import Engine
-from bcdf.engine.sources import ArraySource
+from bcdf.engine.base import ArraySource, Engine
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.data import Data, Ints, Place

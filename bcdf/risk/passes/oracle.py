@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.engine.base import Engine
-from bcdf.engine.sources import ArraySource
+from bcdf.engine.base import ArraySource, Engine
 from bcdf.engine.threads import ThreadEngine
 from bcdf.errors import InputError, NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Form, Query, Summary
@@ -22,11 +21,11 @@ from bcdf.risk.passes.near_active import (
     HasHessian,
     SumsAndNearest,
     build_edge,
+    room_in_a_chunk,
     smooth_edge,
     sums_and_nearest,
 )
-from bcdf.risk.passes.nearest import room_in_a_chunk
-from bcdf.risk.working_set import Edge, EdgeOracle, EdgeRequest, chunks_of_small_part
+from bcdf.risk.working_set import WorkingSet, WorkingSetOracle, WorkingSetRequest, chunks_of_subsample
 
 
 @dataclass(frozen=True)
@@ -142,9 +141,9 @@ class Group:
     def run(self, engine: Engine, tasks: Sequence[Task], w: Floats) -> list[Any]:
         return engine.reduce(self.source, run_tasks, tasks, self.calls, w, combine=_add_each)
 
-    def small_part(self, engine: Engine) -> "Group | None":
+    def subsample(self, engine: Engine) -> "Group | None":
         """The group on its first chunks, or None if they hold too little of some term's probability."""
-        chunks = chunks_of_small_part(self.source.chunk_count)
+        chunks = chunks_of_subsample(self.source.chunk_count)
         if not chunks:
             return self
         part, edges = copy(self), self.source.edges[: chunks + 1]
@@ -176,7 +175,7 @@ class OutcomeOracle:
     def scenario_count(self) -> int:
         return max((group.source.edges[-1] for group in self.groups), default=1)
 
-    def has_edge(self, term: int) -> bool:
+    def has_working_set(self, term: int) -> bool:
         """A user's function gives only a subgradient, and shows no edge."""
         outcome = self.terms[term].outcome
         tangents = tangents_of(outcome)
@@ -185,23 +184,27 @@ class OutcomeOracle:
             one_piece and all(isinstance(one.of.function, HasHessian) for one in tangents)
         )
 
-    def small_part(self) -> "EdgeOracle | None":
-        if not all(map(self.has_edge, range(len(self.terms)))):  # a function's rows may depend on each other
+    def subsample(self) -> "WorkingSetOracle | None":
+        if not all(
+            map(self.has_working_set, range(len(self.terms)))
+        ):  # a function's rows may depend on each other
             return None
-        part, groups = copy(self), [group.small_part(self.engine) for group in self.groups]
+        part, groups = copy(self), [group.subsample(self.engine) for group in self.groups]
         part.groups = [group for group in groups if group is not None]
         return None if None in groups or part.groups == self.groups else part
 
     def aggregate(self, query: Query) -> Aggregate:
         return self._pass(query, None)[0]
 
-    def aggregate_with_edges(self, query: Query, request: EdgeRequest) -> tuple[Aggregate, list[Edge]]:
+    def aggregate_with_working_sets(
+        self, query: Query, request: WorkingSetRequest
+    ) -> tuple[Aggregate, list[WorkingSet]]:
         return self._pass(query, request)
 
-    def _pass(self, query: Query, request: EdgeRequest | None) -> tuple[Aggregate, list[Edge]]:
+    def _pass(self, query: Query, request: WorkingSetRequest | None) -> tuple[Aggregate, list[WorkingSet]]:
         size, w = self._ends[-1], np.asarray(query.w, dtype=np.float64)
         whole = Aggregate(np.zeros(size), np.zeros((size, len(w))), np.zeros(size))
-        edges = [Edge.empty(term.outcome.size, len(w)) for term in self.terms] if request else []
+        edges = [WorkingSet.empty(term.outcome.size, len(w)) for term in self.terms] if request else []
         for group in self.groups:
             asked = [term for term in group.programs if query.z[term] < np.inf]
             tasks = [self._task(group, term, query, request) for term in asked]
@@ -219,7 +222,7 @@ class OutcomeOracle:
                     edges[term] = build_edge(plan, w, *arguments, request.width[term], found.nearest, total)
         return whole, edges
 
-    def _task(self, group: Group, term: int, query: Query, request: EdgeRequest | None) -> Task:
+    def _task(self, group: Group, term: int, query: Query, request: WorkingSetRequest | None) -> Task:
         w, arguments = np.asarray(query.w, dtype=np.float64), self.tail_arguments(term, query)
         if request is None or tangents_of(group.outcomes[term]):
             return group.task(term, w, _tail, *arguments)
@@ -292,3 +295,45 @@ def outcome_values(outcome: Formula, w: Floats) -> Floats:
         group = Group({0: convex}, engine)
         (blocks,) = group.run(engine, [group.task(0, w, _values)], w)
     return np.hstack(blocks).T * signs
+
+
+# Which scenarios lie in the tail sets of some queries, computed for the rows that are asked for.
+
+
+@dataclass(frozen=True)
+class Share:
+    """The tail sets of the query (a, z), or every scenario for one `component`, and what they count for."""
+
+    share: float
+    a: Floats
+    z: float
+    component: int | None = None
+
+
+def _mixture(operands: Operands, weights: Floats, shares: Sequence[Share], is_sum: bool) -> Floats:
+    mixture = np.zeros((operands.rows, 1 if is_sum else len(operands.piece_edges) - 1))
+    marks = Marks.blank(owners=operands.rows)
+    owners = marks.owners
+    for part in shares:
+        if part.component is None:
+            # The same kernel as the passes, so that a scenario on the edge of a set falls on the same side.
+            tail_sums(operands, weights, np.array(part.a), part.z, is_sum, marks)
+        else:
+            owners[:] = part.component
+        mixture[owners >= 0, owners[owners >= 0]] += part.share
+    return np.minimum(mixture, 1.0)
+
+
+def scenario_weights(oracle: OutcomeOracle, shares: Sequence[Share], start: int, stop: int | None) -> Floats:
+    """The sum of share * 1(B_i) for an oracle's only term, of plain data: (rows, 1) in the sum form."""
+    (group,), (term,), w = oracle.groups, oracle.terms, np.zeros(0)
+    source = group.layout.source
+    start, stop, _ = slice(operator.index(start), stop).indices(group.layout.rows)
+    tasks = [group.task(0, w, _mixture, shares, term.form == "sum")]
+    parts = [np.zeros((0, 1 if term.form == "sum" else term.outcome.size))]
+    for index in range(source.chunk_count):
+        first = source.edges[index]
+        if first < stop and source.edges[index + 1] > start:
+            (mixture,) = run_tasks(source.load(index), tasks, [], w)
+            parts.append(mixture[max(start - first, 0) : stop - first])
+    return np.concatenate(parts)

@@ -2,9 +2,9 @@
 
 from bcdf.scenarios.tables.cells import Number
 from bcdf.scenarios.tables.headers import header_key, match_column
+from bcdf.scenarios.tables.numeric import NumberStream, open_numbers
 from bcdf.scenarios.tables.options import TableOptions
 from bcdf.scenarios.tables.small import Table, read_table
-from bcdf.scenarios.tables.streaming.numeric import NumberStream, open_numbers
 
 __all__ = [
     "Number",

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from bcdf.errors import InputError
-from bcdf.scenarios.probabilities import ROUNDING
+from bcdf.scenarios.layout import ROUNDING
 from bcdf.scenarios.tables.cells import parse
 from bcdf.scenarios.tables.headers import header_key, match_column, require_column
 from bcdf.scenarios.tables.options import Reading, quote

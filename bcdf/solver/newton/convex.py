@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.working_set import EdgeRequest
+from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.mixture import Incumbent, Mixture
 from bcdf.solver.convex.program import Functions, Goal
@@ -64,7 +64,7 @@ class ConvexSearch(Generic[T]):
         usable = np.abs(reached - start).max() < _ASTRAY / 30 and self._samples.program.region.holds(reached)
         return reached if usable else start
 
-    def _look(self, v: Floats, wanted: EdgeRequest | int) -> Neighbourhood:
+    def _look(self, v: Floats, wanted: WorkingSetRequest | int) -> Neighbourhood:
         program = self._samples.program
 
         def price(piece: int, cuts: Cuts) -> tuple[Floats, Floats]:

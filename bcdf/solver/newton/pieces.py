@@ -9,7 +9,7 @@ import numpy as np
 
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.working_set import Edge, EdgeRequest, Ints
+from bcdf.risk.working_set import Ints, WorkingSet, WorkingSetRequest
 from bcdf.solver.cuts import Cuts, Switches
 from bcdf.solver.newton.model import Hinges
 from bcdf.solver.passes import Passes
@@ -31,7 +31,7 @@ class PieceView:
     value: float
     slope: Floats
     cut: Cuts
-    edge: Edge
+    edge: WorkingSet
     unit: float  # what a distance of 1 in the term's g is here
     excess: float  # roughly the mean of g - z in the tail, over which the curvature changes
     radius: float
@@ -145,22 +145,22 @@ def edge_budget(variables: int, terms: int, scenarios: int) -> int:
     return int(min(count, MOST_CELLS / variables))
 
 
-def first_request(passes: Passes, query: Query, variables: int) -> EdgeRequest:
+def first_request(passes: Passes, query: Query, variables: int) -> WorkingSetRequest:
     """The nearest switches of every term in the query, with nothing known yet of their density."""
     asked = query.z < np.inf
     count = int(edge_budget(variables, asked.sum(), passes.scenario_count) * min(1.0, 1.5 / asked.sum()))
     part, excess = count / passes.scenario_count, _likely_excess(passes, query)
     reach = excess * (np.inf if part > 0.01 else 600 * part)
-    return EdgeRequest(max(count, 1) * asked, excess * min(part / 10, 1e-4), reach)
+    return WorkingSetRequest(max(count, 1) * asked, excess * min(part / 10, 1e-4), reach)
 
 
 def look_around(
-    passes: Passes, query: Query, terms: Sequence[int], price: Price, wanted: EdgeRequest | int
+    passes: Passes, query: Query, terms: Sequence[int], price: Price, wanted: WorkingSetRequest | int
 ) -> list[PieceView]:
     """One pass. `wanted` has an entry for each piece. For a first look it is the number of variables."""
     places = list(terms)
-    if isinstance(wanted, EdgeRequest):
-        request = EdgeRequest(np.zeros(len(query.z), np.int64), *np.ones((2, len(query.z))))
+    if isinstance(wanted, WorkingSetRequest):
+        request = WorkingSetRequest(np.zeros(len(query.z), np.int64), *np.ones((2, len(query.z))))
         request.count[places], request.width[places] = wanted.count, wanted.width
         request.reach[places] = wanted.reach
     else:
@@ -180,11 +180,11 @@ def look_around(
         bends = [root.T @ root / (unit * cut.a[0, 0]) for root in roots]
         switches = np.arange(len(edge)), edge.scenario, edge.probability, np.maximum(-falls, 0.0), slopes
         pieces.append(PieceView(value, slope, cut, edge, unit, excess, unit * edge.radius, *switches, *bends))
-    if isinstance(wanted, EdgeRequest) or not any(lumpy := [piece.is_lumpy for piece in pieces]):
+    if isinstance(wanted, WorkingSetRequest) or not any(lumpy := [piece.is_lumpy for piece in pieces]):
         return pieces
     wide = _WIDE * likely[places]
     width, reach = np.where(lumpy, wide, request.width[places]), np.maximum(request.reach[places], wide)
-    return look_around(passes, query, terms, price, EdgeRequest(request.count[places], width, reach))
+    return look_around(passes, query, terms, price, WorkingSetRequest(request.count[places], width, reach))
 
 
 def _likely_excess(passes: Passes, query: Query) -> Floats:

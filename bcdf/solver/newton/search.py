@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.working_set import EdgeRequest
+from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.breakdown import require_finite
 from bcdf.solver.newton.interior_point import interior_point
 from bcdf.solver.newton.model import PENALTY, LocalModel, Move
@@ -34,7 +34,9 @@ _INSIDE = 0.2  # the part of the allowed gap that is spent on aiming inside the 
 class Terrain:
     """What is searched."""
 
-    look: Callable[[Floats, EdgeRequest | int], Neighbourhood]  # makes a pass, as `pieces.look_around` does
+    look: Callable[
+        [Floats, WorkingSetRequest | int], Neighbourhood
+    ]  # makes a pass, as `pieces.look_around` does
     allowed: Callable[[float], float]  # the gap at a value of the objective
     scenarios: int
     is_done: Callable[[], bool] = lambda: False
@@ -213,7 +215,7 @@ class NewtonSearch:
         )
         reach = radius * share * np.clip(2.5 * counts / np.maximum(found, 1), 2.5, 10.0)
         v = np.clip(here.centre + step, here.region.lower, here.region.upper)
-        trial = self._terrain.look(v, EdgeRequest(counts, np.maximum(width, 1e-300), reach))
+        trial = self._terrain.look(v, WorkingSetRequest(counts, np.maximum(width, 1e-300), reach))
         self.visited.append((v, trial.values))
         return trial
 

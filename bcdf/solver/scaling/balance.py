@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 
 from bcdf.risk.aggregate import Floats
-from bcdf.solver.problem import Rules
+from bcdf.solver.problem import LinearConstraints
 
 _FAINT = 1e-10  # a coefficient that is this small a part of its row's largest may be a rounding error
 _PLAIN = 1e-5
@@ -26,7 +26,7 @@ _OUTLIER = 3.0  # in logarithms: a coefficient this far below the balance of the
 class Balance:
     """Variables that share rows form a group. Its `shape` makes each row's terms about equal in size."""
 
-    rules: Rules
+    rules: LinearConstraints
     row: NDArray[np.intp]  # these three list the coefficients that are not 0
     column: NDArray[np.intp]
     entry: Floats  # without its sign
@@ -35,7 +35,7 @@ class Balance:
     shape: Floats
 
     @classmethod
-    def of(cls, rules: Rules) -> "Balance":
+    def of(cls, rules: LinearConstraints) -> "Balance":
         row, column = np.nonzero(rules.matrix)
         entry, (rows, count) = np.abs(rules.matrix[row, column]), rules.matrix.shape
         if not len(entry):

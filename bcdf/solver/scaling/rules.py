@@ -10,7 +10,7 @@ from bcdf.solver.convex.lp import TOLERANCE, LinearProgram
 from bcdf.solver.convex.program import Region
 from bcdf.solver.convex.proof import mend, unseen_moves
 from bcdf.solver.convex.verify import Evidence, lower_bound, proves_infeasible
-from bcdf.solver.problem import Rules
+from bcdf.solver.problem import LinearConstraints
 from bcdf.solver.scaling.balance import Balance
 
 _ATTEMPTS = 5
@@ -19,17 +19,17 @@ _OUT_OF_SIGHT = 1e12  # in the solver's units
 _MANY = 100  # variables for each row
 
 
-def stated_region(rules: Rules) -> Region:
+def stated_region(rules: LinearConstraints) -> Region:
     """The rules as the user gave them."""
     return Region(rules.lower, rules.upper, rules.matrix, rules.row_lower, rules.row_upper)
 
 
-def row_sizes(rules: Rules, scale: Floats) -> Floats:
+def row_sizes(rules: LinearConstraints, scale: Floats) -> Floats:
     sizes = np.abs(rules.matrix * scale).max(axis=1, initial=0.0)
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def scaled_region(rules: Rules, scale: Floats) -> Region:
+def scaled_region(rules: LinearConstraints, scale: Floats) -> Region:
     """The rules on `w / scale`, each row with a largest coefficient of 1."""
     sizes = row_sizes(rules, scale)
     return Region(
@@ -41,18 +41,18 @@ def scaled_region(rules: Rules, scale: Floats) -> Region:
     )
 
 
-def rule_scale(rules: Rules) -> Floats:
+def rule_scale(rules: LinearConstraints) -> Floats:
     """The size of each variable, as far as the rules alone suggest one."""
     balance = Balance.of(rules)
     return np.minimum(balance.sizes(), balance.span)
 
 
-def conflict(rules: Rules, scale: Floats) -> list[str]:
+def conflict(rules: LinearConstraints, scale: Floats) -> list[str]:
     """The names of rules that are proved not to hold together, or else an empty list."""
     return examine(rules, scale)[0]
 
 
-def examine(rules: Rules, scale: Floats) -> tuple[list[str], Floats]:
+def examine(rules: LinearConstraints, scale: Floats) -> tuple[list[str], Floats]:
     """The rules that conflict, and the scale in which that was settled.
 
     The LP finds the least violation, and its multipliers are the evidence. If the check refuses them, some
@@ -116,7 +116,7 @@ def _moves_program(moves: Region, cost: Floats) -> LinearProgram:
     return LinearProgram(np.append(cost, 1.0), 0.0, np.where(most > _OUT_OF_SIGHT, np.inf, most))
 
 
-def nearest(rules: Rules, scale: Floats, w: Floats) -> Floats:
+def nearest(rules: LinearConstraints, scale: Floats, w: Floats) -> Floats:
     """A decision near `w` that meets the rules, which must not conflict."""
     region = scaled_region(rules, scale)
     if not region.holds(np.clip(w / scale, region.lower, region.upper)):
@@ -156,7 +156,7 @@ def _least_move(moves: Region) -> Floats | None:
     return None if vertex is None else vertex.x[:count] - vertex.x[count:-1]
 
 
-def polished(rules: Rules, scale: Floats, w: Floats, allowed: float = _MISS) -> Floats:
+def polished(rules: LinearConstraints, scale: Floats, w: Floats, allowed: float = _MISS) -> Floats:
     """Mend a row that `w` misses by little beside the units, but by more than `allowed` of its terms.
 
     If no small move mends it, the rules conflict by a rounding error, and `w` stays as it is.
@@ -171,14 +171,14 @@ def polished(rules: Rules, scale: Floats, w: Floats, allowed: float = _MISS) -> 
     return w if move is None else np.clip(w + move * small, rules.lower, rules.upper)
 
 
-def missed_rows(rules: Rules, w: Floats, allowed: float = _MISS) -> Floats:
+def missed_rows(rules: LinearConstraints, w: Floats, allowed: float = _MISS) -> Floats:
     """How far `w` misses each row, or 0 where that is within an `allowed` part of the row's terms at `w`."""
     at = rules.matrix @ w
     missed = np.maximum(rules.row_lower - at, at - rules.row_upper)
     return np.where(missed > allowed * (np.abs(rules.matrix) @ np.abs(w)), missed, 0.0)
 
 
-def breaks_rows(rules: Rules, scale: Floats, w: Floats, doubted: int = 2) -> bool:
+def breaks_rows(rules: LinearConstraints, scale: Floats, w: Floats, doubted: int = 2) -> bool:
     """Whether `w` misses a row beside the usual size of its terms too, since at `w` they may all be 0.
 
     The usual size leaves out the `doubted` largest terms, whose units may be far too large.
@@ -192,7 +192,7 @@ def breaks_rows(rules: Rules, scale: Floats, w: Floats, doubted: int = 2) -> boo
     return False
 
 
-def best_reach(rules: Rules, row: Floats) -> float | None:
+def best_reach(rules: LinearConstraints, row: Floats) -> float | None:
     """The highest `row @ w` under rules that bound it, or None if they conflict."""
     program = LinearProgram(-row, rules.lower, rules.upper)
     program.add_rows(rules.matrix, rules.row_lower, rules.row_upper)

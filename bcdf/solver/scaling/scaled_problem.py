@@ -42,7 +42,7 @@ class ScaledProblem:
 
     @cached_property
     def region(self) -> Region:
-        return scaled_region(self.problem.rules, self.scales.variables)
+        return scaled_region(self.problem.constraints, self.scales.variables)
 
     @cached_property
     def used(self) -> list[int]:
@@ -116,7 +116,7 @@ class ScaledProblem:
         return slopes
 
     def decision(self, v: Floats) -> Floats:
-        rules = self.problem.rules
+        rules = self.problem.constraints
         return np.clip(v[: len(rules.lower)] * self.scales.variables, rules.lower, rules.upper)
 
     def with_a(self, point: Query, term: int, a: Floats, z: float) -> Query:

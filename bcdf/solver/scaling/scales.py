@@ -11,7 +11,7 @@ import numpy as np
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.risk.domain import step_back
 from bcdf.solver.passes import Passes
-from bcdf.solver.problem import Problem, Rules
+from bcdf.solver.problem import LinearConstraints, Problem
 from bcdf.solver.scaling.balance import Balance
 from bcdf.solver.scaling.rules import nearest
 
@@ -36,7 +36,7 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats) -> Scales:
             return Scales(problem.scale, np.zeros(0), 1.0)
         summary = passes.summary(w)
         return Scales(problem.scale, _positive(summary.magnitude), summary.least_probability)
-    balance = Balance.of(problem.rules)
+    balance = Balance.of(problem.constraints)
     if not problem.terms:
         return Scales(
             variable_scales(problem, balance, w, np.zeros((0, len(w))), np.zeros(0)), np.zeros(0), 1.0
@@ -47,7 +47,7 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats) -> Scales:
     stride = 0.1 * np.abs((w - balance.origin) / by_rules).max()
     moved = w + (stride if stride > 1e-7 else 1.0) * by_rules * (0.5 + 0.4 * np.cos(np.arange(len(w))))
     summary = passes.summary(w)
-    moved = step_back(passes.summary, w, nearest(problem.rules, by_rules, moved))
+    moved = step_back(passes.summary, w, nearest(problem.constraints, by_rules, moved))
     units, nearby = summary.magnitude, passes.summary(moved).magnitude
     vanishes = units <= 1e-7 * nearby
     if vanishes.any():
@@ -73,7 +73,7 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats) -> Scales:
     return Scales(variables, _positive(units), summary.least_probability)
 
 
-def noise_levels(rules: Rules, scale: Floats, slopes: Floats, w: Floats) -> Floats:
+def noise_levels(rules: LinearConstraints, scale: Floats, slopes: Floats, w: Floats) -> Floats:
     """For each component, the size at `w` below which it cannot be told from 0.
 
     Its terms may cancel. Or they are all 0, as in a portfolio of cash alone, and yet a variable that is 0 is

@@ -34,7 +34,7 @@ def find_blocks(scaled: ScaledProblem) -> NDArray[np.intp] | None:
     ):
         return None
     uses = support[scaled.part(goal)]
-    ties = np.vstack([uses, scaled.problem.rules.matrix != 0]).astype(float)
+    ties = np.vstack([uses, scaled.problem.constraints.matrix != 0]).astype(float)
     groups = connected_components(ties.T @ ties, directed=False)[1]
     owners = np.full(groups.max() + 1, -1)
     for component, used in enumerate(uses):
@@ -90,7 +90,7 @@ def solve_blocks(
     tolerance = scaled.settings.tolerance / 2
     solution = minimise(program, scaled.passes, start, Goal(lambda value: tolerance * value))
     found = query(solution.v)
-    found = Query(nearest(scaled.problem.rules, scaled.scales.variables, found.w), found.a, found.z)
+    found = Query(nearest(scaled.problem.constraints, scaled.scales.variables, found.w), found.a, found.z)
     if solution.value * unit < FLAT:
         point = scaled.with_a(found, goal, found.a[scaled.part(goal)], -1.0)
     assert solution.bound is not None

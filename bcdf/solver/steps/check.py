@@ -81,7 +81,7 @@ def _keeps_rules(scaled: ScaledProblem, point: Query) -> bool:
     region = scaled.region
     loose = replace(region, row_lower=region.row_lower - FEASIBLE, row_upper=region.row_upper + FEASIBLE)
     scale = scaled.scales.variables
-    return loose.holds(point.w / scale) and not breaks_rows(scaled.problem.rules, scale, point.w)
+    return loose.holds(point.w / scale) and not breaks_rows(scaled.problem.constraints, scale, point.w)
 
 
 def _shortfall(term: Term, value: float) -> str:

@@ -23,7 +23,7 @@ def first_decision(
     problem: Problem, passes: Passes, guess: Floats | None
 ) -> tuple[Floats, Scales | None, list[str]]:
     """A decision near the guess and the scales there, or no scales and the names of rules that conflict."""
-    rules = problem.rules
+    rules = problem.constraints
     guess = np.clip(0.0 if guess is None else guess, rules.lower, rules.upper)
     names, scale = examine(rules, rule_scale(rules) if problem.scale is None else problem.scale)
     if names and not _may_be_noise(problem):
@@ -52,5 +52,5 @@ def _may_be_noise(problem: Problem) -> bool:
 
     A user's function is not asked, since it may have no value where the rules are broken.
     """
-    crossed = (problem.rules.lower > problem.rules.upper).any()
+    crossed = (problem.constraints.lower > problem.constraints.upper).any()
     return bool(problem.terms) and problem.known_convex and problem.scale is None and not crossed

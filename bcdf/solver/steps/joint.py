@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.working_set import EdgeRequest
+from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.program import Functions, Region
 from bcdf.solver.convex.quadratic import Outline
@@ -114,7 +114,7 @@ class _Joint:
             np.concatenate([np.arange(count) for count in counts]) * len(found) + owners,
         )
 
-    def look(self, v: Floats, wanted: EdgeRequest | int) -> Neighbourhood:
+    def look(self, v: Floats, wanted: WorkingSetRequest | int) -> Neighbourhood:
         scaled, query = self._scaled, self.query(v)
 
         def price(piece: int, cuts: Cuts) -> tuple[Floats, Floats]:

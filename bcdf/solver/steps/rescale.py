@@ -49,7 +49,9 @@ def in_fitting_units(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem
             attempts.append((scaled, found))
             feasible += [(scaled, found)] * (found.status == "feasible")
             proofs += bool(found.verified)
-        elif found is not None and not breaks_rows(scaled.problem.rules, scaled.scales.variables, point.w):
+        elif found is not None and not breaks_rows(
+            scaled.problem.constraints, scaled.scales.variables, point.w
+        ):
             attempts.append((scaled, replace(found, verified=False, lower=None)))
         if proofs > _MOST_SHRINKS or (proofs and error):
             break
@@ -81,7 +83,9 @@ def _refutes(earlier: _Attempt, claim: _Attempt) -> bool:
     if evaluate_answer(fine, replace(found, point=fine.rescaled(found.point))).feasible:
         return True
     values = evaluate_answer(fine, closest).values
-    noise = noise_levels(fine.problem.rules, coarse.scales.variables, fine.slopes_seen(), closest.point.w)
+    noise = noise_levels(
+        fine.problem.constraints, coarse.scales.variables, fine.slopes_seen(), closest.point.w
+    )
     allowed = {j: 0.0 if j in fine.buffered else noise[fine.part(j)][0] for j in fine.limited}
     return not any(fine.breaks(j, values[fine.terms[j].name] - allowed[j]) for j in fine.limited)
 
@@ -98,7 +102,7 @@ def _attempt(scaled: ScaledProblem, point: Query) -> tuple[Candidate | None, Num
         found = w_step(replace(scaled, report=report), point, scaled.settings.tolerance)
     except NumericalError as error:
         return next(iter(reached), None), error
-    w = polished(scaled.problem.rules, scaled.scales.variables, found.point.w)
+    w = polished(scaled.problem.constraints, scaled.scales.variables, found.point.w)
     return replace(found, point=replace(found.point, w=w)), None
 
 
@@ -108,7 +112,7 @@ def _showing_broken_rows(scaled: ScaledProblem, w: Floats) -> Scales | None:
     A miss that is tiny beside the variables' units is let pass if the row's terms at `w` are about as tiny,
     as where 1e-12 stands for 0, or if no decision can avoid it.
     """
-    rules, scales = scaled.problem.rules, scaled.scales
+    rules, scales = scaled.problem.constraints, scaled.scales
     missed = missed_rows(rules, w)
     if not missed.any():
         return None
@@ -133,7 +137,7 @@ def _hid_a_limit(scaled: ScaledProblem, better: Scales) -> bool:
 
 def _moved(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem, Query]:
     """The point as a start in the new units, in which it may no longer meet the rules closely enough."""
-    w = nearest(scaled.problem.rules, scaled.scales.variables, point.w)
+    w = nearest(scaled.problem.constraints, scaled.scales.variables, point.w)
     z = np.where([term.measure == "mean" for term in scaled.terms], point.z, np.nan)
     return scaled, with_tails(scaled, scaled.rescaled(Query(w, point.a, z)))
 
@@ -145,7 +149,7 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
     slopes = scaled.slopes_seen()
     # An outcome that vanishes at the answer has only the size that the variables can give it.
     wanted = np.maximum(sizes, np.minimum(limit_sizes(problem), old.components))
-    vanished = wanted <= noise_levels(problem.rules, first_units, slopes, w)
+    vanished = wanted <= noise_levels(problem.constraints, first_units, slopes, w)
     if found.verified and found.gap is not None and found.gap <= scaled.settings.tolerance:
         # What the clearance alone keeps from 0 would shrink with it, until it was a rounding error.
         for j in scaled.buffered:
@@ -163,7 +167,7 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
     if found.verified and not too_large and not too_small:
         return None
 
-    balance = Balance.of(problem.rules)
+    balance = Balance.of(problem.constraints)
     if problem.terms:
         here = measure_slopes(problem, scaled.passes, w, units)
         slopes = np.maximum(slopes, here) if problem.known_convex else here

@@ -68,7 +68,7 @@ class WProgram:
         if not clear:
             highest = np.where(np.isinf(highest), np.inf, 0.0)
             offset[functions.objectives :][[j in scaled.buffered for j in self.limited]] = 0.0
-        stated = stated_region(scaled.problem.rules).extended(region.lower[self._count :], highest)
+        stated = stated_region(scaled.problem.constraints).extended(region.lower[self._count :], highest)
         return stated, replace(functions, linear=linear, offset=offset)
 
     def stated_cuts(self, piece: int, cuts: Cuts) -> Floats:

@@ -48,7 +48,7 @@ def _checked(
     cuts = [program.stated_cuts(piece, cut) for piece, _, cut in proof.cuts]
     rows = np.vstack([np.zeros((0, len(region.lower) + 1)), *cuts])
     pieces = np.array([piece for piece, _, _ in proof.cuts], dtype=np.intp)
-    row_prices = optimum.row_prices / row_sizes(scaled.problem.rules, scale)
+    row_prices = optimum.row_prices / row_sizes(scaled.problem.constraints, scale)
     units = np.append(scale, np.ones(len(found.point) - len(scale)))
     evidence = Evidence(
         found.cost,

@@ -222,7 +222,9 @@ def _is_shallow(point: Query, terms: Sequence[int]) -> bool:
 
 
 def _on_the_rules(scaled: ScaledProblem, point: Query) -> Query:
-    return replace(point, w=polished(scaled.problem.rules, scaled.scales.variables, point.w, _LAST_BITS))
+    return replace(
+        point, w=polished(scaled.problem.constraints, scaled.scales.variables, point.w, _LAST_BITS)
+    )
 
 
 def _rounding(point: Query, terms: Sequence[int]) -> float:
@@ -298,7 +300,7 @@ def _prices(
 
     `unit` is the change in the user's objective for a unit rise in the program's.
     """
-    rules, scale = scaled.problem.rules, scaled.scales.variables
+    rules, scale = scaled.problem.constraints, scaled.scales.variables
     prices = dict.fromkeys([*(scaled.terms[j].name for j in limited), *rules.row_names], 0.0)
     if proof is None or unit == 0:
         return prices if unit == 0 else {}

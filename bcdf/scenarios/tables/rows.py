@@ -20,10 +20,10 @@ from bcdf.scenarios.tables.cells import (
     not_a_number,
     parse,
 )
+from bcdf.scenarios.tables.columns import Columns
 from bcdf.scenarios.tables.markers import with_float32
 from bcdf.scenarios.tables.options import quote
 from bcdf.scenarios.tables.source import ColumnRequest, Parsed
-from bcdf.scenarios.tables.streaming.columns import Columns
 
 Empty = Literal["refuse", "nan"]
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from bcdf import files
 from bcdf.errors import InputError
 from bcdf.report.exhibits import Result
-from bcdf.runs.folder import results
-from bcdf.runs.folder.run_folder import RunFolder
+from bcdf.runs import folder
+from bcdf.runs.folder import RunFolder
 from bcdf.scenarios.manifest import MANIFEST, UNFINISHED
 
 CONFIRMED = "confirmed.json"  # when a recomputation last found `latest` to be of the current inputs
@@ -39,30 +39,30 @@ class History:
 
     def result(self, name: str) -> Result | None:
         try:
-            return results.read_document(files.join(self.folder(name).location, results.RESULT))
+            return folder.read_document(files.join(self.folder(name).location, folder.RESULT))
         except InputError:
             return None
 
     def latest(self) -> str | None:
-        pointer = results.read_document(files.join(self.home, results.LATEST))
+        pointer = folder.read_document(files.join(self.home, folder.LATEST))
         return pointer["run"].removeprefix("runs/") if pointer else None
 
     def confirmed(self) -> str | None:
         """When the latest run was last solved or found up to date, in UTC, if that is on record."""
         with suppress(InputError):
-            note = results.read_document(files.join(self.home, CONFIRMED))
+            note = folder.read_document(files.join(self.home, CONFIRMED))
             if note and note.get("run") == f"runs/{self.latest()}":
                 return note.get("at")
         return None
 
     def move_latest(self, name: str) -> None:
         """Point `latest` at a run that answers the current inputs, and note the time."""
-        pointer = {"format_version": results.FORMAT_VERSION, "run": f"runs/{name}"}
+        pointer = {"format_version": folder.FORMAT_VERSION, "run": f"runs/{name}"}
         if self.latest() != name:
-            files.write_atomic(files.join(self.home, results.LATEST), results.json_bytes(pointer))
+            files.write_atomic(files.join(self.home, folder.LATEST), folder.json_bytes(pointer))
         now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         with suppress(OSError):  # the result then only looks older than it is
-            files.write_atomic(files.join(self.home, CONFIRMED), results.json_bytes({**pointer, "at": now}))
+            files.write_atomic(files.join(self.home, CONFIRMED), folder.json_bytes({**pointer, "at": now}))
         if not files.is_remote(self.home):
             new = Path(self.home, ".latest.new")
             with suppress(OSError):  # latest.json is what counts, and not every file system has links

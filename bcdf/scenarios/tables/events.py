@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.scenarios.layout import Chunk
-from bcdf.scenarios.probabilities import ROUNDING
+from bcdf.scenarios.layout import ROUNDING, Chunk
 from bcdf.scenarios.tables.headers import header_key
 from bcdf.scenarios.tables.options import Reading, quote
 from bcdf.scenarios.tables.source import BLOCK_CELLS

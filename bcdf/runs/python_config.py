@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice, ignore
-from bcdf.runs.config.loading import ConfigSource
+from bcdf.runs.config import ConfigSource
 from bcdf.scenarios.tables.cells import is_number
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from bcdf.errors import InputError
 from bcdf.scenarios.tables.body import Body
 from bcdf.scenarios.tables.cells import is_number, is_text
+from bcdf.scenarios.tables.events import check_events, check_repeated_events, event_column
 from bcdf.scenarios.tables.headers import header_key, holds_dates, listing, refuse_duplicates, require_column
-from bcdf.scenarios.tables.streaming.events import check_events, check_repeated_events, event_column
 from bcdf.scenarios.tables.weights import (
     PROBABILITY,
     check_unnamed_weights,

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from bcdf.cdo import passes
+from bcdf.cdo import oracle
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import Economics
 from bcdf.cdo.figures import ROUNDING, measure
+from bcdf.cdo.given_structure import check_rules
+from bcdf.cdo.intervals import Interval, mean_interval, ratio_interval, replicate_interval
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.limit_search import effective_count
-from bcdf.cdo.passes import ListSource
+from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.pricing.legs import Key, Legs, sample_moments
 from bcdf.cdo.problem import build_problem
 from bcdf.cdo.sampling_error import FEW_SCENARIOS, ScenarioFigures, replicate_means, tail_counts
-from bcdf.cdo.validation.intervals import Interval, mean_interval, ratio_interval, replicate_interval
-from bcdf.cdo.validation.rules import check_rules
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
@@ -156,7 +156,7 @@ class Trial:
         terms = list(problem.terms)
         for index in np.flatnonzero((np.diff(self.structure.attachments) <= 0).all(axis=1)):
             terms[index] = replace(terms[index], equal_a=True)  # with no step up, only the last period counts
-        passes = Passes(problem.oracle, terms, CutPool(terms, deal.variables))
+        oracle = Passes(problem.oracle, terms, CutPool(terms, deal.variables))
         guesses = {
             index: guess[index] if guess is not None and guess[index].all() else None
             for index in range(len(deal.rated))
@@ -164,7 +164,7 @@ class Trial:
         # A round attachment can equal the largest loss, and must not lie just above it by the order of a sum.
         w = deal.decision(self.structure)
         w[deal.columns] -= ROUNDING
-        found = evaluate_terms(passes, w, guesses, _TOLERANCE)
+        found = evaluate_terms(oracle, w, guesses, _TOLERANCE)
         return np.array([found[index].a for index in guesses])
 
 
@@ -177,7 +177,7 @@ class _Findings:
 
 
 def _sums(chunk: DefaultLists, legs: Legs) -> Floats:
-    losses = passes.losses(chunk, legs.loss, len(legs.discounts)).T.copy()
+    losses = oracle.losses(chunk, legs.loss, len(legs.discounts)).T.copy()
     return np.array([values @ chunk.probabilities for _, values, _ in legs.outcomes(losses)])
 
 

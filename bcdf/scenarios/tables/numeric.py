@@ -10,19 +10,18 @@ import numpy as np
 from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
-from bcdf.scenarios.layout import Chunk
-from bcdf.scenarios.probabilities import ROUNDING, check_total, first_invalid
+from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid
 from bcdf.scenarios.tables.body import Body
 from bcdf.scenarios.tables.cells import is_missing, is_number, settle_mark
+from bcdf.scenarios.tables.columns import Columns, choose_columns
 from bcdf.scenarios.tables.dates import Calendars
+from bcdf.scenarios.tables.events import PeriodSums
 from bcdf.scenarios.tables.markers import MarkerWatch, marker_values
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, TableOptions, quote
+from bcdf.scenarios.tables.rows import Empty, ScenarioRows
 from bcdf.scenarios.tables.source import ColumnRequest
-from bcdf.scenarios.tables.streaming.columns import Columns, choose_columns
-from bcdf.scenarios.tables.streaming.events import PeriodSums
-from bcdf.scenarios.tables.streaming.rows import Empty, ScenarioRows
-from bcdf.scenarios.tables.streaming.totals import ColumnTotals
+from bcdf.scenarios.tables.totals import ColumnTotals
 
 _BYTES_CHECKED = 1 << 20
 _ROWS_COMPARED = 100

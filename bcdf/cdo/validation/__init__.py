@@ -1,1 +1,0 @@
-"""A structure tested on scenarios that did not shape it."""

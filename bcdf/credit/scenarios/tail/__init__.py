@@ -1,1 +1,0 @@
-"""Tail sampling: weighted scenarios that are spent where a deal's limits break."""

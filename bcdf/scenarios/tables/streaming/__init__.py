@@ -1,1 +1,0 @@
-"""Scenario tables of any size, read as a stream of numbers."""
