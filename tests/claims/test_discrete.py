@@ -16,6 +16,8 @@ HARD = (268, 548, 334, 379, 844, 1000, 1539, 1824)
 # Margins of 1e-9 in many scenarios, nothing but cash, and limits that only a missed budget would meet.
 HARD += (20242, 20448, 20744, 20959, 2364)
 HARD += (30692,)  # the last bits of the weights put an atom below its threshold
+# A joint step to a = 0, components that are 0 and never the largest, and an unproved start that ties.
+HARD += (30410, 31166, 31119, 30839, 31115)
 LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(30_240, 31_500) if seed not in HARD]
 
 

@@ -175,7 +175,7 @@ def test_a_large_run_starts_on_a_small_part_and_has_the_same_bits_however_it_is_
     with ThreadEngine(1) as one, ThreadEngine(3) as three:
         plain, _ = solved(loss, one)
         interrupted, stops = solved(loss, three, Control(should_stop=lambda: "asked to"))
-        monkeypatch.setattr("bcdf.risk.passes.oracle.chunks_of_small_part", lambda chunks: 0)
+        monkeypatch.setattr("bcdf.risk.passes.oracle.chunks_of_subsample", lambda chunks: 0)
         cold, _ = solved(loss, one)
     assert stops > 0
     assert plain.answer.w.tobytes() == interrupted.answer.w.tobytes()

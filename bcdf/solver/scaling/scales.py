@@ -17,7 +17,7 @@ from bcdf.solver.scaling.rules import nearest
 
 _ROOM = 1e3  # how far one variable may outgrow the others in the rules that they share
 _NOISE = 1e-9  # a side that is this small a part of what the outcomes call for stands for 0
-_CANCELLED = 1e-8  # an outcome that is this small a part of its terms is 0, as in a perfect hedge
+CANCELLED = 1e-8  # an outcome that is this small a part of its terms is 0, as in a perfect hedge
 _ROUNDING = 1e-13  # the part of a row's terms that rounding can put into any of its variables
 
 
@@ -67,10 +67,26 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats) -> Scales:
     by_limit = vanishes & (limits > 0) & ((limits > _ROOM * units) | (limits < units / _ROOM))
     units = np.where(by_limit, limits, units)
     # The rules may hold a component at 0 everywhere. Its size is then only that of a rounding error.
-    units = np.where(units <= _ROUNDING * (slopes @ np.abs(w)), 0.0, units)
+    terms = outcome_terms(problem, passes, slopes, w)
+    units = np.where(units <= _ROUNDING * terms, 0.0, units)
     variables = variable_scales(problem, balance, w, slopes, units)
-    units = np.where(units > 0, units, (slopes * variables).max(axis=1))
-    return Scales(variables, _positive(units), summary.least_probability)
+    by_variables = np.where(slopes.any(axis=1), (slopes * variables).max(axis=1), terms)
+    return Scales(variables, _positive(np.where(units > 0, units, by_variables)), summary.least_probability)
+
+
+def outcome_terms(problem: Problem, passes: Passes, slopes: Floats, w: Floats) -> Floats:
+    """For each component, the size of the terms that add up to it at `w`. Its rounding is relative to that.
+
+    In the max form a component shows its slopes only where it is the largest. If it never is, its change from
+    w to 2w stands in for them. A user's function is not asked, since it may have no value at 2w.
+    """
+    terms = slopes @ np.abs(w)
+    in_a_maximum = [term.form == "max" and term.size > 1 for term in problem.terms]
+    hidden = np.repeat(in_a_maximum, [term.size for term in problem.terms]).astype(bool) & ~slopes.any(axis=1)
+    if problem.known_convex and hidden.any():
+        change = np.abs(passes.summary(2 * w).magnitude - passes.summary(w).magnitude)
+        terms[hidden] = change[hidden]
+    return terms
 
 
 def noise_levels(rules: LinearConstraints, scale: Floats, slopes: Floats, w: Floats) -> Floats:
@@ -85,7 +101,7 @@ def noise_levels(rules: LinearConstraints, scale: Floats, slopes: Floats, w: Flo
     )
     least = by_rows.min(axis=0, initial=np.inf)
     blur = np.where(np.isinf(least), 0.0, np.minimum(least, scale))
-    return slopes @ (_CANCELLED * np.abs(w) + _ROUNDING * blur)
+    return slopes @ (CANCELLED * np.abs(w) + _ROUNDING * blur)
 
 
 def limit_sizes(problem: Problem) -> Floats:

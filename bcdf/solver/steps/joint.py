@@ -20,6 +20,7 @@ from bcdf.solver.newton.pieces import PieceView, look_around, suits_newton
 from bcdf.solver.newton.search import NewtonSearch, Terrain
 from bcdf.solver.scaling.scaled_problem import SMALL, ScaledProblem
 from bcdf.solver.state import Candidate
+from bcdf.solver.steps.risks import LOWEST_Z
 
 _FARTHEST = 1e3  # of each variable for a, in units of its start
 _NARROWEST = 100.0  # a width stays above this part of the widest. The a-step goes further where that pays
@@ -236,4 +237,5 @@ def joint_step(scaled: ScaledProblem, point: Query, start: Candidate | None) -> 
         return point
     for j in scaled.buffered:
         proposal = scaled.with_a(proposal, j, proposal.a[scaled.part(j)], -1.0)
+        proposal.z[j] = max(proposal.z[j], LOWEST_Z)  # an a near 0 stands for a z near -inf
     return proposal

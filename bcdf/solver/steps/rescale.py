@@ -13,7 +13,15 @@ from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.scaling.balance import Balance
 from bcdf.solver.scaling.rules import breaks_rows, conflict, missed_rows, nearest, polished
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
-from bcdf.solver.scaling.scales import Scales, limit_sizes, measure_slopes, noise_levels, variable_scales
+from bcdf.solver.scaling.scales import (
+    CANCELLED,
+    Scales,
+    limit_sizes,
+    measure_slopes,
+    noise_levels,
+    outcome_terms,
+    variable_scales,
+)
 from bcdf.solver.state import Candidate
 from bcdf.solver.steps.check import evaluate_answer
 from bcdf.solver.steps.starts import with_tails
@@ -149,13 +157,15 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
     slopes = scaled.slopes_seen()
     # An outcome that vanishes at the answer has only the size that the variables can give it.
     wanted = np.maximum(sizes, np.minimum(limit_sizes(problem), old.components))
-    vanished = wanted <= noise_levels(problem.constraints, first_units, slopes, w)
+    terms = outcome_terms(problem, scaled.passes, slopes, w)
+    vanished = wanted <= np.maximum(
+        noise_levels(problem.constraints, first_units, slopes, w), CANCELLED * terms
+    )
     if found.verified and found.gap is not None and found.gap <= scaled.settings.tolerance:
         # What the clearance alone keeps from 0 would shrink with it, until it was a rounding error.
         for j in scaled.buffered:
             vanished[scaled.part(j)] |= wanted[scaled.part(j)] < _SHRINK * scaled.units(j)
     reach = (slopes * old.variables).max(axis=1, initial=0.0)
-    terms = slopes @ np.abs(w)
     units = np.maximum(wanted, _SHRINK * np.maximum(old.components, terms))
     for part in map(scaled.part, scaled.buffered):
         units[part] = np.maximum(units, np.minimum(old.components, _ABOVE_ROUNDING * terms))[part]

@@ -10,7 +10,7 @@ from bcdf.solver.scaling.scaled_problem import ScaledProblem
 
 FLAT = 1 - 1e-9  # from here up, a buffered probability gives no direction to move in
 _ROUNDING = 1e-13  # a margin that is this small a part of an outcome's terms, or of ten units, is no margin
-_LOWEST_Z = -100.0
+LOWEST_Z = -100.0
 
 
 def values_at(scaled: ScaledProblem, point: Query, terms: Sequence[int]) -> dict[int, float]:
@@ -80,6 +80,6 @@ def least_risks(
         for j in flat:
             values[j] = 1 + max(float(cuts[j].moments(point.w)[0] @ point.a[scaled.part(j)]), 0.0)
         # Any z below the least outcome is as good here, so it would drift until g - z had no digits of g.
-        z[flat] = np.maximum(point.z[flat], _LOWEST_Z)
+        z[flat] = np.maximum(point.z[flat], LOWEST_Z)
         point = Query(point.w, point.a, z)
     return point, values

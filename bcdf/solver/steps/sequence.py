@@ -49,18 +49,17 @@ def take(
 def after_failure(settings: Settings, state: State, reason: str, found: Candidate | None) -> State:
     """A numerical failure ends its own start. The run fails only if no start has a feasible decision.
 
-    `found` is the best feasible point of the step that failed. It has no proof, so it displaces a decision
-    that has one only if it is better by more than the tolerance.
+    `found` is the best feasible point of the step that failed. It has no proof.
     """
     warned = replace(state, warnings=(*state.warnings, f"A {state.next_step} failed. {reason}"))
-    after = replace(warned, next_step="w-step") if state.next_step == "scan" else _next_start(warned)
-    best = after.best if after.best is not None and after.best.status == "feasible" else None
-    if found is not None and (
-        best is None or found.value < best.value - settings.tolerance * abs(best.value)
-    ):
-        best = replace(found, gap=None, verified=False, start=state.start)
-        after = replace(after, best=best)
-    if state.next_step in ("start", "check") or (after.next_step == "check" and best is None):
+    after = (
+        replace(warned, next_step="w-step") if state.next_step == "scan" else _next_start(settings, warned)
+    )
+    if found is not None:
+        unproved = replace(found, gap=None, verified=False, start=state.start)
+        after = replace(after, best=_best_of(settings, after.best, unproved))
+    is_feasible = after.best is not None and after.best.status == "feasible"
+    if state.next_step in ("start", "check") or (after.next_step == "check" and not is_feasible):
         return replace(state, next_step="done", status="failed", message=reason)
     return after
 
@@ -106,7 +105,7 @@ def _w_step(scaled: ScaledProblem, state: State) -> State:
     if found.status == "impossible" or not scaled.free:
         # No other start can help. But a feasible decision of an earlier one defeats the claim.
         feasible = state.best is not None and state.best.status == "feasible"
-        return _next_start(replace(state, queue=(), best=state.best if feasible else None))
+        return _next_start(scaled.settings, replace(state, queue=(), best=state.best if feasible else None))
     return replace(state, next_step="a-step")
 
 
@@ -178,16 +177,26 @@ def _follows_joint(state: State, iteration: int) -> bool:
 def _after_start(scaled: ScaledProblem, state: State) -> State:
     assert state.current is not None
     if scaled.goal is not None and state.current.rank == (False, 0.0):
-        return _next_start(replace(state, queue=()))
-    after = _next_start(state)
+        return _next_start(scaled.settings, replace(state, queue=()))
+    after = _next_start(scaled.settings, state)
     if state.proved is None and scaled.settings.starts != 1 and find_blocks(scaled) is not None:
         return replace(after, next_step="blocks")
     return after
 
 
-def _next_start(state: State) -> State:
-    candidates = [c for c in (state.best, state.previous, state.current) if c is not None]
-    state = replace(state, best=min(candidates, key=lambda c: c.rank, default=None), previous=None)
+def _best_of(settings: Settings, *candidates: Candidate | None) -> Candidate | None:
+    """A decision without a proof displaces one that has one only if it is better by over the tolerance."""
+
+    def rank(candidate: Candidate) -> tuple[bool, float]:
+        is_infeasible, value = candidate.rank
+        is_unproved = not is_infeasible and candidate.verified is False
+        return is_infeasible, value + (settings.tolerance * abs(value) if is_unproved else 0.0)
+
+    return min((one for one in candidates if one is not None), key=rank, default=None)
+
+
+def _next_start(settings: Settings, state: State) -> State:
+    state = replace(state, best=_best_of(settings, state.best, state.previous, state.current), previous=None)
     if not state.queue:
         return replace(state, next_step="check")
     proposal, *queue = state.queue
@@ -208,7 +217,8 @@ def _blocks(scaled: ScaledProblem, state: State) -> State:
         point, value, lower = solve_blocks(scaled, point, value, owners)
     state = replace(state, proved=lower)
     return _next_start(
-        replace(state, queue=(point,) if lower < best.value * (1 - scaled.settings.tolerance) else ())
+        scaled.settings,
+        replace(state, queue=(point,) if lower < best.value * (1 - scaled.settings.tolerance) else ()),
     )
 
 
@@ -216,7 +226,9 @@ def _check(scaled: ScaledProblem, state: State) -> State:
     assert state.best is not None
     if state.best.verified is None and (state.best.status == "impossible" or not scaled.free):
         # A checkpoint of an earlier release holds a claim that nothing has checked.
-        return _next_start(replace(state, queue=(state.best.point,), best=None, current=None))
+        return _next_start(
+            scaled.settings, replace(state, queue=(state.best.point,), best=None, current=None)
+        )
     after = verdict(scaled, state, replace(state.best, point=scaled.rescaled(state.best.point)))
     if after.status == "solved" and after.answer is not None and state.best.start in state.exhausted:
         message = "Stopped at the iteration limit. The decision is feasible, and may not be optimal."
