@@ -11,7 +11,7 @@ from bcdf.engine.native import one_thread
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.convex.program import Region
 from bcdf.solver.newton.interior_point import interior_point
-from bcdf.solver.newton.model import Hinges, LocalModel
+from bcdf.solver.newton.local_model import Hinges, LocalModel
 from benchmarks import data
 from benchmarks.bench import Bench, Row
 
@@ -40,7 +40,7 @@ def libraries(bench: Bench) -> Iterator[Row]:
                 ours = interior_point(model, _GAP, 1e-2).value
                 found.append(f"bcdf {time.perf_counter() - began:.3f} s")
                 for name, solve in _PEERS.items():
-                    if name == "DAQP" and model.curvatures is None:  # it is dense, and meant for QPs
+                    if name == "DAQP" and model.hessians is None:  # it is dense, and meant for QPs
                         continue
                     began = time.perf_counter()
                     x = solve(plain)
@@ -50,23 +50,23 @@ def libraries(bench: Bench) -> Iterator[Row]:
 
 
 def _models(assets: int) -> dict[str, LocalModel]:
-    """At equal weights, with an edge of 6 scenarios for each asset. The variables are the weights, then z."""
+    """At equal weights, with 6 breakpoints for each asset. The variables are the weights, then z."""
     losses = -100 * data.returns(40 * assets, assets=assets) / np.sqrt(assets)
     slopes, start = np.column_stack([losses, -np.ones(len(losses))]), assets**-0.5
     excess = losses.sum(axis=1) * start
     excess -= np.quantile(excess, 0.95)
-    share, edge = 20 / len(excess), np.argsort(np.abs(excess))[: 6 * assets]
+    share, near = 20 / len(excess), np.argsort(np.abs(excess))[: 6 * assets]
     gradient = share * slopes[excess > 0].sum(axis=0) + np.eye(assets + 1)[-1]
     budget, bounds = np.append(np.ones(assets), 0), np.append(np.full(assets, start), 1.0)
     region = Region(-bounds, 2 * bounds, budget[np.newaxis], np.zeros(1), np.zeros(1))
-    rows, distances = share * -np.sign(excess[edge, np.newaxis]) * slopes[edge], share * np.abs(excess[edge])
-    hinges = Hinges(rows, distances, np.arange(len(edge)), 0 * edge)
-    none = Hinges(rows[:0], distances[:0], edge[:0], edge[:0])
+    rows, distances = share * -np.sign(excess[near, np.newaxis]) * slopes[near], share * np.abs(excess[near])
+    hinges = Hinges(rows, distances, np.arange(len(near)), 0 * near)
+    none = Hinges(rows[:0], distances[:0], near[:0], near[:0])
     common = region, np.zeros(1), gradient[np.newaxis], 1, np.ones((1, 1))
     curvature = rows.T @ rows / (2 * distances.max())
     return {
         "A Newton step": LocalModel(*common, none, curvature[np.newaxis]),
-        "An LP on the edge": LocalModel(*common, hinges),
+        "An LP on the working set": LocalModel(*common, hinges),
     }
 
 
@@ -74,7 +74,7 @@ def _plain(model: LocalModel) -> _Plain:
     region, count = model.region, len(model.hinges)
     width = len(region.lower) + count
     return _Plain(
-        sparse.csc_matrix((width, width) if model.curvatures is None else model.curvatures[0]),
+        sparse.csc_matrix((width, width) if model.hessians is None else model.hessians[0]),
         np.append(model.gradients[0], np.ones(count)),
         sparse.csc_matrix(np.pad(region.matrix, ((0, 0), (0, count)))),
         sparse.csc_matrix(np.hstack([model.hinges.slopes, -np.eye(count)])),

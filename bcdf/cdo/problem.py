@@ -13,7 +13,7 @@ from bcdf.cdo.oracle import CdoOracle, ListSource
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.problem import LinearConstraints, Problem, Term
-from bcdf.solver.scaling.rules import conflict, nearest
+from bcdf.solver.scaling.constraints import conflict, nearest
 from bcdf.solver.state import Answer
 
 # The linear rules of a deal: (46d) and (46e), the caps, and the limits on expected loss and turnover.

@@ -15,7 +15,7 @@ from bcdf.cdo.limit_search import SearchNotes
 from bcdf.cdo.problem import limit_name, pool_rule
 from bcdf.report.sheets import Sheet
 from bcdf.solver.problem import Problem
-from bcdf.solver.scaling.rules import best_reach
+from bcdf.solver.scaling.constraints import highest_value
 from bcdf.solver.state import State
 
 RISK_NAMES = {"rcdf": "1 - rCDF", "bpoe": "bPOE", "poe": "default probability"}
@@ -49,7 +49,7 @@ def explain_no_answer(result: dict[str, Any], deal: Deal, problem: Problem) -> d
         row = rules.row_names.index(pool_rule(deal, key))
         lower, upper = rules.row_lower.copy(), rules.row_upper.copy()
         lower[row], upper[row] = -np.inf, np.inf
-        reach = best_reach(replace(rules, row_lower=lower, row_upper=upper), sign * rules.matrix[row])
+        reach = highest_value(replace(rules, row_lower=lower, row_upper=upper), sign * rules.matrix[row])
         if reach is not None:
             result["message"] += f" The other rules {words.format(sign * reach)}."
     return result

@@ -17,7 +17,7 @@ from bcdf.risk.inputs.data import StoredRows
 from bcdf.risk.passes.chunks import DataChunk
 from bcdf.risk.passes.oracle import Group, OutcomeOracle
 from bcdf.solver.problem import LinearConstraints, Problem, Settings
-from bcdf.solver.scaling.rules import conflict, nearest
+from bcdf.solver.scaling.constraints import conflict, nearest
 
 # The digest covers the names of types and the order of their fields, so a renamed type is listed here.
 _STORED_NAMES: dict[type, str] = {LinearConstraints: "Rules"}

@@ -8,14 +8,14 @@ import numpy as np
 from bcdf.risk.aggregate import Floats, Oracle
 from bcdf.risk.domain import OutsideDomainError
 from bcdf.solver.problem import LinearConstraints
-from bcdf.solver.scaling.rules import conflict, nearest, rule_scale
+from bcdf.solver.scaling.constraints import conflict, constraint_scale, nearest
 
 _DISTANCES = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
 
 
 def within_domain(oracle: Oracle, rules: LinearConstraints, guess: Floats | None) -> Floats | None:
     """`guess` if the solver can start from it, and otherwise a decision that meets the rules and will do."""
-    scale = rule_scale(rules)
+    scale = constraint_scale(rules)
     if conflict(rules, scale):
         return guess  # the solver says which rules they are
     first = nearest(rules, scale, np.zeros(len(scale)) if guess is None else guess)

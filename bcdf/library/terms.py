@@ -21,7 +21,7 @@ from bcdf.risk.outcomes.outcome import Outcome, Variables
 from bcdf.risk.outcomes.pieces import Component, Piece
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.solver.problem import LinearConstraints, Term
-from bcdf.solver.scaling.rules import rule_scale
+from bcdf.solver.scaling.constraints import constraint_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ class Draft:
         """A power of 2 near the size of its outcome, at a decision of the size that the rules suggest."""
         rules = self._users_rules
         uneven = 0.5 + 0.4 * np.cos(np.arange(len(rules.lower)))  # so that no hedge is perfect
-        w = np.clip(rule_scale(rules) * uneven / len(uneven), rules.lower, rules.upper)
+        w = np.clip(constraint_scale(rules) * uneven / len(uneven), rules.lower, rules.upper)
         try:
             oracle = OutcomeOracle([OutcomeTerm(risk.outcome, sign=risk.sign)], self._engine)
             size = float(oracle.summarise(w).magnitude[0])

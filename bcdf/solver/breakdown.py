@@ -1,4 +1,4 @@
-"""Numerical breakdowns, which must cost time and never an answer.
+"""Numerical breakdowns, which may cost time but never an answer.
 
 A search only proposes points, since the bounds hold however the points were chosen. So one that breaks down
 hands over to the next. The user hears nothing of it, but each case is logged to "bcdf.solver" at the level

@@ -10,10 +10,10 @@ from bcdf.solver.cuts import CutPool, Cuts
 from bcdf.solver.problem import Term
 
 _TOLERANCE = 1e-6  # of the size of what is summed, so that a function in float32 passes
-_KEPT = 300
+_POINTS_KEPT = 300  # the latest of each term. Each new cut is tested against them all
 
 
-class Witnesses:
+class ConvexityCheck:
     """For each term, rows of (w, a, z, H) at which it was evaluated."""
 
     def __init__(self, terms: Sequence[Term], variables: int, saved: Sequence[Floats] = ()) -> None:
@@ -30,7 +30,7 @@ class Witnesses:
                 value = cut.moments(query.w)[0] @ cut.a[0] - z * cut.tail_mass(term)[0]
                 row = np.concatenate([query.w, cut.a[0], [z, value]])[np.newaxis]
                 self._compare(term, pool.cuts(j), row)
-                self._rows[j] = np.vstack([self._rows[j][-_KEPT:], row])
+                self._rows[j] = np.vstack([self._rows[j][-_POINTS_KEPT:], row])
 
     def saved(self) -> tuple[Floats, ...]:
         return tuple(self._rows)
@@ -39,12 +39,11 @@ class Witnesses:
         w, a, z, value = rows[:, : self._variables], rows[:, self._variables : -2], rows[:, -2], rows[:, -1]
         shift = np.outer(cuts.tail_mass(term), z)
         claimed = ((cuts.slope @ w.T + cuts.intercept[..., np.newaxis]) * a.T).sum(axis=1) - shift
-        size = ((np.abs(cuts.slope) @ np.abs(w.T) + np.abs(cuts.intercept)[..., np.newaxis]) * a.T).sum(
-            axis=1
-        )
-        for _, point in np.argwhere(
-            claimed - value > _TOLERANCE * (size + np.abs(shift) + np.abs(value)) + 1e-12
-        )[:1]:
+        terms = np.abs(cuts.slope) @ np.abs(w.T) + np.abs(cuts.intercept)[..., np.newaxis]
+        size = (terms * a.T).sum(axis=1) + np.abs(shift) + np.abs(value)
+        is_cut_off = claimed - value > _TOLERANCE * size + 1e-12
+        if is_cut_off.any():
+            point = np.argwhere(is_cut_off)[0, 1]
             raise NonConvexError(
                 f"{term.name} is not convex in the decision: a cut made from its subgradients cuts off the "
                 f"value found at {np.array2string(w[point], precision=6, threshold=12)}. Check the "

@@ -1,4 +1,8 @@
-"""The aggregates seen so far, term by term. They hold for every a and every limit."""
+"""The cut pool: the aggregates of the passes so far, term by term.
+
+Each gives H(a, w, z) >= sum_i a_i (slope_i @ w + intercept_i) - z P(g > z) for every a >= 0, w and z. So a
+cut that one step found holds in every later step and under every limit, and is linearised again with no pass.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +13,10 @@ import numpy as np
 from bcdf.risk.aggregate import Aggregate, Floats, Query
 from bcdf.risk.working_set import WorkingSet
 from bcdf.solver.problem import Term
+
+# A lower bound needs about one cut for each variable. A step hands on that many of its latest, and these
+# more.
+_SPARE_CUTS = 200
 
 
 @dataclass(frozen=True)
@@ -52,9 +60,9 @@ class Cuts:
         """(aggregates, variables): the slopes of the components, weighted by `a`."""
         return a @ self.slope
 
-    def with_switches(self, edge: WorkingSet, shares: Floats) -> "Cuts":
-        """The cut of a fractional tail: this one aggregate, with a share of each switch of its edge."""
-        return Cuts(self.table + np.pad(edge.total(shares), ((0, 0), (0, 2))))
+    def with_breakpoints(self, working_set: WorkingSet, shares: Floats) -> "Cuts":
+        """The cut of a fractional tail: this aggregate, with each breakpoint passed by its share."""
+        return Cuts(self.table + np.pad(working_set.total(shares), ((0, 0), (0, 2))))
 
     def unit(self) -> "Cuts":
         """The change in this one aggregate that raises its H = a @ moments - z * mass by 1.
@@ -70,31 +78,31 @@ class Cuts:
 
 
 @dataclass(frozen=True)
-class Switches(Cuts):
-    """An edge in the guise of cuts. Pricing is linear, so what prices a cut prices a change in one too."""
+class Breakpoints(Cuts):
+    """A working set as the changes that it can make in a cut. They are linearised just as cuts are."""
 
-    edge: WorkingSet
+    working_set: WorkingSet
 
     @classmethod
-    def of(cls, edge: WorkingSet) -> "Switches":
-        return cls(np.zeros((0, 0, 0)), edge)  # a whole table would be mostly zeros
+    def of(cls, working_set: WorkingSet) -> "Breakpoints":
+        return cls(np.zeros((0, 0, 0)), working_set)  # a whole table would be mostly zeros
 
     def __len__(self) -> int:
-        return len(self.edge)
+        return len(self.working_set)
 
     @property
     def intercept(self) -> Floats:
-        return self.edge.intercept
+        return self.working_set.intercept
 
     @property
     def mass(self) -> Floats:
-        return self.edge.mass
+        return self.working_set.mass
 
     def moments(self, w: Floats) -> Floats:
-        return self.edge.moments(w)
+        return self.working_set.moments(w)
 
     def slope_along(self, a: Floats) -> Floats:
-        return self.edge.slope_along(a)
+        return self.working_set.slope_along(a)
 
 
 def component_slices(terms: Sequence[Term]) -> list[slice]:
@@ -113,8 +121,7 @@ class CutPool:
     def __init__(self, terms: Sequence[Term], variables: int, saved: Sequence[Floats] = ()) -> None:
         self._tables = list(saved) or [np.zeros((0, term.size, variables + 4)) for term in terms]
         self._counts = [len(table) for table in self._tables]
-        # A proof needs about one cut for each free variable, and those near the optimum are the latest.
-        self._carried = 200 + variables
+        self._carried = _SPARE_CUTS + variables
 
     def add(self, cuts: Sequence[Cuts]) -> None:
         for term, cut in enumerate(cuts):

@@ -1,4 +1,11 @@
-"""Algorithms 1 and 2 as a state and a `step` function, so that a caller can checkpoint between steps."""
+"""Block coordinate descent, which is Algorithms 1 and 2 of Grechuk, Zabarankin, Mafusalov and Uryasev (2023).
+
+    w-step:  w <- the best decision for these multipliers a
+    a-step:  a <- the best multipliers for this decision w
+
+Each of the two is a convex problem. `steps.sequence` has their order and our additions. This file runs them
+as a state and a `step` function, so that a caller can checkpoint between steps, and stop inside one.
+"""
 
 import time
 from collections.abc import Callable, Mapping
@@ -11,9 +18,9 @@ from bcdf.events import Emit, PassDone, StepDone, ignore
 from bcdf.interruption import ShouldStop, StopError, check_stop, interruptible, never, optional
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.breakdown import handing_over, logged_arithmetic
-from bcdf.solver.convex.lp import reported
-from bcdf.solver.convexity import Witnesses
+from bcdf.solver.convexity import ConvexityCheck
 from bcdf.solver.cuts import CutPool
+from bcdf.solver.lp import reported
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
@@ -21,7 +28,7 @@ from bcdf.solver.scaling.scales import measure_scales
 from bcdf.solver.state import Answer, Candidate, State, Warm
 from bcdf.solver.steps import sequence
 from bcdf.solver.steps.check import ONLY_BOUNDS, bound_answer, evaluate_answer
-from bcdf.solver.steps.starts import first_point, with_tails
+from bcdf.solver.steps.starts import first_point, with_quantiles
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,7 @@ def again(state: State, notes: Mapping[str, Any]) -> State:
     )
 
 
-class _Watch:
+class _StepMonitor:
     """A step in progress: it reports passes, keeps the best feasible point, and saves or stops."""
 
     def __init__(self, problem: Problem, state: State, control: Control) -> None:
@@ -63,10 +70,12 @@ class _Watch:
         self.found, self._gap = state.found, None if state.current is None else state.current.gap
         self._saved_at = time.monotonic()
         pool = CutPool(problem.terms, len(problem.cost), state.pool)
-        witnesses = (
-            None if problem.known_convex else Witnesses(problem.terms, len(problem.cost), state.witnesses)
+        check = (
+            None
+            if problem.known_convex
+            else ConvexityCheck(problem.terms, len(problem.cost), state.witnesses)
         )
-        self.passes = Passes(problem.oracle, problem.terms, pool, state.journal, self._before_pass, witnesses)
+        self.passes = Passes(problem.oracle, problem.terms, pool, state.journal, self._before_pass, check)
 
     def report(self, point: Query, objective: float, gap: float | None) -> None:
         self._gap = gap
@@ -78,8 +87,8 @@ class _Watch:
         return replace(self._state, stopped=reason, journal=journal, found=self.found)
 
     def should_stop(self) -> str | None:
-        catching_up = self._state.stopped is not None and not self._has_advanced
-        return self._control.interrupted() if catching_up else self._control.should_stop()
+        is_replaying = self._state.stopped is not None and not self._has_advanced
+        return self._control.interrupted() if is_replaying else self._control.should_stop()
 
     @property
     def _has_advanced(self) -> bool:
@@ -99,14 +108,14 @@ class _Watch:
 def step(problem: Problem, settings: Settings, state: State, control: Control | None = None) -> State:
     """Take `state.next_step`. The same state and scenarios always give the same bits."""
     control = control or Control()
-    began, watch = time.perf_counter(), _Watch(problem, state, control)
+    began, monitor = time.perf_counter(), _StepMonitor(problem, state, control)
     try:
-        with one_thread(), logged_arithmetic(), interruptible(watch.should_stop):
-            after, slacks = sequence.take(problem, settings, state, watch.passes, watch.report)
+        with one_thread(), logged_arithmetic(), interruptible(monitor.should_stop):
+            after, slacks = sequence.take(problem, settings, state, monitor.passes, monitor.report)
     except StopError as stop:
-        return watch.unfinished(str(stop))
+        return monitor.unfinished(str(stop))
     except NumericalError as error:
-        after, slacks = sequence.after_failure(settings, state, reported(error), watch.found), {}
+        after, slacks = sequence.after_failure(settings, state, reported(error), monitor.found), {}
 
     shown = after.current if state.next_step in ("w-step", "a-step") else None
     feasible = shown is not None and shown.status == "feasible"
@@ -120,7 +129,7 @@ def step(problem: Problem, settings: Settings, state: State, control: Control | 
         objective,
         shown.gap if shown is not None and feasible and state.next_step == "w-step" else None,
         time.perf_counter() - began,
-        watch.passes.count,
+        monitor.passes.count,
         slacks,
     )
     control.emit(done)
@@ -128,9 +137,9 @@ def step(problem: Problem, settings: Settings, state: State, control: Control | 
         after,
         stopped=None,
         log=(*state.log, done),
-        passes=state.passes + watch.passes.count,
-        pool=watch.passes.pool.saved(),
-        witnesses=() if watch.passes.witnesses is None else watch.passes.witnesses.saved(),
+        passes=state.passes + monitor.passes.count,
+        pool=monitor.passes.pool.saved(),
+        witnesses=() if monitor.passes.convexity_check is None else monitor.passes.convexity_check.saved(),
         journal=(),
         found=None,
     )
@@ -183,10 +192,8 @@ def conclude(problem: Problem, settings: Settings, state: State) -> State:
             with handing_over("The evaluation of a stopped run"):
                 answer = optional(lambda: evaluate_answer(scaled, best))
             if answer is None:
-                answer, state = (
-                    bound_answer(scaled, best),
-                    replace(state, warnings=(*state.warnings, ONLY_BOUNDS)),
-                )
+                answer = bound_answer(scaled, best)
+                state = replace(state, warnings=(*state.warnings, ONLY_BOUNDS))
     if answer is not None and not answer.feasible:
         answer = None
     found = (
@@ -204,7 +211,7 @@ def measure(problem: Problem, settings: Settings, w: Floats) -> tuple[Answer, in
     passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, len(w)))
     with one_thread(), logged_arithmetic():
         scaled = ScaledProblem(problem, settings, measure_scales(problem, passes, w), passes)
-        point = with_tails(scaled, first_point(scaled, w, None))
+        point = with_quantiles(scaled, first_point(scaled, w, None))
         return evaluate_answer(scaled, Candidate("feasible", point, 0.0)), passes.count
 
 

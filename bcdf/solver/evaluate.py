@@ -1,4 +1,12 @@
-"""The true value of buffered terms at a decision: the least of G(a) = E[g(a, w) + 1]+ over a >= 0."""
+"""The value of buffered terms at one decision, by Propositions 2.2 and 2.5 of the paper.
+
+    primal   the least, over a >= 0, of G(a) = E[g(a, w) + 1]+
+    dual     the largest P(B) over fractional tail sets B_i on which each component has E[X_i 1(B_i)] >= 0
+
+For one component this is bPOE (Mafusalov and Uryasev, 2018). G is convex, so `minimise` finds a, and the
+duals of its cuts give the tail sets. Both a and G can be of any size, so it solves again in the units of each
+answer until they fit.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,15 +17,21 @@ from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Oracle, Query, Summary
 from bcdf.solver.breakdown import logged_arithmetic
 from bcdf.solver.convex.minimise import Solution, minimise
-from bcdf.solver.convex.program import ConvexProgram, Functions, Goal, Region
+from bcdf.solver.convex.program import Termination
+from bcdf.solver.convex.restriction import Restriction
 from bcdf.solver.cuts import CutPool, Cuts
-from bcdf.solver.newton.pieces import first_request, suits_newton
+from bcdf.solver.newton.expansion import first_request, suits_newton
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Term
 
-_ROUNDS = 40
-_LAST_DIGITS = 1e-12  # the part of its terms that a sum over the scenarios may be wrong by
-_ROUNDING = 1e-10  # the part of G, or of the sum of the a_i, that is within the error of the master LP
+_MOST_ROUNDS = 40  # of solving in new units. Each fits another factor of 10 at least
+_FIRST_TOLERANCE = 0.1  # of a search along the guess, which only finds the length of a
+_CLOSEST_GAP = 1e-8  # a relative gap that the master can always prove
+_SUMMATION_ERROR = 1e-12  # the part of its terms that a sum over the scenarios may be wrong by
+_MASTER_ERROR = 1e-10  # the part of G, or of the sum of the a_i, that is within the error of the master LP
+# G still falls along a variable if its slope is this part of the cuts' slopes there. The master cannot see
+# that if those slopes are below the second part of G.
+_CLEAR_SLOPE, _INVISIBLE_SLOPE = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,9 +69,10 @@ class _Cone:
 def evaluate_buffered(oracle: Oracle, term: Term, w: Floats, tolerance: float = 1e-9) -> BufferedValue:
     """Evaluate an oracle's only term, to a relative `tolerance`.
 
-    It uses no edge, so that its dual is made of whole tail sets, from which any scenario's weight follows.
+    It uses no working set, so that its dual is made of whole tail sets, from which any scenario's weight
+    follows.
     """
-    passes = Passes(oracle, [term], CutPool([term], len(w)), use_edges=False)
+    passes = Passes(oracle, [term], CutPool([term], len(w)), use_working_sets=False)
     return evaluate_terms(passes, w, {0: None}, tolerance)[0]
 
 
@@ -83,7 +98,7 @@ def evaluate_terms(
         one_line = along_guess or term.equal_a or term.size == 1
         if guess is None or not (guess.all() if term.form == "max" else guess.any()):
             guess = 1 / (np.full(term.size, units[part].mean()) if term.equal_a else units[part])
-        plain = _plain_case(term, summary, part, guess, one_line)
+        plain = _zero_or_one(term, summary, part, guess, one_line)
         if plain is not None:
             found[j] = plain
         else:
@@ -93,11 +108,11 @@ def evaluate_terms(
             j: _Cone(cone.fixed, (cone.basis @ cone.v)[:, np.newaxis], np.ones(1))
             for j, cone in cones.items()
         }
-        for j, ray in _descend(passes, w, rays, 0.1, summary, rough=True)[0].items():
+        for j, ray in _minimise_rescaling(passes, w, rays, _FIRST_TOLERANCE, summary, rough=True)[0].items():
             length = np.linalg.norm(ray.a - ray.fixed) / np.linalg.norm(cones[j].a - ray.fixed)
             cones[j] = replace(cones[j], basis=cones[j].basis * max(float(length), 0.1), value=ray.value)
     if cones:
-        cones, duals = _descend(passes, w, cones, tolerance, summary, rough)
+        cones, duals = _minimise_rescaling(passes, w, cones, tolerance, summary, rough)
         cones |= _with_exact_zeros(passes, w, cones, duals, units, summary.least_probability / 2)
         for j, cone in cones.items():
             lower = sum(share * float(cut.tail_mass(passes.terms[j])[0]) for share, cut in duals[j])
@@ -107,7 +122,7 @@ def evaluate_terms(
     return found
 
 
-def _plain_case(
+def _zero_or_one(
     term: Term, summary: Summary, part: slice, guess: Floats, one_line: bool
 ) -> BufferedValue | None:
     """The values 0 and 1, where the components' means and maxima show them exactly."""
@@ -141,20 +156,20 @@ def _cone(term: Term, guess: Floats, units: Floats, highest: Floats, one_line: b
     return _Cone(fixed, np.diag(guess)[:, ~out], np.ones(int((~out).sum())))
 
 
-def _descend(
+def _minimise_rescaling(
     passes: Passes, w: Floats, cones: dict[int, _Cone], tolerance: float, summary: Summary, rough: bool
 ) -> tuple[dict[int, _Cone], dict[int, list[tuple[float, Cuts]]]]:
     """Solve again in better units until they fit, since a and G can each be of any size."""
     floor = summary.least_probability / 2  # a value below this proves that the true one is 0
     variables = sum(len(cone.v) for cone in cones.values())
     if variables and suits_newton(passes, list(cones), variables):  # so that the search starts from this pass
-        query = _query(passes, w, {j: cone.a for j, cone in cones.items()})
-        passes.cuts_and_edges(query, first_request(passes, query, variables))
+        query = query_at(passes, w, {j: cone.a for j, cone in cones.items()})
+        passes.cuts_and_working_sets(query, first_request(passes, query, variables))
     first = _values(passes, w, cones)
     cones = {j: replace(cone, value=first[j]) for j, cone in cones.items()}
-    for _ in range(_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         units = {j: max(cone.value, floor) for j, cone in cones.items()}
-        solution = _solve(passes, w, cones, units, tolerance, rough)
+        solution = _minimise(passes, w, cones, units, tolerance, rough)
         ends = np.cumsum([len(cone.v) for cone in cones.values()])
         cones = {
             j: replace(cone, v=v)
@@ -162,22 +177,22 @@ def _descend(
         }
         values = _values(passes, w, cones)
         duals: dict[int, list[tuple[float, Cuts]]] = {j: [] for j in cones}
-        for piece, share, cut in solution.proof:
-            duals[list(cones)[piece]].append((share, cut))
+        for summand, share, cut in solution.certificate.cuts if solution.certificate else ():
+            duals[list(cones)[summand]].append((share, cut))
         settled = solution.status == "optimal"
-        proved = solution.value - solution.lower <= max(tolerance, 1e-8) * solution.value
+        proved = solution.value - solution.lower <= max(tolerance, _CLOSEST_GAP) * solution.value
         for j, cone in cones.items():
             if values[j] < floor:
                 cones[j], duals[j] = replace(cone, value=0.0), []
                 continue
-            stretch = _stretch(cone, [] if proved else duals[j], w, values[j], tolerance)
-            if stretch.max() > max(cone.v.max() / _LAST_DIGITS, 1.0):
+            growth = _unit_growth(cone, [] if proved else duals[j], w, values[j], tolerance)
+            if growth.max() > max(cone.v.max() / _SUMMATION_ERROR, 1.0):
                 # So gentle a slope may be the rounding error of a flat stretch. A pass far along it tells.
-                farther = replace(cone, v=cone.v + tolerance * (stretch - 1))
+                farther = replace(cone, v=cone.v + tolerance * (growth - 1))
                 if _values(passes, w, {j: farther})[j] >= values[j]:
-                    stretch = np.ones(len(stretch))
-            settled &= values[j] > units[j] / 10 and bool((stretch == 1).all())
-            sizes = np.maximum(stretch, cone.v)
+                    growth = np.ones(len(growth))
+            settled &= values[j] > units[j] / 10 and bool((growth == 1).all())
+            sizes = np.maximum(growth, cone.v)
             cones[j] = _Cone(cone.fixed, cone.basis * sizes, cone.v / sizes, values[j])
         if settled:
             return cones, duals
@@ -207,30 +222,30 @@ def _with_exact_zeros(
             moments = sum(share * cut.moments(w)[0] for share, cut in duals[j])
             reduced_costs = moments / (unit * max(cone.value, floor))
             sizes = cone.a * unit
-            idle = (sizes > 0) & (sizes < np.maximum(reduced_costs, _ROUNDING) * max(sizes.sum(), 1.0))
+            idle = (sizes > 0) & (sizes < np.maximum(reduced_costs, _MASTER_ERROR) * max(sizes.sum(), 1.0))
             if idle.any():
                 trials[j] = replace(cone, v=np.where(idle, 0.0, cone.v))
     values = _values(passes, w, trials) if trials else {}
     return {
         j: replace(trials[j], value=value if value >= floor else 0.0)
         for j, value in values.items()
-        if value < max((1 + _ROUNDING) * cones[j].value, floor)
+        if value < max((1 + _MASTER_ERROR) * cones[j].value, floor)
     }
 
 
-def _stretch(
+def _unit_growth(
     cone: _Cone, dual: list[tuple[float, Cuts]], w: Floats, value: float, tolerance: float
 ) -> Floats:
-    """How far to stretch each variable along which G still falls, too gently for the master to see."""
-    slopes = np.array([share * cut.moments(w)[0] @ cone.basis for share, cut in dual]).reshape(
-        -1, len(cone.v)
-    )
+    """The growth of the unit of each variable along which G still falls, too gently for the master to see."""
+    slopes = np.array([share * cut.moments(w)[0] @ cone.basis for share, cut in dual])
+    slopes = slopes.reshape(len(dual), len(cone.v))
     sizes = np.abs(slopes).sum(axis=0)
-    unseen = (slopes.sum(axis=0) < -max(tolerance, 1e-6) * sizes) & (sizes < 1e-3 * value)
+    unseen = (slopes.sum(axis=0) < -max(tolerance, _CLEAR_SLOPE) * sizes) & (sizes < _INVISIBLE_SLOPE * value)
     return np.divide(value, sizes, out=np.ones(len(sizes)), where=unseen)
 
 
-def _query(passes: Passes, w: Floats, a: Mapping[int, Floats]) -> Query:
+def query_at(passes: Passes, w: Floats, a: Mapping[int, Floats]) -> Query:
+    """The pass that gives G of some terms, and skips the others."""
     query = Query(w, np.ones(passes.slices[-1].stop), np.full(len(passes.terms), np.inf))
     for j, values in a.items():
         query.a[passes.slices[j]], query.z[j] = values, -1.0
@@ -238,14 +253,14 @@ def _query(passes: Passes, w: Floats, a: Mapping[int, Floats]) -> Query:
 
 
 def _values(passes: Passes, w: Floats, cones: Mapping[int, _Cone]) -> dict[int, float]:
-    cuts = passes.cuts(_query(passes, w, {j: cone.a for j, cone in cones.items()}))
+    cuts = passes.cuts(query_at(passes, w, {j: cone.a for j, cone in cones.items()}))
     return {
         j: max(float(cuts[j].moments(w)[0] @ cone.a + cuts[j].tail_mass(passes.terms[j])[0]), 0.0)
         for j, cone in cones.items()
     }
 
 
-def _solve(
+def _minimise(
     passes: Passes,
     w: Floats,
     cones: Mapping[int, _Cone],
@@ -253,30 +268,11 @@ def _solve(
     tolerance: float,
     rough: bool,
 ) -> Solution:
-    terms = tuple(cones)
-    ends = np.cumsum([0] + [len(cone.v) for cone in cones.values()])
-    columns = {j: slice(ends[piece], ends[piece + 1]) for piece, j in enumerate(terms)}
-
-    def query(v: Floats) -> Query:
-        return _query(passes, w, {j: replace(cone, v=v[columns[j]]).a for j, cone in cones.items()})
-
-    def price(piece: int, cuts: Cuts) -> Floats:
-        j = terms[piece]
-        moments = cuts.moments(w)
-        rows = np.zeros((len(moments), ends[-1] + 1))
-        rows[:, columns[j]] = moments @ cones[j].basis
-        rows[:, -1] = moments @ cones[j].fixed + cuts.tail_mass(passes.terms[j])
-        return rows / units[j]
-
-    program = ConvexProgram(
-        Region.box(np.zeros(ends[-1]), np.full(ends[-1], np.inf)),
-        Functions(np.zeros((1, ends[-1])), np.zeros(1), np.ones((1, len(terms)))),
-        terms,
-        np.zeros(len(terms)),
-        query,
-        price,
-    )
-    start = np.concatenate([cone.v for cone in cones.values()])
+    restriction = Restriction(passes, query_at(passes, w, {j: cone.a for j, cone in cones.items()}), units)
+    for j, cone in cones.items():
+        restriction.vary_a(j, cone.basis, cone.v, 0.0, np.inf, cone.fixed)
     # In these units G has a curvature of 1 at its least, if the tail is exponential.
-    goal = Goal(lambda value: tolerance * max(value / len(terms), 0.1), curvature=1.0, rough=rough)
-    return minimise(program, passes, start, goal)
+    termination = Termination(
+        lambda value: tolerance * max(value / len(cones), 0.1), rough=rough, least_curvature=1.0
+    )
+    return minimise(restriction.program(), passes, restriction.start, termination)

@@ -1,4 +1,4 @@
-"""The solver's access to the scenarios. It counts passes, pools their cuts, and can stop and replay."""
+"""The solver's oracle: it makes and counts passes, pools their cuts, and can stop and replay them."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -10,9 +10,11 @@ from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Oracle, Query, Summary
 from bcdf.risk.working_set import WorkingSet, WorkingSetOracle, WorkingSetRequest
 from bcdf.solver.breakdown import require_finite
-from bcdf.solver.convexity import Witnesses
+from bcdf.solver.convexity import ConvexityCheck
 from bcdf.solver.cuts import CutPool, Cuts, component_slices, split
 from bcdf.solver.problem import Term
+
+_MATCHING_BITS = 44  # of a and z. Two queries that agree in these have the same tail, and share a pass
 
 
 @dataclass(frozen=True)
@@ -35,34 +37,37 @@ class Passes:
         pool: CutPool,
         replay: Sequence[Entry] = (),
         before_pass: Callable[[], None] = lambda: None,
-        witnesses: Witnesses | None = None,
-        use_edges: bool = True,
+        convexity_check: ConvexityCheck | None = None,
+        use_working_sets: bool = True,
     ) -> None:
         self.terms = terms
         self.slices = component_slices(terms)
         self.pool = pool
-        self.witnesses = witnesses
+        self.convexity_check = convexity_check
         self.count = 0
         self.journal: list[Entry] = []
-        self.stalled_on_ties = False  # whether a Newton search met more tied scenarios than an edge holds
+        self.stalled_on_ties = False  # whether a Newton search met more tied scenarios than it can hold
         self._oracle = oracle
-        self._edges = oracle if use_edges and isinstance(oracle, WorkingSetOracle) else None
+        self._working_set_oracle = (
+            oracle if use_working_sets and isinstance(oracle, WorkingSetOracle) else None
+        )
         self._replay = {entry.query: entry.aggregate for entry in replay}
         self._before_pass = before_pass
         self._seen: dict[tuple[int, bytes, bytes], Cuts] = {}
-        self._last_edges: tuple[str, tuple[list[Cuts], list[WorkingSet]]] | None = None
+        self._latest: tuple[str, tuple[list[Cuts], list[WorkingSet]]] | None = None
         self._summaries: dict[bytes, Summary] = {}
 
     @property
     def scenario_count(self) -> int:
-        return self._edges.scenario_count if self._edges else 0
+        return self._working_set_oracle.scenario_count if self._working_set_oracle else 0
 
-    def has_edges(self, terms: Sequence[int]) -> bool:
-        return self._edges is not None and bool(terms) and all(map(self._edges.has_working_set, terms))
+    def has_working_sets(self, terms: Sequence[int]) -> bool:
+        oracle = self._working_set_oracle
+        return oracle is not None and bool(terms) and all(map(oracle.has_working_set, terms))
 
-    def on_small_part(self) -> "Passes | None":
-        """Passes over a small part of the scenarios, if there is one. Their cuts hold for that part alone."""
-        part = self._edges.subsample() if self._edges else None
+    def on_subsample(self) -> "Passes | None":
+        """Passes over a subsample, if there is one. Their cuts hold for that subsample alone."""
+        part = self._working_set_oracle.subsample() if self._working_set_oracle else None
         return None if part is None else Passes(part, self.terms, self.pool.emptied())
 
     def cuts(self, query: Query) -> list[Cuts]:
@@ -77,19 +82,21 @@ class Passes:
             aggregate = self._oracle.aggregate(query)
         return self._record(digest, query, aggregate)
 
-    def cuts_and_edges(self, query: Query, request: WorkingSetRequest) -> tuple[list[Cuts], list[WorkingSet]]:
-        """Edges are too large for a checkpoint, so a step that resumes makes these passes again."""
-        assert self._edges is not None
+    def cuts_and_working_sets(
+        self, query: Query, request: WorkingSetRequest
+    ) -> tuple[list[Cuts], list[WorkingSet]]:
+        """Working sets are too large for a checkpoint, so a step that resumes makes these passes again."""
+        assert self._working_set_oracle is not None
         _check_query(query)
         digest = _digest(query, request.count, request.width, request.reach)
-        if self._last_edges is not None and self._last_edges[0] == digest:
-            return self._last_edges[1]
-        self._last_edges = None  # frees them before the next are made
+        if self._latest is not None and self._latest[0] == digest:
+            return self._latest[1]
+        self._latest = None  # frees them before the next are made
         if digest not in self._replay:
             self._before_pass()
-        aggregate, edges = self._edges.aggregate_with_working_sets(query, request)
-        self._last_edges = digest, (self._record(digest, query, aggregate), edges)
-        return self._last_edges[1]
+        aggregate, working_sets = self._working_set_oracle.aggregate_with_working_sets(query, request)
+        self._latest = digest, (self._record(digest, query, aggregate), working_sets)
+        return self._latest[1]
 
     def _record(self, digest: str, query: Query, aggregate: Aggregate) -> list[Cuts]:
         if not np.isfinite(aggregate.slope.sum() + aggregate.intercept.sum()):
@@ -99,8 +106,8 @@ class Passes:
         cuts = split(aggregate, query, self.slices)
         for term in np.flatnonzero(query.z < np.inf).tolist():
             self._seen[self._tail_key(query, term)] = cuts[term]
-        if self.witnesses is not None:
-            self.witnesses.check(query, cuts, self.pool)
+        if self.convexity_check is not None:
+            self.convexity_check.check(query, cuts, self.pool)
         self.pool.add(cuts)
         return cuts
 
@@ -123,7 +130,7 @@ class Passes:
         """A tail stays the same when a and z are multiplied by one number, but for their last bits."""
         a, z = query.a[self.slices[term]], query.z[term]
         sizes, powers = np.frexp(np.append(a, z) / (a.max() or 1.0))
-        return term, query.w.tobytes(), np.ldexp(np.round(sizes * 2.0**44), powers).tobytes()
+        return term, query.w.tobytes(), np.ldexp(np.round(sizes * 2.0**_MATCHING_BITS), powers).tobytes()
 
     def summary(self, w: Floats) -> Summary:
         if w.tobytes() not in self._summaries:

@@ -52,13 +52,13 @@ class LinearConstraints:
     row_lower: Floats
     row_upper: Floats
     row_names: tuple[str, ...]
-    lower_names: tuple[str, ...]  # one for each variable; variables under one rule share its name
+    lower_names: tuple[str, ...]  # one for each variable; variables under one bound share its name
     upper_names: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise `cost @ w + constant` plus the weighted terms, under the rules and the terms' limits."""
+    """Minimise `cost @ w + constant` plus the weighted terms, under the linear constraints and the limits."""
 
     constraints: LinearConstraints
     cost: Floats

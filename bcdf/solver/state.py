@@ -28,8 +28,8 @@ class Candidate:
     point: Query
     value: float
     gap: float | None = None
-    prices: Mapping[str, float] = field(default_factory=dict)
-    blamed: tuple[str, ...] = ()
+    prices: Mapping[str, float] = field(default_factory=dict)  # shadow prices
+    blamed: tuple[str, ...] = ()  # the limits that the certificate of infeasibility uses
     start: int = 0
     verified: bool | None = None  # whether the status and the gap passed the check. None: they have had none
     lower: float | None = None  # the proved bound behind the gap
@@ -77,7 +77,7 @@ class State:
     warm: Warm | None = None
     scales: Scales | None = None
     pool: tuple[Floats, ...] = ()
-    witnesses: tuple[Floats, ...] = ()
+    witnesses: tuple[Floats, ...] = ()  # the points of the convexity check
     start: int = 0
     iteration: int = 0
     queue: tuple[Query, ...] = ()  # the starts still to come

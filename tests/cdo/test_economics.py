@@ -20,7 +20,7 @@ GAINS = "gains from defaults"
 def either_search(seed, monkeypatch):
     """Odd seeds take the Newton search, which is otherwise kept for larger deals."""
     if seed % 2:
-        monkeypatch.setattr("bcdf.solver.newton.pieces.MANY_VARIABLES", 0)
+        monkeypatch.setattr("bcdf.solver.newton.expansion.MANY_VARIABLES", 0)
 
 
 def config_in(path, **pool):

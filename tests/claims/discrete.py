@@ -47,7 +47,7 @@ FAMILIES = (default_indicators, default_losses, lattice, repeated_rows, constant
 FUNCTIONS = ("bpoe", "cvar", "bcdf", "rcdf")
 # An "edge" is a limit at the least risk that can be reached. A "tight" one is below that.
 ROLES = ("objective", "limit", "zero", "objective", "edge", "limit", "tight")
-# The Newton search begins at 30,000 scenarios or 40 variables. Up to 400 scenarios are all edge.
+# The Newton search begins at 30,000 scenarios or 40 variables. Up to 400 scenarios fit in one working set.
 SIZES = (50, 400, 401, 3000, 29_999, 30_000, 30_000, 50_000, 100_000)
 WIDTHS = (2, 3, 4, 5, 6, 8, 12, 39, 40)
 

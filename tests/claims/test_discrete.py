@@ -7,11 +7,11 @@ import pytest
 
 import bcdf
 from bcdf.risk.passes import chunks
-from bcdf.solver.newton import pieces
+from bcdf.solver.newton import expansion
 from tests.claims.discrete import make_case
 
 QUICK = range(140)
-# Steep cuts, an outcome that vanishes, limits with no room, and two components that are hardened in turn.
+# Steep cuts, an outcome that vanishes, limits with no room, and two components that are extrapolated in turn.
 HARD = (268, 548, 334, 379, 844, 1000, 1539, 1824)
 # Margins of 1e-9 in many scenarios, nothing but cash, and limits that only a missed budget would meet.
 HARD += (20242, 20448, 20744, 20959, 2364)
@@ -23,7 +23,7 @@ LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(30_240, 31_
 
 @pytest.mark.parametrize("seed", [*QUICK, *HARD, *LONG])
 def test_every_claim_matches_the_linear_programs(seed, monkeypatch):
-    if seed % 11 < 3:  # from 30,000 rows that makes eight chunks, and so a start on a small part
+    if seed % 11 < 3:  # from 30,000 rows that makes eight chunks, and so a start on a subsample
         monkeypatch.setattr(chunks, "CHUNK_ROWS", 4096)
     check_case(make_case(seed))
 
@@ -83,7 +83,7 @@ def test_skewed_losses_that_never_tie_have_the_same_least_bpoe_by_either_search(
     losses = np.random.default_rng(seed).lognormal(0, [2.0, 2.5, 3.0], (30_000, 3)) / [1, 3, 12]
     threshold = 1.5 * losses.mean()
     by_newton = least_bpoe(losses, threshold)
-    monkeypatch.setattr(pieces, "MANY_SCENARIOS", np.inf)
+    monkeypatch.setattr(expansion, "MANY_SCENARIOS", np.inf)
     assert by_newton.fun == pytest.approx(least_bpoe(losses, threshold).fun, rel=2e-6)
     assert by_newton.fun == pytest.approx(bcdf.bpoe(losses @ by_newton.x, threshold), rel=1e-6)
 
@@ -91,5 +91,5 @@ def test_skewed_losses_that_never_tie_have_the_same_least_bpoe_by_either_search(
 def test_ties_that_stall_the_newton_search_do_not_cost_every_point_of_a_scan(monkeypatch):
     case = replace(make_case(35), starts=None)
     passes = case.solve().passes
-    monkeypatch.setattr(pieces, "MANY_SCENARIOS", np.inf)
+    monkeypatch.setattr(expansion, "MANY_SCENARIOS", np.inf)
     assert passes < 3 * case.solve().passes

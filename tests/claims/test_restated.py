@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bcdf.risk.passes import chunks
-from bcdf.solver.newton import pieces
+from bcdf.solver.newton import expansion
 from tests.claims.families import make_plan
 from tests.claims.plans import solve_with_bcdf, solve_with_scipy
 from tests.claims.restate import repeated, restate
@@ -18,7 +18,7 @@ LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(1000, 3000)
 @pytest.mark.parametrize("seed", [*QUICK, *LONG])
 def test_status_value_and_prices_match_the_linear_program(seed, monkeypatch, breakdowns):
     if seed % 3 == 0:  # these take the search that larger problems do
-        monkeypatch.setattr(pieces, "MANY_VARIABLES", 0)
+        monkeypatch.setattr(expansion, "MANY_VARIABLES", 0)
     plan, rng = make_plan(seed), np.random.default_rng([1, seed])
     status, value = solve_with_scipy(plan)
     again, plain = restate(plan, status, rng)

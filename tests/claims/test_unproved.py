@@ -9,11 +9,11 @@ from scipy.optimize import LinearConstraint
 import bcdf
 from bcdf.model import descent_result
 from bcdf.solver import descent
-from bcdf.solver.convex.lp import LinearProgram
+from bcdf.solver.lp import LinearProgram
 from bcdf.solver.problem import Term
 from bcdf.solver.scaling import scales
 from bcdf.solver.state import State
-from bcdf.solver.steps import check, w_proof
+from bcdf.solver.steps import check, w_certificate
 from tests.claims.families import make_plan
 from tests.claims.plans import solve_with_bcdf, solve_with_scipy
 from tests.solver.problems import ONE_START, finish, limited_problem
@@ -63,7 +63,7 @@ def test_infeasibility_without_evidence_is_not_claimed(constraint):
 
 def test_unboundedness_without_a_ray_is_not_claimed(monkeypatch):
     assert bcdf.minimize(bcdf.Expectation(LOSS), [BUDGET]).status == "unbounded"
-    monkeypatch.setattr(w_proof, "proves_unbounded", lambda *evidence: False)
+    monkeypatch.setattr(w_certificate, "proves_unbounded", lambda *evidence: False)
     result = bcdf.minimize([-1.0, 0.0], bounds=(0, None))
     assert (result.status, result.optimum) == ("limit", "unproved")
 
@@ -82,7 +82,7 @@ def test_a_function_that_falls_for_ever_towards_a_floor_is_not_unbounded():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_units_that_are_far_too_small_are_found_out_and_mended(seed, monkeypatch):
+def test_units_that_are_far_too_small_are_found_out_and_corrected(seed, monkeypatch):
     measure, first = scales.variable_scales, iter([True])
 
     def spoil_the_first(*arguments):
@@ -101,7 +101,7 @@ def convex_problem():
 
 
 def test_a_failed_result_has_no_objective(monkeypatch):
-    monkeypatch.setattr(check, "_keeps_rules", lambda *arguments: False)
+    monkeypatch.setattr(check, "_meets_constraints", lambda *arguments: False)
     result = descent_result(finish(convex_problem()))
     assert (result["status"], result["objective"], result["proved"]) == ("failed", None, False)
 

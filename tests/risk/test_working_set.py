@@ -11,7 +11,7 @@ from bcdf.risk.aggregate import Query
 from bcdf.risk.passes import chunks, oracle
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.risk.working_set import WorkingSetRequest
-from bcdf.solver.cuts import Switches, component_slices, split
+from bcdf.solver.cuts import Breakpoints, component_slices, split
 from bcdf.solver.problem import Term
 
 
@@ -33,7 +33,7 @@ def from_edge(passes, terms, here, request, there):
     found = []
     for j, (cut, edge) in enumerate(zip(split(aggregate, here, parts), edges, strict=True)):
         best = np.zeros(len(edge))
-        gains = edge.probability * heights(Switches.of(edge), terms[j], there, j, parts[j])
+        gains = edge.probability * heights(Breakpoints.of(edge), terms[j], there, j, parts[j])
         np.maximum.at(best, edge.scenario, gains)
         found.append(heights(cut, terms[j], there, j, parts[j])[0] + best.sum())
     return found

@@ -12,7 +12,7 @@ from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.scaling.scales import measure_scales
 from bcdf.solver.state import Candidate
 from bcdf.solver.steps.a_step import a_step
-from bcdf.solver.steps.starts import first_point, with_tails
+from bcdf.solver.steps.starts import first_point, with_quantiles
 from tests.library.programs import superquantile_program
 from tests.solver.problems import limited_problem
 
@@ -32,7 +32,7 @@ def test_the_printed_a_step_finds_the_least_superquantile_on_the_simplex(form, s
     problem, X = replace(problem, oracle=oracle), oracle.slopes @ w + oracle.constants
     passes = Passes(oracle, problem.terms, CutPool(problem.terms, len(w)))
     scaled = ScaledProblem(problem, Settings(accelerate=False), measure_scales(problem, passes, w), passes)
-    start = with_tails(scaled, first_point(scaled, w, None))
+    start = with_quantiles(scaled, first_point(scaled, w, None))
     a = a_step(scaled, Candidate("feasible", start, 0.0)).point.a
 
     def superquantile(a):

@@ -12,10 +12,10 @@ import pytest
 
 import bcdf
 from bcdf.errors import NumericalError
-from bcdf.solver.convex import minimise, quasi_newton
-from bcdf.solver.convex.lp import LinearProgram
-from bcdf.solver.newton import pieces, search
-from bcdf.solver.newton.simplex import simplex
+from bcdf.solver.convex import bundle, minimise
+from bcdf.solver.lp import LinearProgram
+from bcdf.solver.newton import expansion, search
+from bcdf.solver.newton.local_model import simplex
 from bcdf.solver.problem import Settings
 from bcdf.solver.steps import check, joint, starts
 from tests.library.programs import tail_mean
@@ -48,37 +48,37 @@ def spoil_newton_steps(monkeypatch):
 
     def divide_by_zero(*arguments, **options):
         move = solve(*arguments, **options)
-        return replace(move, step=move.step * 0 / np.zeros(1))
+        return replace(move, move=move.move * 0 / np.zeros(1))
 
-    monkeypatch.setattr(pieces, "MANY_VARIABLES", 0)
+    monkeypatch.setattr(expansion, "MANY_VARIABLES", 0)
     monkeypatch.setattr(search, "interior_point", divide_by_zero)
 
 
-def spoil_quasi_newton_steps(monkeypatch):
-    solve = quasi_newton.best_step
+def spoil_bundle_steps(monkeypatch):
+    solve = bundle.proximal_step
 
     def lose_the_move(*arguments):
         step = solve(*arguments)
         return step and replace(step, move=np.nan * step.move)
 
-    monkeypatch.setattr(quasi_newton, "best_step", lose_the_move)
+    monkeypatch.setattr(bundle, "proximal_step", lose_the_move)
 
 
 def test_a_nan_in_each_search_leaves_the_answer_to_the_cutting_planes(monkeypatch, breakdowns):
     spoil_newton_steps(monkeypatch)
-    spoil_quasi_newton_steps(monkeypatch)
+    spoil_bundle_steps(monkeypatch)
     with np.errstate(all="raise"):  # the caller's error state is not the solver's
         result = least_cvar()
     assert (result.optimum, result.warnings) == ("global", ())
     assert result.fun == pytest.approx(cvar_lp([LOSS], (0, 1)).fun, rel=1e-6)
     assert any(record.startswith("Floating-point fault") for record in breakdowns)
-    assert_handed_over(breakdowns, "The Newton search", "The quasi-Newton search")
+    assert_handed_over(breakdowns, "The Newton search", "The bundle method")
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError(), np.linalg.LinAlgError(), NumericalError()])
 def test_an_arithmetic_error_in_the_newton_search_hands_over(error, monkeypatch, breakdowns):
-    monkeypatch.setattr(pieces, "MANY_VARIABLES", 0)
-    monkeypatch.setattr(search.NewtonSearch, "_look", raising(error))
+    monkeypatch.setattr(expansion, "MANY_VARIABLES", 0)
+    monkeypatch.setattr(search.NewtonSearch, "_evaluate", raising(error))
     assert least_cvar().fun == pytest.approx(cvar_lp([LOSS], (0, 1)).fun, rel=1e-6)
     assert_handed_over(breakdowns, "The Newton search")
 
@@ -88,9 +88,9 @@ def test_a_users_function_never_sees_a_nan(monkeypatch, breakdowns):
         assert np.isfinite(w).all()
         return rows @ w, rows
 
-    spoil_quasi_newton_steps(monkeypatch)
+    spoil_bundle_steps(monkeypatch)
     assert least_cvar(bcdf.Convex(loss, LOSS, variables=6)).optimum == "global"
-    assert_handed_over(breakdowns, "The quasi-Newton search")
+    assert_handed_over(breakdowns, "The bundle method")
 
 
 def test_a_users_own_error_is_no_breakdown():
@@ -106,25 +106,27 @@ def test_a_users_own_error_is_no_breakdown():
 
 
 def test_without_a_joint_step_the_descent_goes_on_by_coordinates(monkeypatch, breakdowns):
-    monkeypatch.setattr(joint, "_by_quasi_newton", raising(OverflowError()))
+    monkeypatch.setattr(joint, "BundleMethod", raising(OverflowError()))
     problem = limited_problem()
     state = finish(problem, settings=Settings(1e-3, starts=1))
     assert (state.status, state.warnings) == ("solved", ())
     assert state.answer.objective < at_equal_a(problem)
-    assert_handed_over(breakdowns, "The joint step's quasi-Newton search")
+    assert_handed_over(breakdowns, "The joint step's bundle method")
 
 
 def test_a_step_that_fails_keeps_its_best_feasible_decision(monkeypatch):
-    ask = minimise._Minimisation._ask_master
+    separate = minimise._Minimisation._separate_in_out
 
-    def fail_on_the_objective(self):
-        return raising(NumericalError("It broke."))() if self._functions.constraints else ask(self)
+    def fail_on_the_objective(self, master):
+        return (
+            raising(NumericalError("It broke."))() if self._functions.constraints else separate(self, master)
+        )
 
-    monkeypatch.setattr(minimise._Minimisation, "_ask_master", fail_on_the_objective)
+    monkeypatch.setattr(minimise._Minimisation, "_separate_in_out", fail_on_the_objective)
     problem = replace(limited_problem(), scale=np.ones(6))
     state = finish(problem)
     assert (state.status, state.answer.optimum) == ("limit", "unproved")
-    assert state.warnings == ("A w-step failed. It broke.",)
+    assert state.warnings == ("A search for the decision failed. It broke.",)
     assert true_risk(problem.oracle, state.answer.w) <= 0.2
     assert state.answer.objective == pytest.approx(at_equal_a(problem), rel=1e-3)
 
@@ -133,7 +135,10 @@ def test_a_scan_that_fails_leaves_the_first_start(monkeypatch):
     monkeypatch.setattr(starts, "scan_segment", raising(NumericalError("It broke.")))
     outcome = bcdf.Affine(LOSS.reshape(750, 2, 6))
     result = bcdf.maximize(bcdf.ReducedCDF(outcome, [0.02, 0.03]), [budget(6)], (0, 1))
-    assert (result.status, result.warnings) == ("solved", ("A scan failed. It broke.",))
+    assert (result.status, result.warnings) == (
+        "solved",
+        ("The search for starting points failed. It broke.",),
+    )
 
 
 def test_a_last_evaluation_that_fails_leaves_the_decision_and_a_bound(monkeypatch):

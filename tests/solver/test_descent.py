@@ -38,7 +38,7 @@ def at_equal_a(problem):
 @pytest.mark.parametrize("search", ["quasi-Newton", "fallback alone"])
 def test_the_first_w_step_brackets_the_linear_program(search, form, monkeypatch):
     if search != "quasi-Newton":
-        monkeypatch.setattr(minimise.Search, "run", lambda *arguments: None)
+        monkeypatch.setattr(minimise.BundleMethod, "run", lambda *arguments: None)
     problem = limited_problem(form=form, limit=0.2 if form == "max" else 0.5)
     first, exact = finish(problem).log[1], at_equal_a(problem)
     assert first.step == "w-step"
@@ -159,4 +159,4 @@ def test_a_later_failure_keeps_the_proved_decision_and_warns(monkeypatch):
     problem = limited_problem()
     state = finish(problem)
     assert state.answer.objective == pytest.approx(at_equal_a(problem), rel=2e-6)
-    assert state.warnings == ("A joint failed. It broke.",)
+    assert state.warnings == ("A search for the decision and the multipliers failed. It broke.",)

@@ -15,10 +15,9 @@ from bcdf.solver import descent
 from bcdf.solver.convex import minimise
 from bcdf.solver.convex.program import Region
 from bcdf.solver.descent import Control
-from bcdf.solver.newton import pieces
+from bcdf.solver.newton import expansion
 from bcdf.solver.newton.interior_point import interior_point
-from bcdf.solver.newton.model import Hinges, LocalModel
-from bcdf.solver.newton.simplex import simplex
+from bcdf.solver.newton.local_model import Hinges, LocalModel, simplex
 from bcdf.solver.problem import Settings
 from bcdf.solver.state import State
 
@@ -62,8 +61,8 @@ def newton_alone(monkeypatch):
     def refuse(*_):
         raise AssertionError("The Newton search left a gap.")
 
-    monkeypatch.setattr(pieces, "MANY_VARIABLES", 0)
-    monkeypatch.setattr(minimise._Minimisation, "solve", refuse)
+    monkeypatch.setattr(expansion, "MANY_VARIABLES", 0)
+    monkeypatch.setattr(minimise._Minimisation, "by_cutting_planes", refuse)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +86,7 @@ def test_least_cvar_takes_tens_of_passes_in_any_shape(newton_alone, scenarios, a
 def test_an_equality_stays_one_after_a_step_that_misses_it_by_a_rounding_error(newton_alone, monkeypatch):
     def inexact(model, *arguments, **options):
         move = interior_point(model, *arguments, **options)
-        return replace(move, step=move.step + 1e-11) if model.damping else move
+        return replace(move, move=move.move + 1e-11) if model.damping else move
 
     monkeypatch.setattr("bcdf.solver.newton.search.interior_point", inexact)
     loss = -returns(2000, 45)
@@ -144,7 +143,7 @@ def test_an_objective_with_no_least_value_is_still_called_unbounded():
 
 
 @pytest.mark.parametrize("function", [bcdf.ReducedCDF, bcdf.BufferedCDF])
-def test_the_joint_step_ends_where_quasi_newton_does(monkeypatch, function):
+def test_the_joint_step_ends_where_the_bundle_method_does(monkeypatch, function):
     slopes = np.stack([-returns(3000, 8, seed) for seed in range(3)], axis=1)
     outcome, cost = bcdf.Affine(slopes), slopes.mean(axis=(0, 1))
     reduced = function is bcdf.ReducedCDF
@@ -152,7 +151,7 @@ def test_the_joint_step_ends_where_quasi_newton_does(monkeypatch, function):
         function(outcome, [0.045, 0.05, 0.055]) >= 0.85 if reduced else function(outcome, [-0.02] * 3) <= 0.08
     )
     before = bcdf.minimize(cost, [limit, budget(8)], (0, 1), starts=1)
-    monkeypatch.setattr(pieces, "MANY_VARIABLES", 0)
+    monkeypatch.setattr(expansion, "MANY_VARIABLES", 0)
     found = bcdf.minimize(cost, [limit, budget(8)], (0, 1), starts=1)
     assert (before.status, found.status) == ("solved", "solved")
     assert abs(before.constraints[0].price) > 1e-6
@@ -169,7 +168,7 @@ def solved(loss, engine, control=None):
     return state, stops
 
 
-def test_a_large_run_starts_on_a_small_part_and_has_the_same_bits_however_it_is_run(monkeypatch):
+def test_a_large_run_starts_on_a_subsample_and_has_the_same_bits_however_it_is_run(monkeypatch):
     loss = -returns(40_000, 5)
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 2000)
     with ThreadEngine(1) as one, ThreadEngine(3) as three:
@@ -205,7 +204,7 @@ def test_the_interior_point_agrees_with_the_simplex_method(seed):
     model = random_model(seed, curved=False)
     ours, theirs = interior_point(model, 1e-10, 1.0), simplex(model)
     assert ours.value == pytest.approx(theirs.value, abs=1e-9)
-    assert ours.step == pytest.approx(theirs.step, abs=1e-6)
+    assert ours.move == pytest.approx(theirs.move, abs=1e-6)
     assert ours.multipliers == pytest.approx(theirs.multipliers, abs=1e-6)
     assert ours.shares == pytest.approx(theirs.shares, abs=1e-5)
 
@@ -217,8 +216,8 @@ def test_the_interior_point_agrees_with_slsqp_on_a_curved_model(seed):
 
     def slacks(x):
         move, above, objective = x[:6], x[6:-1], x[-1]
-        values = model.values + (model.gradients + model.curvatures @ move / 2) @ move
-        values += model.weights[:, hinges.piece] @ above
+        values = model.values + (model.gradients + model.hessians @ move / 2) @ move
+        values += model.weights[:, hinges.summand] @ above
         return np.r_[
             [objective, objective, 0] - values,
             above[hinges.scenario] + hinges.distances - hinges.slopes @ move,

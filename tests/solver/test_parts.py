@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from bcdf.solver.convex.mixture import Mixture
-from bcdf.solver.convex.quadratic import least_distance
-from bcdf.solver.scaling.rules import conflict, nearest
+from bcdf.solver.convex.least_distance import least_distance
+from bcdf.solver.scaling.constraints import conflict, nearest
 from tests.solver.problems import simplex
 
 
@@ -27,14 +26,6 @@ def test_least_distance_meets_the_optimality_conditions(guess):
 
 def test_least_distance_sees_inconsistent_rows():
     assert least_distance(np.array([[1.0], [-1.0]]), np.array([-1.0, -1.0]), np.zeros(2, bool)) is None
-
-
-def test_a_mixture_of_points_on_both_sides_of_a_limit_lies_on_it():
-    mixture = Mixture(1, 1)
-    mixture.add(np.array([0.0]), np.array([1.0, 1.0]))
-    assert mixture.best is None
-    mixture.add(np.array([4.0]), np.array([5.0, -3.0]))
-    assert (mixture.best.v[0], mixture.best.value) == pytest.approx((1.0, 2.0))
 
 
 def test_a_conflict_names_only_the_rules_in_it():

@@ -13,10 +13,9 @@ import bcdf
 from bcdf import interruption
 from bcdf.interruption import StopError, check_stop, finishing, interruptible, optional
 from bcdf.library import optimize
-from bcdf.solver import descent
-from bcdf.solver.convex import lp
+from bcdf.solver import descent, lp
 from bcdf.solver.descent import Control
-from bcdf.solver.newton import model
+from bcdf.solver.newton import local_model
 from bcdf.solver.newton.interior_point import _InteriorPoint
 from bcdf.solver.state import State
 from bcdf.solver.steps.check import ONLY_BOUNDS
@@ -128,10 +127,10 @@ def test_optional_work_gets_a_grace_period_and_other_work_is_not_stopped(clock):
 
 
 def test_a_product_in_blocks_is_the_same_and_can_be_stopped(monkeypatch):
-    monkeypatch.setattr(model, "_BLOCK_PRODUCTS", 30 * 200**2)
-    assert model._gram(LOSS) == pytest.approx(LOSS.T @ LOSS)
+    monkeypatch.setattr(local_model, "_BLOCK_PRODUCTS", 30 * 200**2)
+    assert local_model._gram(LOSS) == pytest.approx(LOSS.T @ LOSS)
     with interruptible(lambda: "time"), pytest.raises(StopError):
-        model._gram(LOSS)
+        local_model._gram(LOSS)
 
 
 def dense_program(size):

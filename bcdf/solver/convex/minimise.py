@@ -1,8 +1,17 @@
-"""Minimise a convex program to a proved gap.
+"""Minimise a convex program to a proved gap, by a stabilised cutting-plane method.
 
-Any rule may choose the query points. A large problem that shows the edges of its tails takes the Newton
-search. Otherwise quasi-Newton goes first. Either usually leaves the master nothing to ask. Stabilised cutting
-planes are the fallback that always converges.
+    upper bound   the value of the incumbent, the best feasible point that has been evaluated
+    lower bound   what the duals of Kelley's master problem prove, once they are checked
+
+Neither bound depends on how the points were chosen, so three methods choose them in turn:
+
+1. The Newton search, if the problem is large and its passes return working sets.
+2. The bundle method, after a phase one that minimises the largest violation if no feasible point is known.
+3. In-out separation (Ben-Ameur and Neto, 2007), which evaluates incumbent + step (master's optimum -
+   incumbent). The cut there either cuts that optimum off, or the point gains the same part of the gap. This
+   is slow but converges, and it alternates with the bundle method.
+
+The first two usually leave cuts that close the gap at the first solve of the master.
 """
 
 from contextlib import suppress
@@ -14,223 +23,287 @@ import numpy as np
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.domain import OutsideDomainError, step_back
+from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.breakdown import handing_over
-from bcdf.solver.convex.lp import TOLERANCE
-from bcdf.solver.convex.master import Master
-from bcdf.solver.convex.mixture import Incumbent, Mixture
-from bcdf.solver.convex.program import ConvexProgram, Functions, Goal, least_gap
-from bcdf.solver.convex.proof import Proof, prove
-from bcdf.solver.convex.quadratic import Outline
-from bcdf.solver.convex.quasi_newton import Search
-from bcdf.solver.convex.samples import Samples
+from bcdf.solver.convex.bundle import BundleMethod
+from bcdf.solver.convex.certificate import Certificate, certify
+from bcdf.solver.convex.cutting_plane import Master
+from bcdf.solver.convex.least_distance import CuttingPlaneModel
+from bcdf.solver.convex.program import Bundle, ConvexProgram, Functions, Incumbent, Termination, least_gap
 from bcdf.solver.cuts import Cuts
-from bcdf.solver.newton.convex import ConvexSearch
-from bcdf.solver.newton.pieces import suits_newton
+from bcdf.solver.lp import TOLERANCE
+from bcdf.solver.newton.expansion import Expansion, expand_summands, suits_newton
+from bcdf.solver.newton.local_model import ModelSolution
+from bcdf.solver.newton.search import NewtonSearch
 from bcdf.solver.passes import Passes
 
-_DEPTH = 1e-3  # how far inside the constraints a point must be, to pull other points in cheaply
-_FIRST_STEP, _LEAST_STEP = 0.1, 0.02
-_FALLBACK_QUERIES = 12  # before quasi-Newton gets another turn
+_PHASE_ONE_SLACK = 1e-3  # a start this far inside the constraints keeps short steps from it feasible
+_BASE_ROUNDS, _ROUNDS_PER_VARIABLE = 200, 10  # of the bundle method and in-out separation in turn
+
+_SEPARATIONS_PER_ROUND = 12
+_FIRST_STEP, _LEAST_STEP, _MOST_STEP_AFTER_FAILURE = (
+    0.1,
+    0.02,
+    0.5,
+)  # parts of the way to the master's optimum
+_STEP_GROWTH, _STEP_SHRINKAGE = 3.0, 0.7
+_SUFFICIENT_GAIN = 0.3  # the part of the gain that the master predicts, at which the step grows
+_STALLED_GAP_FACTOR = 50  # times the least gap: what the LP's own noise can leave once no new cut is found
+
+_RELAXATION_GAP_FRACTION = 0.9  # of the allowed gap. The master is asked once a relaxation is this close
+_INFEASIBLE_RELAXATION = 1e-7  # a relaxation that must break a constraint by more has no feasible point
+# A Newton search that goes this many units from its start may be chasing an unbounded objective. Its last
+# point is the next method's start only within the second distance.
+_DIVERGENCE_THRESHOLD, _FARTHEST_HANDOVER = 1e3, 33.0
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a search ended. Its status claims nothing: only `lower` has passed the check of its evidence.
+    """Where a minimisation ended. Its status claims nothing: only `lower` has passed a check.
 
     "optimal" means that the master sees nothing better, and "unbounded" that it does beyond its widest box.
     If "infeasible", `v` is the point of least violation that was found, `value` is that violation, and the
-    bound is on the violation too.
+    certificate bounds the violation too.
     """
 
     status: Literal["optimal", "infeasible", "unbounded"]
     v: Floats
     value: float
-    bound: Proof | None = None
-    inside: Floats | None = None  # the first point that met the constraints
+    certificate: Certificate | None = None
+    first_feasible: Floats | None = None
 
     @property
     def lower(self) -> float:
-        return -np.inf if self.bound is None else min(self.bound.lower, self.value)
-
-    @property
-    def proof(self) -> tuple[tuple[int, float, Cuts], ...]:
-        """The bound's cuts, each as (piece, multiplier, cut)."""
-        return () if self.bound is None else self.bound.cuts
+        return -np.inf if self.certificate is None else min(self.certificate.lower, self.value)
 
 
-def minimise(program: ConvexProgram, passes: Passes, start: Floats, goal: Goal) -> Solution:
+def minimise(program: ConvexProgram, passes: Passes, start: Floats, termination: Termination) -> Solution:
     """`start` must lie in the region, and need not meet the constraints."""
-    samples, functions = Samples(program, passes), program.functions
+    bundle, functions = Bundle(program, passes), program.functions
     start = np.clip(start, program.region.lower, program.region.upper)
-    newton = _by_newton(samples, passes, functions, goal, start)
-    if isinstance(newton, Solution):
-        return newton
-    first = start = newton
-    samples.visit(start)
+    main = _Minimisation(bundle, functions, termination, start)
+    if solution := main.by_newton():
+        return solution
+    first_feasible = main.start
+    bundle.evaluate(main.start)
     if functions.constraints:
-        inward = Goal(lambda value: abs(value) / 2, enough=-_DEPTH, hopeless=TOLERANCE)
-        inside = _by_newton(samples, passes, functions.violation(), inward, start)
-        if not isinstance(inside, Solution):
-            inside = _Minimisation(samples, functions.violation(), inward, inside).solve_or_stall()
-        if inside.value > TOLERANCE:
-            return Solution("infeasible", inside.v, inside.value, inside.bound)
-        first = inside.v
-    return replace(_Minimisation(samples, functions, goal, start).solve(), inside=first)
+        inside = Termination(lambda value: abs(value) / 2, target=-_PHASE_ONE_SLACK, cutoff=TOLERANCE)
+        phase_one = _Minimisation(bundle, functions.phase_one(), inside, main.start)
+        least_violation = phase_one.by_newton() or phase_one.by_cutting_planes_or_incumbent()
+        if least_violation.value > TOLERANCE:
+            return replace(least_violation, status="infeasible")
+        first_feasible = least_violation.v
+    return replace(main.by_cutting_planes(), first_feasible=first_feasible)
 
 
-def _by_newton(
-    samples: Samples, passes: Passes, functions: Functions, goal: Goal, start: Floats
-) -> Solution | Floats:
-    """The solution, if the Newton search finds it and the master proves it, or else a point to go on from."""
-    variables = int((samples.program.region.lower < samples.program.region.upper).sum())
-    if not variables or not suits_newton(passes, samples.program.terms, variables):
-        return start
-
-    def ask_master(best: Floats) -> Solution | None:
-        return _Minimisation(samples, functions, goal, best).as_it_stands()
-
-    search = ConvexSearch(samples, passes, functions, goal, ask_master)
-    reached = search.run(start, variables)
-    if search.solution is None and goal.rough and search.best is not None:
-        return Solution("optimal", search.best.v, search.best.value)
-    return search.solution or reached
-
-
-def prove_from_cuts(program: ConvexProgram, passes: Passes, near: Floats) -> Proof | None:
+def certify_from_pool(program: ConvexProgram, passes: Passes, near: Floats) -> Certificate | None:
     """The lower bound that the pool's cuts give as they are, with no pass. `near` is a good point."""
-    samples = Samples(program, passes)
-    master = Master(program, program.functions, samples.cuts, near)
+    bundle = Bundle(program, passes)
+    master = Master(bundle, program.functions, near)
     while (optimum := master.solve(near)) is not None:
-        proof = prove(samples, program.functions, optimum, near)
-        if not optimum.boxed or proof.lower >= optimum.value or not master.widen():
-            return proof
+        certificate = certify(bundle, program.functions, optimum, near)
+        if not optimum.boxed or certificate.lower >= optimum.value or not master.widen_box():
+            return certificate
     return None
 
 
 class _Minimisation:
-    def __init__(self, samples: Samples, functions: Functions, goal: Goal, start: Floats) -> None:
-        self._samples, self._functions, self._goal, self._start = samples, functions, goal, start
-        self.region = samples.program.region
-        self._mixture = Mixture(functions.objectives, functions.constraints)
-        self._master = Master(samples.program, functions, samples.cuts, start)
-        self._mixed = 0
-        self._lower = -np.inf
+    """One set of functions on a bundle. It keeps the two bounds, and is the oracle of each method."""
 
-    def sample(self, v: Floats) -> tuple[Floats, Floats]:
-        pieces, slopes = self._samples.visit(v)
-        return self._functions.at(v, pieces), self._functions.linear + self._functions.weights @ slopes
+    def __init__(self, bundle: Bundle, functions: Functions, termination: Termination, start: Floats) -> None:
+        self._bundle, self._functions, self._termination, self.start = bundle, functions, termination, start
+        self.region, self.allowed_gap = bundle.program.region, termination.allowed_gap
+        self._best: Incumbent | None = None
+        self._points_seen = 0
+        self._lower = -np.inf  # checked
+        self._relaxed_lower = -np.inf  # unchecked: the value of the Newton search's last relaxation
+        self._newton_solution: Solution | None = None
+        self._has_news = self._newton_is_futile = False
 
-    def outline(self, centre: Floats) -> Outline:
-        cuts, pieces = self._samples.cuts, self._samples.visit(centre)[0]
-        errors, depth = pieces[cuts.pieces] - cuts.at(centre), pieces - self._samples.program.floor
-        return Outline(
-            self.region, self._functions, cuts.rows[:, :-1], errors, cuts.pieces, depth, np.arange(cuts.count)
-        )
+    def by_newton(self) -> Solution | None:
+        """The solution, if the search finds it and the master proves it. Otherwise it may move `start`."""
+        passes, variables = self._bundle.passes, int((self.region.lower < self.region.upper).sum())
+        if not variables or not suits_newton(passes, self._bundle.program.terms, variables):
+            return None
+        reached = self.start
+        with handing_over("The Newton search"):
+            search = NewtonSearch(self, self.start, variables, passes.scenario_count, self._termination.rough)
+            search.run(self._ends_newton_search)
+            self._ends_newton_search()
+            reached = search.here.centre
+            if self._newton_solution is None and not search.converged:
+                passes.stalled_on_ties |= not search.here.is_complete
+        if self._newton_solution is None and self._best is not None:
+            if self._termination.rough:
+                return Solution("optimal", self._best.v, self._best.value)
+            reached = self._best.v
+        if np.abs(reached - self.start).max() < _FARTHEST_HANDOVER and self.region.contains(reached):
+            self.start = reached
+        return self._newton_solution
 
-    def solve(self) -> Solution:
-        centre = self._start
-        for _ in range(200 + 10 * len(centre)):
-            if self._samples.program.terms and not self._interrupt():
-                with handing_over("The quasi-Newton search"):
-                    search = Search(self, self._functions.objectives, centre, self._goal.curvature)
-                    search.run(self._goal.allowed, self._interrupt)
-            solution = self._ask_master()
-            if solution is not None:
+    def by_cutting_planes(self) -> Solution:
+        """The bundle must hold a feasible point."""
+        master, centre = Master(self._bundle, self._functions, self.start), self.start
+
+        def should_end() -> bool:
+            best = self._incumbent()
+            return best.value <= self._termination.target or master.is_near_box(best.v)
+
+        for _ in range(_BASE_ROUNDS + _ROUNDS_PER_VARIABLE * len(centre)):
+            if self._bundle.program.terms and not should_end():
+                with handing_over("The bundle method"):
+                    curvature = self._termination.least_curvature
+                    BundleMethod(self, self._functions.objectives, centre, curvature).run(should_end)
+            if solution := self._separate_in_out(master):
                 return solution
             centre = self._incumbent().v
         raise self._failure()
 
-    def solve_or_stall(self) -> Solution:
+    def by_cutting_planes_or_incumbent(self) -> Solution:
         """After a breakdown, the best point with no bound. It may show the units in which to try again."""
         try:
-            return self.solve()
+            return self.by_cutting_planes()
         except NumericalError:
-            if self._mixture.best is None:
+            if self._best is None:
                 raise
-            return Solution("optimal", self._mixture.best.v, self._mixture.best.value)
+            return Solution("optimal", self._best.v, self._best.value)
 
-    def as_it_stands(self) -> Solution | None:
-        """The solution, if the points and cuts so far prove it with no further pass."""
-        best = self._incumbent()
-        if best.value <= self._goal.enough:
-            return Solution("optimal", best.v, best.value)
-        optimum = self._master.solve(best.v)
-        proof = optimum and prove(self._samples, self._functions, optimum, best.v)
-        if proof and (
-            best.value - proof.lower <= self._goal.allowed(best.value) or proof.lower > self._goal.hopeless
-        ):
-            return Solution("optimal", best.v, best.value, proof)
-        return None
+    # The bundle method's oracle.
 
-    def _ask_master(self) -> Solution | None:
-        """Close the gap, or query a few times part of the way from the incumbent to the master's optimum.
+    def evaluate(self, v: Floats) -> tuple[Floats, Floats]:
+        summands, slopes = self._bundle.evaluate(v)
+        return self._functions.at(v, summands), self._functions.linear + self._functions.weights @ slopes
 
-        The cut there either cuts that optimum off, or the query improves on the incumbent by the same part of
-        the gap. The part grows after an improvement and shrinks otherwise.
-        """
-        goal, master, step = self._goal, self._master, _FIRST_STEP
-        last: tuple[Floats, float] | None = None
-        for _ in range(_FALLBACK_QUERIES):
+    def cutting_plane_model(self, centre: Floats) -> CuttingPlaneModel:
+        bundle, summands = self._bundle, self._bundle.evaluate(centre)[0]
+        errors, heights = summands[bundle.owners] - bundle.cuts_at(centre), summands - bundle.program.floor
+        slopes, labels = bundle.rows[:, :-1], np.arange(len(errors))
+        return CuttingPlaneModel(self.region, self._functions, slopes, errors, bundle.owners, heights, labels)
+
+    # The Newton search's oracle.
+
+    is_convex = True
+
+    def expand(self, v: Floats, request: WorkingSetRequest | int) -> Expansion:
+        bundle, program = self._bundle, self._bundle.program
+
+        def tangents(summand: int, cuts: Cuts) -> tuple[Floats, Floats]:
+            rows = program.linearise(summand, cuts)
+            return rows @ np.append(v, 1.0), rows[:, :-1]
+
+        summands = expand_summands(bundle.passes, program.query(v), program.terms, tangents, request)
+        bundle.evaluate(v)  # which finds the pass that was just made
+        self._update_incumbent()
+        self._has_news = True
+        self._newton_is_futile |= bool(np.abs(v - self.start).max() > _DIVERGENCE_THRESHOLD)
+        return Expansion(v, self.region, self._functions, summands)
+
+    def take_relaxation(self, here: Expansion, solution: ModelSolution) -> bool:
+        """Its duals give each summand one more cut. Returns whether that ends the search."""
+        for summand, cut in here.fractional_cuts(solution.shares):
+            self._bundle.add_cut(summand, cut)
+        self._relaxed_lower, self._has_news = solution.value, True
+        self._newton_is_futile |= solution.violation > _INFEASIBLE_RELAXATION
+        return self._ends_newton_search()
+
+    def _ends_newton_search(self) -> bool:
+        """The master is solved only when a relaxation suggests that it will close the gap."""
+        best, termination = self._best, self._termination
+        if self._newton_solution is None and self._has_news and best is not None:
+            self._has_news = False
+            gap = best.value - self._relaxed_lower
+            if best.value <= termination.target:
+                self._newton_solution = Solution("optimal", best.v, best.value)
+            elif gap <= _RELAXATION_GAP_FRACTION * self.allowed_gap(best.value) or (
+                self._relaxed_lower > termination.cutoff
+            ):
+                optimum = Master(self._bundle, self._functions, best.v).solve(best.v)
+                certificate = optimum and certify(self._bundle, self._functions, optimum, best.v)
+                if certificate and self._closes_gap(certificate, self.allowed_gap(best.value)):
+                    self._newton_solution = Solution("optimal", best.v, best.value, certificate)
+        return self._newton_solution is not None or self._newton_is_futile
+
+    # In-out separation, and the bounds.
+
+    def _separate_in_out(self, master: Master) -> Solution | None:
+        """Close the gap, or make a few passes and return None."""
+        termination, step = self._termination, _FIRST_STEP
+        last: tuple[Floats, float] | None = None  # the master's optimum and the upper bound
+        for _ in range(_SEPARATIONS_PER_ROUND):
             best = self._incumbent()
-            if best.value <= goal.enough:
+            if best.value <= termination.target:
                 return Solution("optimal", best.v, best.value)
             optimum = master.solve(best.v)
             if optimum is None:
                 raise NumericalError("The master problem has no feasible point, though one is known.")
-            proof = prove(self._samples, self._functions, optimum, best.v)
-            self._lower = max(self._lower, proof.lower)
-            gap = best.value - optimum.value
-            stuck = last is not None and np.array_equal(optimum.v, last[0]) and best.value >= last[1]
-            # Once even a query at the master's optimum changes nothing, what is left is the LP's own noise.
-            noise = 50 * least_gap(best.value) if stuck and step == 1 else 0.0
-            allowed = max(self._goal.allowed(best.value), noise)
-            if best.value - proof.lower <= allowed or proof.lower > goal.hopeless:
-                return self._finish(proof)
-            if optimum.boxed and (gap <= allowed or master.near_wall(best.v) or (stuck and step == 1)):
-                if not master.widen():
-                    return Solution("unbounded", best.v, best.value, proof)
+            certificate = certify(self._bundle, self._functions, optimum, best.v)
+            self._lower = max(self._lower, certificate.lower)
+            unchanged = last is not None and np.array_equal(optimum.v, last[0]) and best.value >= last[1]
+            stalled = unchanged and step == 1  # even a pass at the master's optimum changed nothing
+            gap, allowed = best.value - optimum.value, self.allowed_gap(best.value)
+            if stalled:
+                allowed = max(allowed, _STALLED_GAP_FACTOR * least_gap(best.value))
+            if self._closes_gap(certificate, allowed):
+                return self._finish(certificate)
+            if optimum.boxed and (gap <= allowed or master.is_near_box(best.v) or stalled):
+                if not master.widen_box():
+                    return Solution("unbounded", best.v, best.value, certificate)
                 last = None
                 continue
-            if gap <= allowed or (not optimum.boxed and optimum.value > goal.hopeless + least_gap(0.0)):
-                return self._finish(proof)  # the LP is satisfied and the check is not, which the caller sees
-            if stuck and step == 1:
+            if gap <= allowed or (not optimum.boxed and optimum.value > termination.cutoff + least_gap(0.0)):
+                return self._finish(
+                    certificate
+                )  # the LP is satisfied and the check is not: the caller sees it
+            if stalled:
                 if not master.tighten_cuts():
                     raise self._failure()
                 continue
-            step = 1.0 if stuck or not self._samples.program.terms else step
+            if unchanged or not self._bundle.program.terms:
+                step = 1.0
             last = (optimum.v, best.value)
             trial = np.clip(best.v + step * (optimum.v - best.v), self.region.lower, self.region.upper)
-            step_back(self._samples.visit, best.v, trial)
-            if not stuck:
-                gained = best.value - self._incumbent().value >= 0.3 * step * gap
-                step = min(1.0, 3 * step) if gained else max(_LEAST_STEP, min(0.5, 0.7 * step))
+            step_back(self._bundle.evaluate, best.v, trial)
+            if unchanged:
+                continue
+            if best.value - self._incumbent().value >= _SUFFICIENT_GAIN * step * gap:
+                step = min(1.0, _STEP_GROWTH * step)
+            else:
+                step = max(_LEAST_STEP, min(_MOST_STEP_AFTER_FAILURE, _STEP_SHRINKAGE * step))
         return None
 
+    def _closes_gap(self, certificate: Certificate, allowed: float) -> bool:
+        gap = self._incumbent().value - certificate.lower
+        return gap <= allowed or certificate.lower > self._termination.cutoff
+
+    def _update_incumbent(self) -> None:
+        objectives = self._functions.objectives
+        for v, summands in self._bundle.points[self._points_seen :]:
+            values = self._functions.at(v, summands)
+            value = float(values[:objectives].max())
+            is_feasible = self.region.contains(v) and (values[objectives:] <= TOLERANCE).all()
+            if is_feasible and (self._best is None or value < self._best.value):
+                self._best = Incumbent(v, value)
+        self._points_seen = len(self._bundle.points)
+        if self._best is not None:
+            self._termination.report(self._best, self._lower)
+
     def _incumbent(self) -> Incumbent:
-        for v, pieces in self._samples.since(self._mixed):
-            if self.region.holds(v):
-                self._mixture.add(v, self._functions.at(v, pieces))
-            self._mixed += 1
-        if self._mixture.best is None:
+        self._update_incumbent()
+        if self._best is None:
             raise NumericalError("No starting point meets the linear constraints to working accuracy.")
-        self._goal.report(self._mixture.best, self._lower)
-        return self._mixture.best
+        return self._best
 
-    def _interrupt(self) -> bool:
-        best = self._incumbent()
-        return best.value <= self._goal.enough or self._master.near_wall(best.v)
-
-    def _finish(self, proof: Proof) -> Solution:
-        optimum = proof.optimum
+    def _finish(self, certificate: Certificate) -> Solution:
+        optimum = certificate.optimum
         if self._incumbent().value > optimum.value + 1e-14 and not optimum.boxed:
             with suppress(OutsideDomainError):
-                self._samples.visit(optimum.v)  # on a small sample this vertex is often the exact optimum
+                self._bundle.evaluate(optimum.v)  # on a small sample this vertex is often the exact optimum
         best = self._incumbent()
-        return Solution("optimal", best.v, best.value, proof)
+        return Solution("optimal", best.v, best.value, certificate)
 
     def _failure(self) -> NumericalError:
         gap = self._incumbent().value - self._lower
         return NumericalError(
-            f"The master problem could not close its gap, which stays at {gap:.1e} of the objective's "
-            "usual size. Raise the tolerance, or rescale or bound the variables."
+            f"The search could not close its gap, which stays at {gap:.1e} of the objective's usual size. "
+            "Raise the tolerance, or rescale or bound the variables."
         )

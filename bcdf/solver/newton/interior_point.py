@@ -1,7 +1,26 @@
-"""A local model solved by Mehrotra's predictor-corrector method.
+"""Mehrotra's predictor-corrector interior-point method (Mehrotra, 1992), for the subproblem in `local_model`.
 
-The variable above each scenario's hinge is eliminated by hand, so an iteration is one matrix product and one
-Cholesky factor in the decision alone. General solvers do not find that structure: see docs/method.md.
+Write x = (d, u, e). Each inequality has a slack s >= 0 and a dual y >= 0, and they come in five blocks:
+
+    breakpoints   S d - distance - t[scenario] + s_k = 0        functions   m(x) + W t + s_f = 0
+    zeros         -t + s_0 = 0, so that s_0 is t itself         rows, bounds   G x - h + s_g = 0
+
+with equalities A x = b. The KKT conditions add the dual equations and complementarity:
+
+    c + damping d + J' y_f + S' y_k + G' y_g + A' y_a = 0,    W' y_f - y_0 - sum_k y_k = 0,    s y = mu
+
+where J is the Jacobian of m. Newton's method on them has the weights D = y / s. Each t_s occurs only in its
+own scenario's rows and in the few functions, so t, every slack and every dual are eliminated by hand. That
+leaves the Schur complement in x alone:
+
+    M = sum_i y_i hessian_i + scatter(S; D_k, D_0) + K' C K + G' D_g G + rho A' A + damping I
+
+    T = 1 / (D_0 + sum_k D_k),    K = J + W T sum_k D_k S_k,    C = inv(W T W' + 1 / D_f)
+
+So an iteration is one matrix product and one Cholesky factor of the size of the decision. The elimination is
+ours: general solvers do not find it, and docs/performance.md compares them. Rows have the dual regularisation
+1 / rho, so that an active one does not swamp M. The predictor aims at mu = 0, and the corrector at
+mu (mu_predicted / mu)^3, less the predictor's second-order term.
 """
 
 from contextlib import suppress
@@ -16,39 +35,48 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.convex.program import Region
-from bcdf.solver.newton.model import PENALTY, LocalModel, Move, shares_of
+from bcdf.solver.newton.local_model import PENALTY, LocalModel, ModelSolution
 
-_ITERATIONS = 60
-_PATIENCE = 8  # iterations, after the gap has closed, for the residuals to follow
-_FEASIBLE = 1e-10  # the largest residual of an answer
-_GOOD_ENOUGH = 1e3  # times those tolerances, if it gets no closer. What it finds is checked elsewhere
-_TO_THE_WALL = 0.995  # the part of the way to the nearest wall that one step may go
-_MANY_RULES = 100  # from here on the rules are kept as a sparse matrix
-_NARROW = 1e-8  # a band this narrow has no interior to speak of, and is taken for an equality
-_NEAR = 1e-5  # a variable this close to a bound that holds it is put on it
-# A row that holds exactly would swamp the matrix. So it is a spring, this much stiffer than the curvature.
-_SPRING = 1e3
+_MOST_ITERATIONS = 60
+_MOST_ITERATIONS_AFTER_GAP = 8  # for the residuals to follow, once the gap has closed
+_FEASIBILITY_TOLERANCE = 1e-10  # a tenth of what the incumbent may miss a row by
+_REDUCED_ACCURACY = 1e3  # times the tolerances, if it gets no closer. What it finds is checked elsewhere
+_STEP_FRACTION = 0.995  # of the way to the boundary
+_LEAST_CENTRING = 0.05  # mu aims no lower than this part of the wanted gap, which keeps M well conditioned
+_SECOND_ORDER_STEP = (
+    1 / 3
+)  # after a shorter predictor step the second-order term misleads, and is scaled down
+_LEAST_GAIN, _MOST_GAIN = 1e-4, 10.0  # that the first mu is chosen for. The first gap is 10 times the gain
+_RHO_FACTOR, _LEAST_RHO = 1e3, 1e4  # rho is this many times the usual size of M's diagonal
+_STATIC_REGULARISATION = 1e-12
+_DYNAMIC_REGULARISATION = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)  # parts of the diagonal, until M is definite
+_SPARSE_ROWS = 100  # from this many linear rows a sparse matrix is the faster
+_EQUALITY_WIDTH = (
+    1e-8  # a two-sided row this narrow has no interior to speak of, and is taken for an equality
+)
+_ACTIVE_SLACK, _ACTIVE_RATIO = (
+    1e-5,
+    1e-3,
+)  # a bound is active with a slack below this, and this part of its dual
 
 
-class _Point(NamedTuple):
-    """An iterate, or a direction.
-
-    x is the move, then the largest objective, then the largest violation. Each inequality has a slack and a
-    price, in this order: the switches, the scenarios' present choices, the functions, the rules, the bounds.
-    """
+class _Iterate(NamedTuple):
+    """A point, or a direction. Slacks and duals run over breakpoints, zeros, functions, rows and bounds."""
 
     x: Floats
     slacks: Floats
-    prices: Floats
-    equality_prices: Floats
+    duals: Floats
+    equality_duals: Floats
 
 
 def interior_point(
     model: LocalModel, gap: float, expected_gain: float, part_of_gain: float = 0.0
-) -> Move | None:
+) -> ModelSolution | None:
     """To an absolute `gap`, or to a part of the gain that it finds. None if it does not get there."""
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a breakdown leaves no answer
-        return _InteriorPoint(model).solve(gap, min(max(expected_gain, 1e-4), 10.0), part_of_gain)
+        return _InteriorPoint(model).solve(
+            gap, min(max(expected_gain, _LEAST_GAIN), _MOST_GAIN), part_of_gain
+        )
     return None
 
 
@@ -57,196 +85,202 @@ class _InteriorPoint:
         self._model, self._hinges, region = model, model.hinges, model.region
         count = self._count = len(region.lower)
         is_objective = np.arange(len(model.values)) < model.objectives
-        self._base = model.values[is_objective].max()
+        self._base = model.values[is_objective].max()  # u is measured from here
         self._values = model.values - self._base * is_objective
         self._gradients = np.column_stack([model.gradients, -1.0 * is_objective, -1.0 * ~is_objective])
         self._cost = np.append(np.zeros(count), [1.0, PENALTY])
-        self._feeds = model.weights[:, model.hinges.piece]  # what each scenario's hinge adds to each function
-        self._switch_feeds = self._feeds[:, model.hinges.scenario]
+        self._W = model.weights[:, model.hinges.summand]
+        self._W_by_breakpoint = self._W[:, model.hinges.scenario]
 
         rows = np.pad(region.matrix, ((0, 0), (0, 2)))
-        equal = region.row_upper - region.row_lower < _NARROW
+        equal = region.row_upper - region.row_lower < _EQUALITY_WIDTH
         capped, floored = ~equal & np.isfinite(region.row_upper), ~equal & np.isfinite(region.row_lower)
-        store = sparse.csr_array if len(rows) > _MANY_RULES else np.asarray
-        self._equalities, self._rules = store(rows[equal]), store(np.vstack([rows[capped], -rows[floored]]))
-        self._equal_to = (region.row_lower[equal] + region.row_upper[equal]) / 2
+        store = sparse.csr_array if len(rows) > _SPARSE_ROWS else np.asarray
+        self._A, self._b = store(rows[equal]), (region.row_lower[equal] + region.row_upper[equal]) / 2
+        # G is these rows, and then a sign on one variable for each bound: of d from both sides, and of e.
+        self._G_rows = store(np.vstack([rows[capped], -rows[floored]]))
         self._bounded = np.concatenate([np.arange(count), np.arange(count), [count + 1]])
         self._signs = np.repeat([1.0, -1.0], [count, count + 1])
-        self._sides = np.concatenate(
+        self._h = np.concatenate(
             [region.row_upper[capped], -region.row_lower[floored], region.upper, -region.lower, [0.0]]
         )
-        sizes = [len(self._hinges), len(self._hinges.piece), len(model.values), self._rules.shape[0]]
+        sizes = [len(self._hinges), len(self._hinges.summand), len(model.values), self._G_rows.shape[0]]
         ends = np.cumsum([0, *sizes, len(self._bounded)]).tolist()
-        self._switches, self._choices, self._functions, self._rule_part, self._bounds = (
+        self._breakpoints, self._zeros, self._functions, self._rows, self._bounds = (
             slice(*pair) for pair in pairwise(ends)
         )
-        self._hinged, self._linear = slice(ends[2]), slice(ends[3], None)
+        self._of_hinges, self._of_G = slice(ends[2]), slice(ends[3], None)
 
-    def solve(self, gap: float, expected_gain: float, part_of_gain: float) -> Move | None:
-        point, best, least_error, waited = self._start(expected_gain), None, _GOOD_ENOUGH, 0
-        together = self._model.curvatures is not None  # curvature ties the primal step to the dual one
-        for _ in range(_ITERATIONS):
+    def solve(self, gap: float, expected_gain: float, part_of_gain: float) -> ModelSolution | None:
+        point, best, least_error, after_gap = self._start(expected_gain), None, _REDUCED_ACCURACY, 0
+        for _ in range(_MOST_ITERATIONS):
             check_stop()
-            self._measure(point)
-            now, wanted = float(point.slacks @ point.prices), max(gap, part_of_gain * abs(point.x[-2]))
-            broken = max(np.abs(self._left[self._linear]).max(), np.abs(self._unequal).max(initial=0.0))
-            rest = max(np.abs(self._left[self._functions]).max(), np.abs(self._unbalanced[:-1]).max())
-            # A damped model only proposes a point. Any other's multipliers go into a proof.
-            error = max(
-                now / wanted, broken / _FEASIBLE, rest / (wanted if self._model.damping else _FEASIBLE)
-            )
+            self._compute_residuals(point)
+            complementarity = float(point.slacks @ point.duals)
+            wanted = max(gap, part_of_gain * abs(point.x[-2]))
+            linear = max(np.abs(self._primal[self._of_G]).max(), np.abs(self._equality).max(initial=0.0))
+            others = max(np.abs(self._primal[self._functions]).max(), np.abs(self._dual_x[:-1]).max())
+            # A damped model only proposes a point. Any other's duals go into a lower bound.
+            tolerance = wanted if self._model.damping else _FEASIBILITY_TOLERANCE
+            error = max(complementarity / wanted, linear / _FEASIBILITY_TOLERANCE, others / tolerance)
             if error < least_error:
                 best, least_error = point, error
-            waited += bool(now < wanted)
-            if error <= 1 or waited > _PATIENCE or not np.isfinite(now + rest) or not self._factorise(point):
+            if complementarity < wanted:
+                after_gap += 1
+            if error <= 1 or after_gap > _MOST_ITERATIONS_AFTER_GAP:
+                break
+            if not np.isfinite(complementarity + others) or not self._factorise(point):
                 break
             check_stop()
-            products = point.slacks * point.prices
-            ahead = self._direction(point, -products)
-            primal, dual = _lengths(point, ahead, 1.0, together)
-            promised = (point.slacks + primal * ahead.slacks) @ (point.prices + dual * ahead.prices)
-            target = max((promised / now) ** 3 * now, wanted / 20) / len(products)
-            # Mehrotra's second-order term misleads after a very short step.
-            products += min(1.0, 3 * primal, 3 * dual) * ahead.slacks * ahead.prices
-            way = self._direction(point, target - products, primal * ahead.x[:-2])
-            primal, dual = _lengths(point, way, _TO_THE_WALL, together)
-            lengths = zip(point, (primal, primal, dual, dual), way, strict=True)
-            point = _Point(*(part + length * change for part, length, change in lengths))
-        return None if best is None else self._move(best)
+            point = self._predict_and_correct(point, complementarity, wanted)
+        return None if best is None else self._solution(best)
 
-    def _start(self, expected_gain: float) -> _Point:
-        """Near the central path of the hinges, and well inside everything else."""
+    def _predict_and_correct(self, point: _Iterate, complementarity: float, wanted: float) -> _Iterate:
+        products = point.slacks * point.duals
+        affine = self._direction(point, -products)
+        primal, dual = self._step_lengths(point, affine, 1.0)
+        predicted = (point.slacks + primal * affine.slacks) @ (point.duals + dual * affine.duals)
+        centring = (predicted / complementarity) ** 3
+        mu = np.maximum(centring * complementarity, _LEAST_CENTRING * wanted) / len(products)
+        products += min(1.0, min(primal, dual) / _SECOND_ORDER_STEP) * affine.slacks * affine.duals
+        direction = self._direction(point, mu - products, primal * affine.x[:-2])
+        primal, dual = self._step_lengths(point, direction, _STEP_FRACTION)
+        parts = zip(point, (primal, primal, dual, dual), direction, strict=True)
+        return _Iterate(*(part + length * change for part, length, change in parts))
+
+    def _step_lengths(self, point: _Iterate, direction: _Iterate, fraction: float) -> tuple[float, float]:
+        """For the slacks and the duals. Hessians put x into the dual equations, so then they are equal."""
+        primal = fraction / max(fraction, -(direction.slacks / point.slacks).min())
+        dual = fraction / max(fraction, -(direction.duals / point.duals).min())
+        return (primal, dual) if self._model.hessians is None else (min(primal, dual),) * 2
+
+    def _start(self, expected_gain: float) -> _Iterate:
+        """At d = 0 with every s y equal: near the central path of the hinges, and well inside all else."""
         model, hinges, slacks = self._model, self._hinges, np.empty(self._bounds.stop)
         multipliers = np.where(np.arange(len(model.values)) < model.objectives, 1 / model.objectives, 1.0)
-        worth = np.maximum(multipliers @ self._feeds, 1e-12)
-        usual = np.mean(worth[hinges.scenario] * hinges.distances) if len(hinges) else 0.0
-        product = max(float(usual), 10 * expected_gain / len(slacks))  # of each slack and its price
-        slacks[self._choices] = (hinges.total(np.ones(len(hinges))) + 1) * product / worth
-        slacks[self._switches] = slacks[self._choices][hinges.scenario] + hinges.distances
-        slacks[self._functions] = product / multipliers
-        slacks[self._linear] = np.maximum(self._sides, np.sqrt(product))
-        slacks[-1] = product / PENALTY
-        return _Point(np.zeros(self._count + 2), slacks, product / slacks, np.zeros(len(self._equal_to)))
+        hinge_costs = np.maximum(multipliers @ self._W, _STATIC_REGULARISATION)
+        usual = np.mean(hinge_costs[hinges.scenario] * hinges.distances) if len(hinges) else 0.0
+        mu = max(float(usual), 10 * expected_gain / len(slacks))
+        slacks[self._zeros] = (hinges.total(np.ones(len(hinges))) + 1) * mu / hinge_costs
+        slacks[self._breakpoints] = slacks[self._zeros][hinges.scenario] + hinges.distances
+        slacks[self._functions] = mu / multipliers
+        slacks[self._of_G] = np.maximum(self._h, np.sqrt(mu))
+        slacks[-1] = mu / PENALTY
+        return _Iterate(np.zeros(self._count + 2), slacks, mu / slacks, np.zeros(len(self._b)))
 
-    def _measure(self, point: _Point) -> None:
-        """The gradients at the point, and what each condition of optimality has left over."""
-        model, hinges, (x, slacks, prices, equality_prices) = self._model, self._hinges, point
-        multipliers, values = prices[self._functions], self._values + self._gradients @ x
-        self._slopes = self._gradients.copy()
-        if model.curvatures is not None:
-            bent = model.curvatures @ x[:-2]
-            self._slopes[:, :-2] += bent
-            values += bent @ x[:-2] / 2
-        self._left = np.zeros(len(slacks))  # the hinges start with nothing left, and stay so
-        self._left[self._functions] = values + self._feeds @ slacks[self._choices] + slacks[self._functions]
-        self._left[self._linear] = self._linear_at(x) - self._sides + slacks[self._linear]
-        self._unequal = self._equalities @ x - self._equal_to
-        self._unpaid = (
-            multipliers @ self._feeds - prices[self._choices] - hinges.total(prices[self._switches])
-        )
-        self._unbalanced = self._cost + multipliers @ self._slopes + self._linear_sum(prices[self._linear])
-        self._unbalanced += equality_prices @ self._equalities
-        self._unbalanced[:-2] += prices[self._switches] @ hinges.slopes + model.damping * x[:-2]
+    def _compute_residuals(self, point: _Iterate) -> None:
+        """J, and the residual of each primal and dual equation. Those of the hinges start and stay at 0."""
+        model, hinges, (x, slacks, duals, equality_duals) = self._model, self._hinges, point
+        multipliers, values = duals[self._functions], self._values + self._gradients @ x
+        self._J = self._gradients.copy()
+        if model.hessians is not None:
+            gradient_changes = model.hessians @ x[:-2]
+            self._J[:, :-2] += gradient_changes
+            values += gradient_changes @ x[:-2] / 2
+        self._primal = np.zeros(len(slacks))
+        self._primal[self._functions] = values + self._W @ slacks[self._zeros] + slacks[self._functions]
+        self._primal[self._of_G] = self._times_g(x) - self._h + slacks[self._of_G]
+        self._equality = self._A @ x - self._b
+        self._dual_t = multipliers @ self._W - duals[self._zeros] - hinges.total(duals[self._breakpoints])
+        self._dual_x = self._cost + multipliers @ self._J + self._times_g_transposed(duals[self._of_G])
+        self._dual_x += equality_duals @ self._A
+        self._dual_x[:-2] += duals[self._breakpoints] @ hinges.slopes + model.damping * x[:-2]
 
-    def _linear_at(self, x: Floats) -> Floats:
-        return np.concatenate([self._rules @ x, self._signs * x[self._bounded]])
+    def _times_g(self, x: Floats) -> Floats:
+        return np.concatenate([self._G_rows @ x, self._signs * x[self._bounded]])
 
-    def _linear_sum(self, prices: Floats) -> Floats:
-        rules = self._rules.shape[0]
-        return prices[:rules] @ self._rules + np.bincount(self._bounded, self._signs * prices[rules:])
+    def _times_g_transposed(self, y: Floats) -> Floats:
+        rows = self._G_rows.shape[0]
+        return y[:rows] @ self._G_rows + np.bincount(self._bounded, self._signs * y[rows:])
 
-    def _factorise(self, point: _Point) -> bool:
-        """The Cholesky factor of Newton's equations, once everything but x is eliminated from them."""
+    def _factorise(self, point: _Iterate) -> bool:
+        """Form T, K, C and the Cholesky factor of M. False if M cannot be made definite."""
         model, hinges, count = self._model, self._hinges, self._count
-        stiffness = self._stiffness = point.prices / point.slacks
-        switches, matrix = stiffness[self._switches], np.zeros((count + 2, count + 2))
+        D = self._D = point.duals / point.slacks
+        D_k, M = D[self._breakpoints], np.zeros((count + 2, count + 2))
         if len(hinges):
-            matrix[:-2, :-2] = hinges.scatter(switches, stiffness[self._choices])
-        if model.curvatures is not None:
-            mixed = point.prices[self._functions] @ model.curvatures.reshape(len(model.values), -1)
-            matrix[:-2, :-2] += mixed.reshape(count, count)
-        usual_bound = np.partition(stiffness[self._bounds], count)[count]
-        self._pull = _SPRING * max(np.trace(matrix) / count, np.sqrt(usual_bound), 10.0)
+            M[:-2, :-2] = hinges.scatter(D_k, D[self._zeros])
+        if model.hessians is not None:
+            lagrangian = point.duals[self._functions] @ model.hessians.reshape(len(model.values), -1)
+            M[:-2, :-2] += lagrangian.reshape(count, count)
+        median_of_bounds = np.partition(D[self._bounds], count)[count]
+        rho = self._rho = max(_RHO_FACTOR * max(np.trace(M) / count, np.sqrt(median_of_bounds)), _LEAST_RHO)
 
-        # With the hinges eliminated, the functions have these gradients, and yield to their prices so.
-        self._give = 1 / (stiffness[self._choices] + hinges.total(switches))
-        self._through = self._slopes.copy()
-        self._through[:, :-2] += self._switch_feeds * (self._give[hinges.scenario] * switches) @ hinges.slopes
-        own_yield = np.diag(1 / stiffness[self._functions] + 1 / self._pull)
-        self._firmness = np.linalg.inv(self._feeds * self._give @ self._feeds.T + own_yield)
-        springs = 1 / (1 / stiffness[self._rule_part] + 1 / self._pull)
-        self._springs = np.concatenate([springs, stiffness[self._bounds]])
-        rows, pulled = [self._through], [self._firmness @ self._through]
-        if isinstance(self._rules, np.ndarray):
-            rows += [self._rules, self._equalities]
-            pulled += [springs[:, np.newaxis] * self._rules, self._pull * self._equalities]
+        self._T = 1 / (D[self._zeros] + hinges.total(D_k))
+        self._K = self._J.copy()
+        self._K[:, :-2] += self._W_by_breakpoint * (self._T[hinges.scenario] * D_k) @ hinges.slopes
+        self._C = np.linalg.inv(self._W * self._T @ self._W.T + np.diag(1 / D[self._functions] + 1 / rho))
+        D_rows = 1 / (1 / D[self._rows] + 1 / rho)
+        self._D_g = np.concatenate([D_rows, D[self._bounds]])
+        rows, weighted_rows = [self._K], [self._C @ self._K]
+        if isinstance(self._G_rows, np.ndarray):
+            rows += [self._G_rows, self._A]
+            weighted_rows += [D_rows[:, np.newaxis] * self._G_rows, rho * self._A]
         else:
-            ties = self._pull * self._equalities.T @ self._equalities
-            matrix += ((self._rules.T * springs) @ self._rules + ties).toarray()
-        matrix = dgemm(1.0, np.vstack(rows).T, np.vstack(pulled), 1.0, matrix.T, overwrite_c=True)
+            M += ((self._G_rows.T * D_rows) @ self._G_rows + rho * self._A.T @ self._A).toarray()
+        M = dgemm(1.0, np.vstack(rows).T, np.vstack(weighted_rows), 1.0, M.T, overwrite_c=True)
 
-        diagonal = matrix.diagonal() + np.bincount(self._bounded, stiffness[self._bounds])
+        diagonal = M.diagonal() + np.bincount(self._bounded, D[self._bounds])
         diagonal[:-2] += model.damping
-        for extra in (1e-15, 1e-12, 1e-9, 1e-6, 1e-3):  # rounding can leave the matrix indefinite
-            np.fill_diagonal(matrix, diagonal * (1 + extra) + 1e-12)
-            self._factor, failed = dpotrf(matrix, lower=True, clean=False)
+        for regularisation in _DYNAMIC_REGULARISATION:
+            np.fill_diagonal(M, diagonal * (1 + regularisation) + _STATIC_REGULARISATION)
+            self._cholesky, failed = dpotrf(M, lower=True, clean=False)
             if not failed:
                 return True
         return False
 
-    def _direction(self, point: _Point, targets: Floats, likely: Floats | None = None) -> _Point:
-        """Newton's direction that changes each slack times its price by its target.
+    def _direction(self, point: _Iterate, targets: Floats, predictor: Floats | None = None) -> _Iterate:
+        """Newton's direction, with s dy + y ds = targets.
 
-        The curvature along the `likely` move is allowed for, as the targets allow for that move's products.
+        The corrector also allows for the functions' own second-order term along the `predictor` move.
         """
-        model, hinges, stiffness, left = self._model, self._hinges, self._stiffness, self._left
-        wish, switches = targets / point.slacks, stiffness[self._switches]
-        lift = (wish[self._choices] + hinges.total(wish[self._switches]) - self._unpaid) * self._give
-        room = targets / point.prices
-        due = left[self._functions] + self._feeds @ lift + room[self._functions]
-        if likely is not None and model.curvatures is not None:
-            due += model.curvatures @ likely @ likely / 2
-        stretch = room[self._linear] + left[self._linear]
-        side = -self._unbalanced - due @ self._firmness @ self._through
-        side -= self._linear_sum(self._springs * stretch) + self._pull * self._unequal @ self._equalities
-        side[:-2] -= (wish[self._switches] - switches * lift[hinges.scenario]) @ hinges.slopes
-        x = dpotrs(self._factor, side, lower=True)[0]
+        model, hinges, D, primal = self._model, self._hinges, self._D, self._primal
+        over_slacks, over_duals, D_k = targets / point.slacks, targets / point.duals, D[self._breakpoints]
+        # The right-hand side, as each block is eliminated in turn. At dx = 0 and dy_f = 0, dt would be
+        # t_shift.
+        t_shift = (
+            over_slacks[self._zeros] + hinges.total(over_slacks[self._breakpoints]) - self._dual_t
+        ) * self._T
+        of_functions = primal[self._functions] + self._W @ t_shift + over_duals[self._functions]
+        if predictor is not None and model.hessians is not None:
+            of_functions += model.hessians @ predictor @ predictor / 2
+        of_g = over_duals[self._of_G] + primal[self._of_G]
+        right_hand_side = -self._dual_x - of_functions @ self._C @ self._K
+        right_hand_side -= self._times_g_transposed(self._D_g * of_g) + self._rho * self._equality @ self._A
+        right_hand_side[:-2] -= (
+            over_slacks[self._breakpoints] - D_k * t_shift[hinges.scenario]
+        ) @ hinges.slopes
+        dx = dpotrs(self._cholesky, right_hand_side, lower=True)[0]
 
-        multipliers, rises = self._firmness @ (self._through @ x + due), hinges.slopes @ x[:-2]
-        above = lift + (hinges.total(switches * rises) - multipliers @ self._feeds) * self._give
-        hinge_slacks = np.concatenate([above[hinges.scenario] - rises, above])
-        hinge_prices = wish[self._hinged] - stiffness[self._hinged] * hinge_slacks
-        prices = np.concatenate([hinge_prices, multipliers, self._springs * (self._linear_at(x) + stretch)])
-        slacks = room - prices / stiffness
-        slacks[self._hinged] = hinge_slacks
-        slacks[self._bounds] = -left[self._bounds] - self._signs * x[self._bounded]
-        return _Point(x, slacks, prices, self._pull * (self._equalities @ x + self._unequal))
+        # Back-substitution.
+        dy_f, rises = self._C @ (self._K @ dx + of_functions), hinges.slopes @ dx[:-2]
+        dt = t_shift + (hinges.total(D_k * rises) - dy_f @ self._W) * self._T
+        ds_hinges = np.concatenate([dt[hinges.scenario] - rises, dt])
+        dy_hinges = over_slacks[self._of_hinges] - D[self._of_hinges] * ds_hinges
+        dy = np.concatenate([dy_hinges, dy_f, self._D_g * (self._times_g(dx) + of_g)])
+        ds = over_duals - dy / D
+        ds[self._of_hinges] = ds_hinges
+        ds[self._bounds] = -primal[self._bounds] - self._signs * dx[self._bounded]
+        return _Iterate(dx, ds, dy, self._rho * (self._A @ dx + self._equality))
 
-    def _move(self, point: _Point) -> Move:
-        region, (x, slacks, prices, _) = self._model.region, point
-        step = np.clip(x[:-2], region.lower, region.upper)
+    def _solution(self, point: _Iterate) -> ModelSolution:
+        region, (x, slacks, duals, _) = self._model.region, point
+        move = np.clip(x[:-2], region.lower, region.upper)
         if not self._model.damping:
-            held = (slacks < np.minimum(1e-3 * prices, _NEAR))[self._bounds][:-1].reshape(2, -1)
-            step = _on_its_bounds(region, step, *held)
-        shares = shares_of(prices[self._switches], prices[self._choices], self._hinges)
-        return Move(step, float(self._base + x[-2]), float(x[-1]), prices[self._functions], shares)
+            is_active = slacks < np.minimum(_ACTIVE_RATIO * duals, _ACTIVE_SLACK)
+            move = _onto_active_bounds(region, move, *is_active[self._bounds][:-1].reshape(2, -1))
+        shares = self._hinges.shares(duals[self._breakpoints], duals[self._zeros])
+        return ModelSolution(move, float(self._base + x[-2]), float(x[-1]), duals[self._functions], shares)
 
 
-def _lengths(point: _Point, way: _Point, part: float, together: bool) -> tuple[float, float]:
-    """How far the slacks and the prices can go, if they go at most a `part` of the way to 0."""
-    primal = part / max(part, -(way.slacks / point.slacks).min())
-    dual = part / max(part, -(way.prices / point.prices).min())
-    return (min(primal, dual),) * 2 if together else (primal, dual)
-
-
-def _on_its_bounds(region: Region, step: Floats, at_upper: np.ndarray, at_lower: np.ndarray) -> Floats:
+def _onto_active_bounds(region: Region, move: Floats, at_upper: np.ndarray, at_lower: np.ndarray) -> Floats:
     """An interior point leaves a weight at 1e-10 that should be 0. Free variables make up for moving it."""
-    moved = np.where(at_upper, region.upper, np.where(at_lower, region.lower, step))
-    at = region.matrix @ step
-    tight = np.minimum(at - region.row_lower, region.row_upper - at) < _NEAR
-    if 0 < tight.sum() <= _MANY_RULES:
+    moved = np.where(at_upper, region.upper, np.where(at_lower, region.lower, move))
+    at = region.matrix @ move
+    active = np.minimum(at - region.row_lower, region.row_upper - at) < _ACTIVE_SLACK
+    if 0 < active.sum() <= _SPARSE_ROWS:
         freedom = np.minimum(np.minimum(moved - region.lower, region.upper - moved), 1.0)
-        missing = np.clip(at, region.row_lower, region.row_upper)[tight] - region.matrix[tight] @ moved
-        moved += freedom * np.linalg.lstsq(region.matrix[tight] * freedom, missing)[0]
+        residual = np.clip(at, region.row_lower, region.row_upper)[active] - region.matrix[active] @ moved
+        moved += freedom * np.linalg.lstsq(region.matrix[active] * freedom, residual)[0]
     moved = np.clip(moved, region.lower, region.upper)
-    return moved if region.holds(moved) else step
+    return moved if region.contains(moved) else move

@@ -1,237 +1,283 @@
-"""The search that chooses query points from local models: Newton steps first, then the exact edge.
+"""A smoothing Newton method with an exact finish on a working set. The combination is ours.
 
-Far from the optimum a step crosses many more scenarios than an edge holds, and the smoothed model fits. Once
-a Newton step promises less than the smoothing adds, the kinks themselves matter, and the model takes them as
-they are. With no curvature that model is an LP and a relaxation, whose multipliers give the cuts of a proof.
+It is sequential quadratic programming on the merit function of `convex.merit`, with the subproblem of
+`local_model` built from the `expansion` at the centre. It has two phases.
+
+*Smoothed.* Far from the optimum a step passes many more breakpoints than a working set holds, so each maximum
+is smoothed. The steps have Levenberg-Marquardt damping, and a backtracking line search.
+
+*Exact.* Once a step predicts less than the bias of the smoothing, the maxima are taken as they are, and every
+scenario outside the working set stays on its side of the tail. For a convex problem that LP is a relaxation,
+so its duals give the cuts of a lower bound. A step that would leave the working set is taken with a part of
+the smoothed Hessian, which stands for the breakpoints beyond. One that goes far beyond returns to smoothing.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.breakdown import require_finite
+from bcdf.solver.convex.merit import GOOD_RATIO, SUFFICIENT_DECREASE, MeritSearch, Step
+from bcdf.solver.newton.expansion import MOST_CELLS, Expansion, working_set_size
 from bcdf.solver.newton.interior_point import interior_point
-from bcdf.solver.newton.model import PENALTY, LocalModel, Move
-from bcdf.solver.newton.neighbourhood import Neighbourhood
-from bcdf.solver.newton.pieces import MOST_CELLS, edge_budget
-from bcdf.solver.newton.simplex import simplex, suits_simplex
+from bcdf.solver.newton.local_model import LocalModel, ModelSolution, simplex, suits_simplex
 
-_MOST_PASSES = 60
-_MOST_ROUNDS = 16  # on the exact edge
-# Steps that gain nothing, after which quasi-Newton takes over. With many variables that is a last resort.
-_MOST_SETBACKS, _MOST_SETBACKS_IF_MANY, _MANY_VARIABLES = 5, 15, 200
-_MOST_GROWTH = 8  # of the budget of switches
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-7
-_MOST_SIMPLEX_ROWS = 2500  # beyond this HiGHS takes longer than going on without the LP
-_WITHIN = 0.8  # of the radius. A step that moves the switches less than this is well within the edge
-_INSIDE = 0.2  # the part of the allowed gap that is spent on aiming inside the limits
+# When to leave the rest to the bundle method. With many variables that is slow, and so a last resort.
+_MOST_PASSES, _MOST_EXACT_STEPS = 60, 16
+_MOST_REJECTED_STEPS, _MOST_REJECTED_STEPS_IF_LARGE, _LARGE_VARIABLES = 5, 15, 200
+
+# A subproblem is solved to this part of the allowed gap, or of its own gain if it only proposes a point.
+_SMOOTHED_ACCURACY, _EXACT_ACCURACY, _RELATIVE_ACCURACY = 0.05, 0.1, 0.01
+_MOST_SIMPLEX_ROWS = 2500  # after the interior point fails, HiGHS on more takes longer than going on without
+_NEGLIGIBLE_VIOLATION = 1e-6
+# A step may pass a breakpoint unseen, so it aims inside the limits: at a cost of this part of the allowed
+# gap, and by no more than this much.
+_BACK_OFF_COST, _LARGEST_BACK_OFF = 0.2, 1e-5
+
+_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_DECREASE = 1e-2, 1e-7, 5
+_DAMPING_RATIO = 0.7  # below this ratio the damping gains the curvature that the model lacked along the step
+_LEAST_BACKTRACK, _MOST_BACKTRACK = 0.1, 0.5  # the usual safeguards on quadratic interpolation
+
+# Lengths of steps, in radii of the working set.
+_EXACT_LENGTH = 0.8  # a shorter step passes hardly any other breakpoint, so the hinges alone model it
+_SMOOTHED_LENGTH = 3.0  # after a longer step, smoothing is the better model again
+_SHORTEST_BACKTRACK = 0.3  # a rejected step this short shows that the kinks matter
+_MOSTLY_OUTSIDE = 0.7  # with this share of its curvature beyond the working set, a summand is smoothed
+_WHOLE_TAIL = 4.0  # a radius of this many mean excesses leaves nothing to smooth
+
+# Ratios of an exact step, below which it counts as rejected, the safeguard returns, and the working set
+# doubles.
+_REJECTED_RATIO, _SAFEGUARD_RATIO, _ENLARGING_RATIO = 0.1, 0.3, 0.5
+_ACCURATE_RATIO, _SAFEGUARD_FACTOR = 0.9, 30  # above this ratio the safeguard falls by this factor
+_LEAST_NONCONVEX_SAFEGUARD = 1 / 16  # in the joint step it stands for true curvature too, so it only halves
+_LAST_GAIN = 3  # in allowed gaps. A good non-convex step that gains less leaves under one to gain
+
+_MOST_ENLARGEMENT = 8  # of the working set
+_EVEN_SHARE = 0.35  # of the working set. The rest goes to the summands whose breakpoints a step passes
+_TIE_WIDTH = 1e-6  # in radii: breakpoints this close count as tied, and may be sampled
+_SAMPLED_WIDTH = 0.3  # of a step's length, over which breakpoints stay sampled once they are
+_LEAST_REACH, _MOST_REACH = 2.5, 10.0  # how many radii a pass searches, since the density varies
+
+
+class NewtonOracle(Protocol):
+    @property
+    def is_convex(self) -> bool: ...
+
+    def expand(self, v: Floats, request: WorkingSetRequest | int) -> Expansion:
+        """One pass, as `expand_summands` makes it."""
+
+    def allowed_gap(self, value: float) -> float: ...
+
+    def take_relaxation(self, here: Expansion, solution: ModelSolution) -> bool:
+        """Gets the answer of each exact LP of a convex problem. Returns whether that ends the search."""
 
 
 @dataclass(frozen=True)
-class Terrain:
-    """What is searched."""
-
-    look: Callable[
-        [Floats, WorkingSetRequest | int], Neighbourhood
-    ]  # makes a pass, as `pieces.look_around` does
-    allowed: Callable[[float], float]  # the gap at a value of the objective
-    scenarios: int
-    is_done: Callable[[], bool] = lambda: False
-    # Gets the answer of each relaxation. Without it the problem is not convex, and there are none.
-    take_bound: Callable[[Neighbourhood, Move], None] | None = None
+class _NewtonStep(Step):
+    solution: ModelSolution
+    is_exact: bool
+    length: float = 1.0  # the part of `move` that is taken
 
 
-@dataclass(frozen=True)
-class _Proposal:
-    step: Floats  # in all the variables
-    promised: float  # the fall in the merit
-    move: Move
+class NewtonSearch(MeritSearch[_NewtonStep]):
+    def __init__(
+        self, oracle: NewtonOracle, start: Floats, variables: int, scenarios: int, rough: bool = False
+    ) -> None:
+        """A `rough` search ends where a step predicts less than the gap, and seeks no lower bound."""
+        self._oracle, self._rough = oracle, rough
+        self.here = self._trial = oracle.expand(start, variables)
+        super().__init__(self.here.functions.objectives, start, self.here.values)
+        self._size = working_set_size(variables, len(self.here.summands), scenarios)
+        self._largest_size = min(_MOST_ENLARGEMENT * self._size, int(MOST_CELLS / len(start)))
+        is_large = variables >= _LARGE_VARIABLES
+        self._rejections_left = _MOST_REJECTED_STEPS_IF_LARGE if is_large else _MOST_REJECTED_STEPS
+        self._exact_steps_left = _MOST_EXACT_STEPS
+        self._is_exact = all(one.radius > _WHOLE_TAIL * one.mean_excess for one in self.here.summands)
+        self._all = np.ones(len(self.here.summands), dtype=bool)
+        self._damping, self._safeguard, self._expected_gain = _FIRST_DAMPING, 1.0, 1.0
+        self._likely_move: Floats | None = None  # of about the size of the next
+        self._backtrack: _NewtonStep | None = None
 
+    def _propose(self) -> _NewtonStep | None:
+        step, self._backtrack = self._backtrack, None
+        if len(self.iterates) >= _MOST_PASSES:
+            return None
+        if step is not None or self._rejections_left <= 0 or not self._exact_steps_left:
+            return step
+        if not self._is_exact:
+            if (step := self._smoothed_step()) is not None:
+                return step
+            self._end_smoothing()
+            if self.converged:
+                return None
+        step = self._exact_step()
+        needs_bound = self._oracle.is_convex and not self._rough
+        self.converged = step is not None and not needs_bound and step.predicted < self._gap() / 2
+        return None if self.converged else step
 
-class NewtonSearch:
-    """Its merit is the objective plus a penalty on the constraints."""
+    def _evaluate(self, step: _NewtonStep) -> tuple[Floats, Floats]:
+        here, move = self.here, step.length * step.move
+        v = np.clip(here.centre + move, here.region.lower, here.region.upper)
+        trial = self._trial = self._oracle.expand(v, self._request(move))
+        self.iterates.append((v, trial.values))
+        if step.is_exact:
+            return here.values, trial.values
+        pairs = zip(here.summands, trial.summands, strict=True)
+        widths = [
+            min(one.width, two.width) if one.is_complete and two.is_complete else 0.0 for one, two in pairs
+        ]
+        return here.smoothed_values(widths), trial.smoothed_values(widths)
 
-    def __init__(self, terrain: Terrain, start: Floats, variables: int) -> None:
-        self._terrain = terrain
-        self.here = terrain.look(start, variables)
-        self.arrived = False  # no step from here promises a gain
-        self.visited = [(start, self.here.values)]
-        self._budget = edge_budget(variables, len(self.here.pieces), terrain.scenarios)
-        self._largest_budget = min(_MOST_GROWTH * self._budget, int(MOST_CELLS / len(start)))
-        self._setbacks_left = _MOST_SETBACKS if variables < _MANY_VARIABLES else _MOST_SETBACKS_IF_MANY
-        self._all = np.ones(len(self.here.pieces), dtype=bool)
-        self._penalties = np.zeros(self.here.functions.constraints)
-        self._damping, self._guarded, self._expected_gain = _FIRST_DAMPING, 1.0, 1.0
-        self._likely: Floats | None = None  # a step of about the size of the next
+    def _update(self, step: _NewtonStep, ratio: float) -> None:
+        if step.is_exact:
+            self._after_exact_step(step, ratio)
+        else:  # a quadratic gains this part of its prediction over a part of its step
+            self._after_smoothed_step(step, ratio / (step.length * (2 - step.length)))
 
-    def merit(self, values: Floats) -> float:
-        count = self.here.functions.objectives
-        return float(values[:count].max() + self._penalties @ np.maximum(values[count:], 0.0))
+    # The smoothed phase.
 
-    def run(self, finish: bool = True) -> None:
-        """Unless it is to `finish`, it stops where a Newton step promises less than the gap."""
-        rounds = 0
-        near = all(piece.radius > 4 * piece.excess for piece in self.here.pieces)  # nothing is left to smooth
-        if not near and self.here.is_at_a_vertex:  # smoothing would only lead away from an earlier answer
-            near, self._likely, self._expected_gain = True, np.zeros(len(self.here.centre)), 0.0
-        while not self._terrain.is_done() and len(self.visited) < _MOST_PASSES and rounds < _MOST_ROUNDS:
-            if not near:
-                near = not self._newton_step()
-                self.arrived = near and not finish and self._expected_gain <= self._gap()
-            elif (proposal := self._on_the_edge()) is None:
-                return
-            elif (self._terrain.take_bound is None or not finish) and proposal.promised < self._gap() / 2:
-                self.arrived = True
-            else:
-                rounds, near = rounds + 1, self._edge_step(proposal)
-            if self.arrived or self._setbacks_left <= 0:
-                return
-
-    def _newton_step(self) -> bool:
-        """Returns False where the smoothed problem is as good as solved."""
+    def _smoothed_step(self) -> _NewtonStep | None:
+        """None where the smoothed problem is as good as solved."""
         here = self.here
         model = here.model(~self._all, 1.0 * self._all, self._damping)
-        move = interior_point(model, self._gap() / 20, self._expected_gain, part_of_gain=0.01)
+        accuracy = _SMOOTHED_ACCURACY * self._gap()
+        solution = interior_point(model, accuracy, self._expected_gain, part_of_gain=_RELATIVE_ACCURACY)
         bias = model.values - here.values
-        if move is None or 1e-6 < move.violation < bias.max():  # the smoothing alone breaks a limit
-            return False
-        proposal = self._proposal(model, move)
-        step, promised, length = proposal.step, proposal.promised, 1.0
-        self._likely = 1.5 * step
-        if promised <= self._gap() or (promised <= move.multipliers @ bias and here.crossing(step).max() < 1):
-            return False
-        while len(self.visited) < _MOST_PASSES:
-            trial = self._look(length * step)
-            pairs = zip(here.pieces, trial.pieces, strict=True)
-            widths = [min(one.width, other.width) * (one.is_whole and other.is_whole) for one, other in pairs]
-            gain = self.merit(here.smoothed_values(widths)) - self.merit(trial.smoothed_values(widths))
-            kept = gain / (promised * length * (2 - length))
-            if (
-                length == 1 and kept < 0.7
-            ):  # add a part of the curvature that the model lacked along this step
-                self._damping += min(1 - kept, 2.0) * promised / float(step @ step)
-            elif length == 1 and kept > 0.8:
-                self._damping = max(self._damping / 5, _LEAST_DAMPING)
-            if kept > 0.01:
-                self._move_to(trial)
-                return True
-            self._setbacks_left -= length == 1
-            if length < 1 and here.crossing(length * step).max() < 0.3:
-                break
-            length *= _shortening(kept)
-        return False
+        if solution is None or _NEGLIGIBLE_VIOLATION < solution.violation < bias.max():
+            return None  # in the second case the smoothing alone breaks a limit
+        step = self._step(model, solution, is_exact=False)
+        self._likely_move = 1.5 * step.move
+        within_bias = (
+            step.predicted <= solution.multipliers @ bias and here.relative_length(step.move).max() < 1
+        )
+        return None if step.predicted <= self._gap() or within_bias else step
 
-    def _on_the_edge(self) -> _Proposal | None:
-        """The next step with exact kinks, if there is one. On a convex terrain it gives a bound too."""
-        take_bound, curved = self._terrain.take_bound, None
-        near = self.here if self._likely is None else self.here.narrowed(self._likely)
-        if self._likely is not None and not _is_within(near, self._likely):
-            curved = self._with_curvature(near, self._likely)
-            if curved is not None and (take_bound is None or curved.promised > self._gap()):
+    def _after_smoothed_step(self, step: _NewtonStep, ratio: float) -> None:
+        is_full = step.length == 1
+        if is_full and ratio < _DAMPING_RATIO:
+            self._damping += min(1 - ratio, 2.0) * step.predicted / float(step.move @ step.move)
+        elif is_full and ratio > GOOD_RATIO:
+            self._damping = max(self._damping / _DAMPING_DECREASE, _LEAST_DAMPING)
+        if ratio > SUFFICIENT_DECREASE:
+            self.here = self._trial
+        elif is_full or self.here.relative_length(step.length * step.move).max() >= _SHORTEST_BACKTRACK:
+            self._rejections_left -= is_full
+            self._backtrack = _shortened(step, ratio)
+        else:
+            self._end_smoothing()
+
+    def _end_smoothing(self) -> None:
+        self._is_exact = True
+        self.converged = self._rough and self._expected_gain <= self._gap()
+
+    # The exact phase.
+
+    def _exact_step(self) -> _NewtonStep | None:
+        """The step of the LP if it stays within the working set, and otherwise one with curvature."""
+        is_convex, curved = self._oracle.is_convex, None
+        if self._likely_move is not None and not self._stays_within(self._likely_move):
+            curved = self._curved_step(self._likely_move)
+            if curved is not None and (not is_convex or curved.predicted > self._gap()):
                 return curved
-        damping = 0.0 if take_bound else _LEAST_DAMPING
-        flat = self._solve(near.model(self._all, 0.0 * self._all, damping, self._guarded))
-        if flat is None:
+        damping = 0.0 if is_convex else _LEAST_DAMPING
+        linear = self._solve(self.here.model(self._all, 0.0 * self._all, damping, self._safeguard))
+        if linear is None:
             return curved
-        if take_bound:
-            take_bound(near, flat.move)
-        if self._terrain.is_done():
+        if is_convex and self._oracle.take_relaxation(self.here, linear.solution):
             return None
-        if _is_within(near, flat.step) or (take_bound is None and flat.promised < self._gap() / 2):
-            return flat
-        return curved or self._with_curvature(self.here.narrowed(flat.step / 2), flat.step / 2)
+        if self._stays_within(linear.move) or (not is_convex and linear.predicted < self._gap() / 2):
+            return linear
+        return curved or self._curved_step(linear.move / 2)
 
-    def _with_curvature(self, near: Neighbourhood, likely: Floats) -> _Proposal | None:
-        """Curvature stands in for the kinks beyond the edge, as far as the step would cross them."""
-        beyond = 1 / np.maximum(near.crossing(likely), 1e-9)
-        part = np.exp(-1.6 * beyond - 0.3 * beyond**2)  # E[(|t| - beyond)+ ^ 2] for a normal t, very nearly
-        hinged = np.array([piece.is_whole for piece in near.pieces]) & (part < 0.7)
-        return self._solve(near.model(hinged, np.where(hinged, part, 1.0), self._damping, self._guarded))
+    def _stays_within(self, move: Floats) -> bool:
+        return self.here.is_complete and self.here.relative_length(move).max() < _EXACT_LENGTH
 
-    def _edge_step(self, proposal: _Proposal) -> bool:
-        """Returns False if the optimum proves to lie far beyond the edge."""
-        step, trial = proposal.step, self._look(proposal.step)
-        kept = (self.merit(self.here.values) - self.merit(trial.values)) / max(proposal.promised, 1e-300)
-        # A convex function's guard is only a safeguard. A joint step's stands for its true curvature too.
-        lighter = self._guarded / 30 if self._terrain.take_bound else max(self._guarded / 2, 1 / 16)
-        self._guarded = (
-            lighter if kept > 0.9 else min(30 * self._guarded, 1.0) if kept < 0.3 else self._guarded
+    def _curved_step(self, likely_move: Floats) -> _NewtonStep | None:
+        """Each summand keeps the share of its Hessian that such a move would meet beyond the radius.
+
+        If the move changes distances by a standard normal t, and the radius is r in those units, that share
+        is E[(|t| - r)+ ^ 2], which is very nearly exp(-1.6 r - 0.3 r^2).
+        """
+        r = 1 / np.maximum(self.here.relative_length(likely_move), 1e-9)
+        share = np.exp(-1.6 * r - 0.3 * r**2)
+        exact = np.array([summand.is_complete for summand in self.here.summands]) & (share < _MOSTLY_OUTSIDE)
+        return self._solve(
+            self.here.model(exact, np.where(exact, share, 1.0), self._damping, self._safeguard)
         )
-        if (kept < 0.5 or proposal.promised < self._gap()) and not self._terrain.is_done():
-            self._budget = min(2 * self._budget, self._largest_budget)
-            if kept < 0 and proposal.promised > self._gap():
-                trial = self._look(step * _shortening(kept))
-        if self._terrain.take_bound is None:  # each round leaves a small part of what it gained
-            self.arrived = kept > 0.8 and proposal.promised < 3 * self._gap()
-        self._setbacks_left -= kept < 0.1
-        self._likely = step / 2 if kept > 0.8 else step
-        self._move_to(trial)
-        return trial.crossing(step).max() < 3
 
-    def _solve(self, model: LocalModel) -> _Proposal | None:
-        # A step may cross a scenario beyond the edge. Aiming a little inside the limits keeps it feasible.
-        margins = np.zeros(len(model.values))
-        if self._terrain.take_bound and self._penalties.any():
-            margins[model.objectives :] = min(_INSIDE * self._gap() / self._penalties.sum(), 1e-5)
-        aimed, move = replace(model, values=model.values + margins), None
+    def _solve(self, model: LocalModel) -> _NewtonStep | None:
+        back_off = np.zeros(len(model.values))
+        if self._oracle.is_convex and self._penalties.any():
+            affordable = _BACK_OFF_COST * self._gap() / self._penalties.sum()
+            back_off[model.objectives :] = min(affordable, _LARGEST_BACK_OFF)
+        tightened, solution = replace(model, values=model.values + back_off), None
         if not suits_simplex(model):
-            part_of_gain = 0.01 if model.damping else 0.0  # a damped model proves nothing
-            move = interior_point(aimed, self._gap() / 10, self._expected_gain, part_of_gain)
-        if move is None and model.curvatures is None and len(model.hinges) <= _MOST_SIMPLEX_ROWS:
-            move = simplex(aimed)
-        if move is None:
+            part_of_gain = _RELATIVE_ACCURACY if model.damping else 0.0
+            solution = interior_point(
+                tightened, _EXACT_ACCURACY * self._gap(), self._expected_gain, part_of_gain
+            )
+        if solution is None and model.hessians is None and len(model.hinges) <= _MOST_SIMPLEX_ROWS:
+            solution = simplex(tightened)
+        if solution is None:
             return None
-        value, violation = (
-            move.value - float(move.multipliers @ margins),
-            max(move.violation - margins[-1], 0.0),
-        )
-        return self._proposal(model, replace(move, value=value, violation=violation))
+        value = solution.value - float(solution.multipliers @ back_off)
+        violation = max(solution.violation - back_off[-1], 0.0)
+        return self._step(model, replace(solution, value=value, violation=violation), is_exact=True)
 
-    def _proposal(self, model: LocalModel, move: Move) -> _Proposal:
-        """The penalties are first raised above the multipliers, so that the step lowers the merit."""
-        wanted = np.minimum(1.5 * move.multipliers[model.objectives :], 2 * PENALTY)
-        self._penalties = np.clip((self._penalties + wanted) / 2, wanted, 10 * wanted + 1)
-        left = np.clip(model.values[model.objectives :], 0.0, move.violation)
-        promised = self.merit(model.values) - move.value - float(self._penalties @ left)
-        self._expected_gain, step = promised, np.zeros(len(self.here.centre))
-        step[self.here.free] = move.step
-        return _Proposal(step, promised, move)
+    def _after_exact_step(self, step: _NewtonStep, ratio: float) -> None:
+        """The centre always moves, since the trial point's working set has the missed breakpoints."""
+        if step.length == 1:
+            gap, is_convex = self._gap(), self._oracle.is_convex
+            self._exact_steps_left -= 1
+            self._rejections_left -= ratio < _REJECTED_RATIO
+            self._likely_move = step.move / 2 if ratio > GOOD_RATIO else step.move
+            self.converged = not is_convex and ratio > GOOD_RATIO and step.predicted < _LAST_GAIN * gap
+            if ratio > _ACCURATE_RATIO and is_convex:
+                self._safeguard /= _SAFEGUARD_FACTOR
+            elif ratio > _ACCURATE_RATIO:
+                self._safeguard = max(self._safeguard / 2, _LEAST_NONCONVEX_SAFEGUARD)
+            elif ratio < _SAFEGUARD_RATIO:
+                self._safeguard = min(_SAFEGUARD_FACTOR * self._safeguard, 1.0)
+            if ratio < _ENLARGING_RATIO or step.predicted < gap:
+                self._size = min(2 * self._size, self._largest_size)
+            if ratio < 0 and step.predicted > gap:
+                self._backtrack = _shortened(step, ratio)
+                return
+        self.here = self._trial
+        self._is_exact = self.here.relative_length(step.move).max() < _SMOOTHED_LENGTH
 
-    def _look(self, step: Floats) -> Neighbourhood:
-        """The budget of switches is shared out by how many of each piece's such a step crosses."""
-        here, pieces = self.here, self.here.pieces
-        crossing = here.crossing(step)
-        crossed = crossing * [len(piece) / piece.edge.share for piece in pieces] + 1e-9
-        counts = self._budget * (0.35 / len(pieces) + 0.65 * crossed / crossed.sum())
-        require_finite("A Newton step", step, counts)
-        radius, share, found = np.array([(p.edge.radius, p.edge.share, len(p)) for p in pieces]).T
+    # Both phases.
+
+    def _step(self, model: LocalModel, solution: ModelSolution, is_exact: bool) -> _NewtonStep:
+        self._update_penalties(solution.multipliers)
+        violations_left = np.clip(model.values[model.objectives :], 0.0, solution.violation)
+        predicted = self.merit(model.values) - solution.value - float(self._penalties @ violations_left)
+        self._expected_gain, move = predicted, np.zeros(len(self.here.centre))
+        move[self.here.free] = solution.move
+        return _NewtonStep(move, predicted, solution, is_exact)
+
+    def _request(self, move: Floats) -> WorkingSetRequest:
+        """The working sets to ask for after this move."""
+        sets, lengths = [one.working_set for one in self.here.summands], self.here.relative_length(move)
+        radius, share, found = np.array([(one.radius, one.share, len(one)) for one in sets]).T
+        passed = lengths * (found / share) + 1e-9
+        counts = self._size * (_EVEN_SHARE / len(sets) + (1 - _EVEN_SHARE) * passed / passed.sum())
+        require_finite("A Newton step", move, counts)
         counts = np.where(np.isinf(radius), np.maximum(counts, 2 * found), counts).astype(np.int64) + 1
-        # A wide look stays wide only while the steps are long.
-        width = np.where(
-            share < 1, radius * np.clip(0.3 * crossing, 1e-6, 1.0), 1e-6 * np.minimum(radius, 1.0)
-        )
-        reach = radius * share * np.clip(2.5 * counts / np.maximum(found, 1), 2.5, 10.0)
-        v = np.clip(here.centre + step, here.region.lower, here.region.upper)
-        trial = self._terrain.look(v, WorkingSetRequest(counts, np.maximum(width, 1e-300), reach))
-        self.visited.append((v, trial.values))
-        return trial
-
-    def _move_to(self, trial: Neighbourhood) -> None:
-        trial.remember(self.here)
-        self.here = trial
+        sampled_width = radius * np.clip(_SAMPLED_WIDTH * lengths, _TIE_WIDTH, 1.0)
+        width = np.where(share < 1, sampled_width, _TIE_WIDTH * np.minimum(radius, 1.0))
+        radii = np.clip(_LEAST_REACH * counts / np.maximum(found, 1), _LEAST_REACH, _MOST_REACH)
+        return WorkingSetRequest(counts, np.maximum(width, 1e-300), radius * share * radii)
 
     def _gap(self) -> float:
-        return self._terrain.allowed(self.here.values[: self.here.functions.objectives].max())
+        return self._oracle.allowed_gap(self.here.values[: self._objectives].max())
 
 
-def _is_within(near: Neighbourhood, step: Floats) -> bool:
-    """Whether a step stays within the edge, so that the hinges alone are a good model of it."""
-    return all(piece.is_whole for piece in near.pieces) and near.crossing(step).max() < _WITHIN
-
-
-def _shortening(kept: float) -> float:
-    """Where a parabola through a failed step is lowest, as a part of that step."""
-    return float(np.clip(1 / (2 - kept), 0.1, 0.5))
+def _shortened(step: _NewtonStep, ratio: float) -> _NewtonStep:
+    """To the lowest point of the parabola through a failed step."""
+    return replace(
+        step, length=step.length * float(np.clip(1 / (2 - ratio), _LEAST_BACKTRACK, _MOST_BACKTRACK))
+    )

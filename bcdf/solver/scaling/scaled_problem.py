@@ -1,25 +1,24 @@
 """A problem as the steps see it: in the solver's units, with access to its scenarios."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.convex.lp import TOLERANCE
 from bcdf.solver.convex.program import Region
+from bcdf.solver.lp import TOLERANCE
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings, Term
-from bcdf.solver.scaling.rules import scaled_region
+from bcdf.solver.scaling.constraints import FEASIBLE, scaled_region
 from bcdf.solver.scaling.scales import Scales
 
 # In the max form no a_i is more than this times another, in the components' own units. It keeps the LP sound.
-STEEPEST = 1e4
+LARGEST_A_RATIO = 1e4
 # An objective nearer to 0 than this part of its usual size has its gap measured against that part.
-SMALL = 1e-3
-# How far a reported decision may miss a rule or a limit, as a part of its usual size.
-FEASIBLE = 1e-8
+NEAR_ZERO = 1e-3
+_WIDEST_GAP = 1e-4  # the LP's tolerance and the clearance can leave this much
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class ScaledProblem:
 
     @cached_property
     def free(self) -> list[int]:
-        """The terms whose a can turn. Without any, the problem is convex."""
+        """The terms whose a can change its direction. Without any, the problem is convex."""
         return [j for j in self.buffered if self.terms[j].size > 1 and not self.terms[j].equal_a]
 
     @cached_property
@@ -62,7 +61,7 @@ class ScaledProblem:
         return [j for j in self.used if self.terms[j].limit is not None]
 
     @cached_property
-    def goal(self) -> int | None:
+    def buffered_objective(self) -> int | None:
         """The term that is the whole objective, if that is a buffered one."""
         return next((j for j in self.buffered if self.terms[j].limit is None), None)
 
@@ -79,16 +78,15 @@ class ScaledProblem:
 
     def gap_unit(self, value: float) -> float:
         """What a gap is relative to, at this value of the objective."""
-        return max(self.objective_size(value), SMALL * self.objective_unit)
+        return max(self.objective_size(value), NEAR_ZERO * self.objective_unit)
 
     @property
     def widest_gap(self) -> float:
-        """The widest proved gap that counts. The LP's tolerance and the clearance can leave this much."""
-        return max(2 * self.settings.tolerance, 1e-4)
+        """The widest proved gap that counts."""
+        return max(2 * self.settings.tolerance, _WIDEST_GAP)
 
-    @property
-    def highest_z(self) -> float:
-        return -self.problem.clearance
+    def highest_z(self, term: int) -> float:
+        return -self.problem.clearance if self.terms[term].measure == "buffered" else np.inf
 
     def part(self, term: int) -> slice:
         return self.passes.slices[term]
@@ -116,14 +114,16 @@ class ScaledProblem:
         return slopes
 
     def decision(self, v: Floats) -> Floats:
-        rules = self.problem.constraints
-        return np.clip(v[: len(rules.lower)] * self.scales.variables, rules.lower, rules.upper)
+        constraints = self.problem.constraints
+        return np.clip(
+            v[: len(constraints.lower)] * self.scales.variables, constraints.lower, constraints.upper
+        )
 
     def with_a(self, point: Query, term: int, a: Floats, z: float) -> Query:
         """The point with one term's a and z replaced, both scaled to the solver's convention."""
         sizes = a * self.units(term)
         if term in self.free and self.terms[term].form == "max":
-            a = np.minimum(a, STEEPEST * sizes.min() / self.units(term))
+            a = np.minimum(a, LARGEST_A_RATIO * sizes.min() / self.units(term))
         size = sizes.sum() if self.terms[term].form == "sum" else sizes.min()
         new_a, new_z = point.a.copy(), point.z.copy()
         new_a[self.part(term)], new_z[term] = a / size, z / size
@@ -134,12 +134,6 @@ class ScaledProblem:
         for j in range(len(self.terms)):
             point = self.with_a(point, j, point.a[self.part(j)], point.z[j])
         return point
-
-    def only(self, point: Query, terms: Sequence[int]) -> Query:
-        """The query that skips all other terms."""
-        z = np.full(len(self.terms), np.inf)
-        z[list(terms)] = point.z[list(terms)]
-        return Query(point.w, point.a, z)
 
 
 def _ordinary(term: Term, least_probability: float) -> Term:

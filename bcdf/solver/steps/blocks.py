@@ -1,7 +1,11 @@
-"""The exact solve of a bCDF whose affine components each have their own block of the decision.
+"""The global minimum of a bCDF whose affine components each have their own block of the decision.
 
-With u = a_i w on block i, G is convex in (u, a), and the rules on each block stay linear. The pool's cuts are
-linear in these variables too, so the same solver finds the optimum over all a.
+The substitution u_i = a_i w_i on block i is the perspective transformation of Charnes and Cooper (1962):
+
+    minimise    E[sum_i (slope_i @ u_i + constant_i a_i) + 1]+
+    subject to  a_i lower <= rows @ u_i <= a_i upper    for the bounds and rows of block i,    a >= 0
+
+That is convex in (u, a), and the pool's cuts are linear in them, so `minimise` finds the optimum over all a.
 """
 
 from dataclasses import replace
@@ -12,28 +16,28 @@ from scipy.sparse.csgraph import connected_components
 
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.convex.minimise import minimise
-from bcdf.solver.convex.program import ConvexProgram, Functions, Goal, Region
+from bcdf.solver.convex.program import Region, Termination
+from bcdf.solver.convex.restriction import Restriction
 from bcdf.solver.convex.verify import lower_bound
-from bcdf.solver.cuts import Cuts
-from bcdf.solver.scaling.rules import nearest
+from bcdf.solver.scaling.constraints import nearest
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
-from bcdf.solver.steps.risks import FLAT
+from bcdf.solver.steps.buffered import FLAT
 
-_LEAST_A = 1e-9  # w = u / a
+_LEAST_A = 1e-9  # since w = u / a
 
 
 def find_blocks(scaled: ScaledProblem) -> NDArray[np.intp] | None:
     """The component that owns each variable, or None if the problem is not of this kind."""
-    goal, support = scaled.goal, scaled.problem.support
+    term, support = scaled.buffered_objective, scaled.problem.support
     if (
-        goal is None
+        term is None
         or support is None
         or scaled.limited
-        or scaled.free != [goal]
-        or scaled.terms[goal].form != "sum"
+        or scaled.free != [term]
+        or scaled.terms[term].form != "sum"
     ):
         return None
-    uses = support[scaled.part(goal)]
+    uses = support[scaled.part(term)]
     ties = np.vstack([uses, scaled.problem.constraints.matrix != 0]).astype(float)
     groups = connected_components(ties.T @ ties, directed=False)[1]
     owners = np.full(groups.max() + 1, -1)
@@ -48,54 +52,44 @@ def solve_blocks(
     scaled: ScaledProblem, point: Query, value: float, owners: NDArray[np.intp]
 ) -> tuple[Query, float, float]:
     """From a point with G = `value`, return the best point, its value and a lower bound over all a."""
-    goal, count = scaled.goal, len(point.w)
-    assert goal is not None
+    term, count = scaled.buffered_objective, len(point.w)
+    assert term is not None
     unit = max(min(value, 1.0), scaled.scales.least_probability)
-    length = 1 / -point.z[goal] if value < FLAT else 1.0
-    sizes = length / scaled.units(goal)
-    owned = np.eye(len(sizes))[owners]  # (variables, components)
-
-    def query(v: Floats) -> Query:
-        a, z = point.a.copy(), point.z.copy()
-        a[scaled.part(goal)], z[goal] = sizes * v[count:], -1.0
-        return Query(scaled.decision(v[:count] / v[count:][owners]), a, z)
-
-    def price(piece: int, cuts: Cuts) -> Floats:
-        by_u = cuts.slope_along(sizes) * scaled.scales.variables
-        return np.column_stack([by_u, cuts.intercept * sizes, cuts.mass[:, 0]]) / unit
-
-    region = scaled.region
-    rows = np.vstack([region.matrix, np.eye(count)])
-    row_owners = owned[np.abs(rows).argmax(axis=1)]
-    sides = [
-        sign * np.hstack([rows[at], -ends[at, np.newaxis] * row_owners[at]])
-        for sign, ends in (
-            (1, np.append(region.row_lower, region.lower)),
-            (-1, np.append(region.row_upper, region.upper)),
-        )
-        for at in [np.isfinite(ends) & rows.any(axis=1)]
-    ]
-    matrix, width = np.vstack(sides), count + len(sizes)
-    lower = np.append(np.full(count, -np.inf), np.full(len(sizes), _LEAST_A))
-    program = ConvexProgram(
-        Region(lower, np.full(width, np.inf), matrix, np.zeros(len(matrix)), np.full(len(matrix), np.inf)),
-        Functions(np.zeros((1, width)), np.zeros(1), np.ones((1, 1))),
-        (goal,),
-        np.zeros(1),
-        lambda v: scaled.only(query(v), [goal]),
-        price,
+    length = 1 / -point.z[term] if value < FLAT else 1.0
+    components, z = scaled.terms[term].size, point.z.copy()
+    z[term] = -1.0
+    restriction = Restriction(scaled.passes, replace(point, z=z), {term: unit})
+    everywhere = Region.box(np.full(count, -np.inf), np.full(count, np.inf))
+    restriction.vary_w(
+        everywhere, scaled.scales.variables, lambda v: scaled.decision(v[:count] / v[count:][owners])
     )
-    shares = np.maximum(point.a[scaled.part(goal)] * scaled.units(goal), _LEAST_A)
-    start = np.append(point.w / scaled.scales.variables * shares[owners], shares)
-    tolerance = scaled.settings.tolerance / 2
-    solution = minimise(program, scaled.passes, start, Goal(lambda value: tolerance * value))
-    found = query(solution.v)
+    shares = np.maximum(point.a[scaled.part(term)] * scaled.units(term), _LEAST_A)
+    restriction.vary_a(term, np.diag(length / scaled.units(term)), shares, _LEAST_A, np.inf)
+    restriction.start[:count] *= shares[owners]
+    cone = _homogenised(scaled.region, np.eye(components)[owners])
+    restriction.region = replace(
+        restriction.region, matrix=cone, row_lower=np.zeros(len(cone)), row_upper=np.full(len(cone), np.inf)
+    )
+    termination = Termination(lambda value: scaled.settings.tolerance / 2 * value)
+    solution = minimise(restriction.program(), scaled.passes, restriction.start, termination)
+    found = restriction.point(solution.v)
     found = Query(nearest(scaled.problem.constraints, scaled.scales.variables, found.w), found.a, found.z)
     if solution.value * unit < FLAT:
-        point = scaled.with_a(found, goal, found.a[scaled.part(goal)], -1.0)
-    assert solution.bound is not None
+        point = scaled.with_a(found, term, found.a[scaled.part(term)], -1.0)
+    assert solution.certificate is not None
     # The search keeps each a_i above 0 so that it can divide by it. The bound must hold down to 0.
-    evidence = solution.bound.evidence
+    evidence = solution.certificate.evidence
     down_to_zero = replace(evidence.region, lower=np.minimum(evidence.region.lower, 0.0))
     proved = lower_bound(replace(evidence, region=down_to_zero)).value
     return point, solution.value * unit, float(np.clip(proved, 0.0, solution.value)) * unit
+
+
+def _homogenised(region: Region, owned: Floats) -> Floats:
+    """Each finite side of a row or bound, as a row over (u, a) that must not be negative."""
+    rows = np.vstack([region.matrix, np.eye(len(owned))])
+    row_owners, cone = owned[np.abs(rows).argmax(axis=1)], []
+    lower, upper = np.append(region.row_lower, region.lower), np.append(region.row_upper, region.upper)
+    for sign, sides in ((1, lower), (-1, upper)):
+        kept = np.isfinite(sides) & rows.any(axis=1)
+        cone.append(sign * np.hstack([rows[kept], -sides[kept, np.newaxis] * row_owners[kept]]))
+    return np.vstack(cone)

@@ -1,4 +1,4 @@
-"""The last step: evaluate every term at the reported decision, and say what kind of answer it is."""
+"""The last step: evaluate every term at the reported decision afresh, and say what has been proved of it."""
 
 from dataclasses import replace
 
@@ -7,14 +7,15 @@ import numpy as np
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.breakdown import require_finite
-from bcdf.solver.convex.lp import reported
+from bcdf.solver.convex.restriction import only
 from bcdf.solver.evaluate import evaluate_terms
+from bcdf.solver.lp import reported
 from bcdf.solver.problem import Term
-from bcdf.solver.scaling.rules import breaks_rows
-from bcdf.solver.scaling.scaled_problem import FEASIBLE, ScaledProblem
+from bcdf.solver.scaling.constraints import FEASIBLE, breaks_rows
+from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.state import Answer, Candidate, State
 from bcdf.solver.steps.a_step import least_superquantiles
-from bcdf.solver.steps.risks import values_at, without_rounding
+from bcdf.solver.steps.buffered import values_at, without_rounding
 
 ONLY_BOUNDS = (
     "The risk functions were not evaluated exactly at this decision. Each value that is shown is a bound, "
@@ -37,7 +38,7 @@ def evaluate_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
             scaled.passes, point.w, guesses, min(scaled.settings.tolerance, 1e-6) / 10
         ).items():
             # A limit that the search met at its own z stays met, though the clearance may not be its best z.
-            was_met = j != scaled.goal and candidate.status == "feasible"
+            was_met = j != scaled.buffered_objective and candidate.status == "feasible"
             cleaned = without_rounding(scaled, point.w, j, found)
             found = found if was_met and scaled.breaks(j, cleaned.value) else cleaned
             values[j], a[scaled.terms[j].name] = found.value, found.a
@@ -62,7 +63,7 @@ def _answer(
     """Given the values of the buffered terms, it takes the others at the candidate's z."""
     point, problem, values = candidate.point, scaled.problem, dict(buffered)
     others = [j for j in range(len(scaled.terms)) if j not in buffered]
-    cuts = scaled.passes.cuts(scaled.only(point, others)) if others else []
+    cuts = scaled.passes.cuts(only(point, others)) if others else []
     for j in others:
         values[j] = float(cuts[j].moments(point.w)[0, 0])
         if scaled.terms[j].measure == "superquantile":
@@ -72,23 +73,25 @@ def _answer(
     objective = float(problem.cost @ point.w + problem.constant)
     objective += sum(term.weight * values[j] for j, term in enumerate(problem.terms))
     require_finite("A value at the decision", objective, list(values.values()))
-    feasible = _keeps_rules(scaled, point) and not any(scaled.breaks(j, values[j]) for j in scaled.limited)
+    feasible = _meets_constraints(scaled, point) and not any(
+        scaled.breaks(j, values[j]) for j in scaled.limited
+    )
     named = {term.name: values[j] for j, term in enumerate(problem.terms)}
     return Answer(point.w, objective, named, a, feasible, None, candidate.gap, candidate.prices)
 
 
-def _keeps_rules(scaled: ScaledProblem, point: Query) -> bool:
+def _meets_constraints(scaled: ScaledProblem, point: Query) -> bool:
     region = scaled.region
     loose = replace(region, row_lower=region.row_lower - FEASIBLE, row_upper=region.row_upper + FEASIBLE)
     scale = scaled.scales.variables
-    return loose.holds(point.w / scale) and not breaks_rows(scaled.problem.constraints, scale, point.w)
+    return loose.contains(point.w / scale) and not breaks_rows(scaled.problem.constraints, scale, point.w)
 
 
 def _shortfall(term: Term, value: float) -> str:
     return f"{term.name} (the best value found is {term.shown(value):.6g})"
 
 
-def verdict(scaled: ScaledProblem, state: State, candidate: Candidate) -> State:
+def final_state(scaled: ScaledProblem, state: State, candidate: Candidate) -> State:
     """The finished state. It claims only what the candidate proved, and the fresh values bear out."""
     state = replace(state, next_step="done")
     try:
@@ -100,7 +103,7 @@ def verdict(scaled: ScaledProblem, state: State, candidate: Candidate) -> State:
         return _unproved(state, replace(answer, gap=None), "the last evaluation broke down")
     if candidate.status in ("infeasible", "impossible"):
         if answer.feasible:
-            reason = "the limits can be met only on their very edge, too narrowly to optimise. Loosen them"
+            reason = "the limits can be met only just, with no room to optimise. Loosen them"
             return _unproved(state, replace(answer, gap=None), reason)
         return _infeasible(scaled, state, candidate, answer)
     if not answer.feasible:
@@ -119,7 +122,7 @@ def _infeasible(scaled: ScaledProblem, state: State, candidate: Candidate, answe
     limits += " together." if len(named) > 1 else "."
     state = replace(state, status="infeasible", answer=answer)
     if candidate.status == "infeasible" and scaled.free:
-        advice = "The search over a is local, so more starts may find one."
+        advice = "The search is local, so more starts may find one."
         return replace(state, message=f"No decision was found that meets {limits} {advice}")
     if not candidate.verified:
         message = f"No decision was found that meets {limits} That there is none could not be proved."
@@ -129,14 +132,16 @@ def _infeasible(scaled: ScaledProblem, state: State, candidate: Candidate, answe
 
 def _optimum(scaled: ScaledProblem, state: State, candidate: Candidate, answer: Answer) -> State:
     value = answer.objective
-    if scaled.goal is not None and value == 0:  # no probability is lower, and no small change raises it
+    if (
+        scaled.buffered_objective is not None and value == 0
+    ):  # no probability is lower, and no small change raises it
         return _global(state, replace(answer, prices=dict.fromkeys(answer.prices, 0.0)), 0.0)
     if state.proved is not None and value - state.proved <= scaled.settings.tolerance * value:
         return _global(state, answer, max(value - state.proved, 0.0) / value)
     if scaled.free and candidate.verified is not False:
         message = (
-            "A local optimum, so a better decision may exist elsewhere. For the multipliers that the search "
-            f"ended on, it is proved to a relative gap of {answer.gap or 0.0:.1e}."
+            "A local optimum, so a better decision may exist elsewhere. With the present balance between the "
+            f"parts of each joint risk, none is better by over a relative gap of {answer.gap or 0.0:.1e}."
         )
         return replace(state, status="solved", message=message, answer=replace(answer, optimum="local"))
     if scaled.free or candidate.lower is None or candidate.lower == -np.inf:
@@ -144,8 +149,10 @@ def _optimum(scaled: ScaledProblem, state: State, candidate: Candidate, answer: 
             "no bound on the objective passed its check, so it may improve far from here. Bound the variables"
         )
         return _unproved(state, replace(answer, gap=None), reason)
-    size = value if scaled.goal is not None else scaled.objective_size(value)
-    near_zero = scaled.goal is None and abs(value - candidate.lower) >= scaled.settings.tolerance * size
+    size = value if scaled.buffered_objective is not None else scaled.objective_size(value)
+    near_zero = (
+        scaled.buffered_objective is None and abs(value - candidate.lower) >= scaled.settings.tolerance * size
+    )
     unit = scaled.gap_unit(value) if near_zero else size
     gap = (value - candidate.lower) / unit
     if abs(gap) > scaled.widest_gap:  # a value far below its own lower bound is owed to a tolerance

@@ -1,70 +1,82 @@
-"""The joint step: Newton or quasi-Newton in the decision and every a at once.
+"""The joint step: sequential quadratic programming in the decision and every a at once. It is our addition.
 
-Coordinate descent creeps where a and w must move together. This problem is not convex, so the step only
-proposes a point. The w-step that follows makes it feasible and proves its value.
+    minimise over w, a and z   the objective,  or log G of a buffered objective
+    subject to                 log(G_j(a, w) / limit_j) <= 0 for each buffered limit,  and the other limits
+
+Coordinate descent creeps where a and w must move together. This problem is not convex, since g is bilinear in
+a and w. So each cut is replaced by its tangent at the centre, and the step only proposes a point. The w-step
+that follows makes it feasible and proves its value. While the limits are not met, a *restoration* phase
+minimises the largest log(G_j / limit_j) instead.
+
+log G is nearly linear in an exponential tail. In the max form the variables are the widths 1 / a_i: a
+component that must stay out of the tail then gives X_i + width <= 0, a straight line where a_i itself would
+follow a hyperbola. The sum form takes a as it is, since an a_i may be 0.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.breakdown import handing_over
+from bcdf.solver.convex.bundle import BundleMethod
+from bcdf.solver.convex.least_distance import CuttingPlaneModel
+from bcdf.solver.convex.merit import MeritSearch
 from bcdf.solver.convex.program import Functions, Region
-from bcdf.solver.convex.quadratic import Outline
-from bcdf.solver.convex.quasi_newton import Search
+from bcdf.solver.convex.restriction import only
 from bcdf.solver.cuts import Cuts
-from bcdf.solver.newton.neighbourhood import Neighbourhood
-from bcdf.solver.newton.pieces import PieceView, look_around, suits_newton
-from bcdf.solver.newton.search import NewtonSearch, Terrain
-from bcdf.solver.scaling.scaled_problem import SMALL, ScaledProblem
+from bcdf.solver.newton.expansion import Expansion, SummandExpansion, expand_summands, suits_newton
+from bcdf.solver.newton.local_model import ModelSolution
+from bcdf.solver.newton.search import NewtonSearch
+from bcdf.solver.scaling.scaled_problem import NEAR_ZERO, ScaledProblem
 from bcdf.solver.state import Candidate
-from bcdf.solver.steps.risks import LOWEST_Z
+from bcdf.solver.steps.buffered import LOWEST_Z
 
-_FARTHEST = 1e3  # of each variable for a, in units of its start
-_NARROWEST = 100.0  # a width stays above this part of the widest. The a-step goes further where that pays
-_WIDTH_UNIT = 1.5  # of a component's own. It makes log G curve about alike in the widths and the decision
-_SHRINK = 3.0  # the most that one query may narrow a width
-_QUASI_NEWTON_VARIABLES = (
-    300  # up to here it goes on where Newton stopped short. Beyond, it would take too long
-)
-_CUSHION = 1e-4  # G can be 0, and its logarithm is taken
+_LARGEST_VARIABLE = 1e3  # of those for a, in units of its start
+_WIDTH_RATIO = 100.0  # of the widest to the narrowest. The a-step goes further where that pays
+_WIDTH_UNIT = 1.5  # times -z. It makes log G curve about alike in the widths and the decision
+_LEAST_DEPTH = 0.1  # of that -z, so that a z near 0 does not shrink the unit
+_TRUST_RATIO = 3.0  # the most that one step may narrow a width, since 1 / width is far from its tangent
+_LOG_OFFSET = 1e-4  # G can be 0, and its logarithm is taken
+_LEAST_SUMMAND_SIZE = 1e-3
+_RESTORED = -0.1  # a restoration phase ends once each risk is about a tenth inside its limit
 
 
-class _Joint:
-    """Its variables are the scaled decision, then each term's own: its z, or its a with z at -1.
+class _JointProblem:
+    """The oracle of either search. The variables are the scaled decision, then each term's z, or its a."""
 
-    A buffered term enters as log G, which is nearly linear in an exponential tail. The max form takes its a
-    as the widths 1 / a_i: a component that must stay out of the tail then gives X_i + width <= 0, a straight
-    edge where a_i itself would creep along a hyperbola. The sum form takes a as it is, since an a_i may be 0.
-    """
+    is_convex = False
 
-    def __init__(self, scaled: ScaledProblem, point: Query, recovering: bool, goal_level: float) -> None:
+    def __init__(self, scaled: ScaledProblem, point: Query, restoring: bool, objective_level: float) -> None:
         self._scaled, self._point = scaled, point
         buffered_limits = [j for j in scaled.limited if j in scaled.buffered]
-        self._ratios = buffered_limits if recovering else [j for j in [scaled.goal] if j is not None]
+        self._ratios = (
+            buffered_limits if restoring else [j for j in [scaled.buffered_objective] if j is not None]
+        )
         self._limited = [j for j in scaled.limited if j not in self._ratios]
         self.objectives = max(len(self._ratios), 1)
-        self._levels = {j: goal_level if j == scaled.goal else scaled.level(j) for j in scaled.used}
-        self._pieces: dict[bytes, Floats] = {}
+        self._levels = {
+            j: objective_level if j == scaled.buffered_objective else scaled.level(j) for j in scaled.used
+        }
+        self._summands: dict[bytes, Floats] = {}
         self.region, self.start = scaled.region, point.w / scaled.scales.variables
         self._columns: dict[int, slice] = {}
         self._sizes: dict[int, Floats] = {}  # the a of a buffered term where its variables are 1
         self._widths: list[int] = []
         for j in scaled.used:
-            a, depth = point.a[scaled.part(j)], max(-point.z[j], -scaled.highest_z)
+            a, depth = point.a[scaled.part(j)], max(-point.z[j], scaled.problem.clearance)
             if scaled.terms[j].measure == "superquantile":
                 self._add(j, point.z[j : j + 1], -np.inf, np.inf)
             elif j in scaled.free and scaled.terms[j].form == "sum":
                 self._sizes[j] = 1 / depth / scaled.units(j)
-                self._add(j, a * scaled.units(j), 0.0, _FARTHEST)
+                self._add(j, a * scaled.units(j), 0.0, _LARGEST_VARIABLE)
             elif j in scaled.buffered:
-                unit = _WIDTH_UNIT * max(depth, 0.1)
+                unit = _WIDTH_UNIT * max(depth, _LEAST_DEPTH)
                 self._sizes[j] = (1 / scaled.units(j) if j in scaled.free else a) / unit
                 widths = (self._sizes[j] * depth / a)[: None if j in scaled.free else 1]
                 self._widths.append(j)
-                self._add(j, widths, min(widths.min(), widths.max() / _NARROWEST), _FARTHEST)
+                self._add(j, widths, min(widths.min(), widths.max() / _WIDTH_RATIO), _LARGEST_VARIABLE)
 
     def _add(self, term: int, start: Floats, lower: float, upper: float) -> None:
         self._columns[term] = slice(len(self.start), len(self.start) + len(start))
@@ -75,65 +87,69 @@ class _Joint:
         a, z = self._point.a.copy(), self._point.z.copy()
         for j, columns in self._columns.items():
             if j in self._sizes:
-                a[self._scaled.part(j)] = self._sizes[j] * (
-                    1 / v[columns] if j in self._widths else v[columns]
-                )
+                factors = 1 / v[columns] if j in self._widths else v[columns]
+                a[self._scaled.part(j)] = self._sizes[j] * factors
             z[j] = -1.0 if j in self._sizes else v[columns][0]
         return Query(self._scaled.decision(v), a, z)
 
-    def _trusted(self, centre: Floats) -> Region:
+    def _trust_region(self, centre: Floats) -> Region:
         lower = self.region.lower.copy()
         for columns in (self._columns[j] for j in self._widths):
-            lower[columns] = np.maximum(lower[columns], centre[columns] / _SHRINK)
+            lower[columns] = np.maximum(lower[columns], centre[columns] / _TRUST_RATIO)
         return replace(self.region, lower=lower)
 
-    def sample(self, v: Floats) -> tuple[Floats, Floats]:
+    def evaluate(self, v: Floats) -> tuple[Floats, Floats]:
         scaled, query = self._scaled, self.query(v)
-        cuts = scaled.passes.cuts(scaled.only(query, scaled.used))
+        cuts = scaled.passes.cuts(only(query, scaled.used))
         found = [self._tangents(j, cuts[j], query) for j in scaled.used]
-        pieces = self._pieces[v.tobytes()] = np.array([values[0] for values, _ in found])
-        functions = self._functions(v, pieces)
+        summands = self._summands[v.tobytes()] = np.array([values[0] for values, _ in found])
+        functions = self._functions(v, summands)
         slopes = np.array([slopes[0] for _, slopes in found])
-        return functions.at(v, pieces), functions.linear + functions.weights @ slopes
+        return functions.at(v, summands), functions.linear + functions.weights @ slopes
 
-    def outline(self, centre: Floats) -> Outline:
-        """A cut is bilinear in a and w, so each is replaced by its tangent at the centre."""
-        scaled, query, pieces = self._scaled, self.query(centre), self._pieces[centre.tobytes()]
+    def cutting_plane_model(self, centre: Floats) -> CuttingPlaneModel:
+        scaled, query, summands = self._scaled, self.query(centre), self._summands[centre.tobytes()]
         found = [self._tangents(j, scaled.passes.pool.cuts(j), query) for j in scaled.used]
         counts = [len(values) for values, _ in found]
         owners = np.repeat(np.arange(len(found)), counts)
-        functions = self._functions(centre, pieces)
-        # The search wants pieces of size 1, and G / level is far from that while the limits are far away.
-        sizes = np.where(np.isin(scaled.used, scaled.buffered), np.maximum(pieces, 1e-3), 1.0)
-        return Outline(
-            self._trusted(centre),
+        functions = self._functions(centre, summands)
+        # The bundle method wants summands of size 1, and G / level is far from that while the limits are far
+        # away.
+        sizes = np.where(
+            np.isin(scaled.used, scaled.buffered), np.maximum(summands, _LEAST_SUMMAND_SIZE), 1.0
+        )
+        return CuttingPlaneModel(
+            self._trust_region(centre),
             replace(functions, weights=functions.weights * sizes),
             np.vstack([slopes for _, slopes in found]) / sizes[owners, np.newaxis],
-            (pieces[owners] - np.concatenate([values for values, _ in found])) / sizes[owners],
+            (summands[owners] - np.concatenate([values for values, _ in found])) / sizes[owners],
             owners,
-            np.where([j in self._columns for j in scaled.used], pieces / sizes, np.inf),
+            np.where([j in self._columns for j in scaled.used], summands / sizes, np.inf),
             np.concatenate([np.arange(count) for count in counts]) * len(found) + owners,
         )
 
-    def look(self, v: Floats, wanted: WorkingSetRequest | int) -> Neighbourhood:
+    def expand(self, v: Floats, wanted: WorkingSetRequest | int) -> Expansion:
         scaled, query = self._scaled, self.query(v)
 
-        def price(piece: int, cuts: Cuts) -> tuple[Floats, Floats]:
-            return self._tangents(scaled.used[piece], cuts, query)
+        def tangents(summand: int, cuts: Cuts) -> tuple[Floats, Floats]:
+            return self._tangents(scaled.used[summand], cuts, query)
 
-        pieces = look_around(scaled.passes, scaled.only(query, scaled.used), scaled.used, price, wanted)
-        pieces = [
-            replace(piece, guard=self._bend(j, piece, v))
-            for j, piece in zip(scaled.used, pieces, strict=True)
+        summands = expand_summands(scaled.passes, only(query, scaled.used), scaled.used, tangents, wanted)
+        summands = [
+            replace(summand, safeguard=self._convexified_hessian(j, summand, v))
+            for j, summand in zip(scaled.used, summands, strict=True)
         ]
-        functions = self._functions(v, np.array([piece.value for piece in pieces]))
-        return Neighbourhood(v, self._trusted(v), functions, pieces)
+        functions = self._functions(v, np.array([summand.value for summand in summands]))
+        return Expansion(v, self._trust_region(v), functions, summands)
 
-    def _bend(self, term: int, piece: PieceView, v: Floats) -> Floats | None:
+    def take_relaxation(self, here: Expansion, solution: ModelSolution) -> bool:
+        raise AssertionError("A problem that is not convex has no relaxation.")
+
+    def _convexified_hessian(self, term: int, summand: SummandExpansion, v: Floats) -> Floats | None:
         """The curvature of a cut, which is bilinear in a and w, with just enough added to make it convex."""
         if term not in self._sizes:
-            return piece.guard
-        cut = piece.cut
+            return summand.safeguard
+        cut = summand.cut
         scaled, query, columns = self._scaled, self.query(v), self._columns[term]
         a, own = query.a[scaled.part(term)], np.eye(columns.stop - columns.start, len(v), columns.start)
         slopes = np.pad(cut.slope[0] * scaled.scales.variables, ((0, 0), (0, len(v) - len(query.w))))
@@ -152,7 +168,7 @@ class _Joint:
         return rows.T @ rows / self._levels[term]
 
     def _tangents(self, term: int, cuts: Cuts, query: Query) -> tuple[Floats, Floats]:
-        """The value and gradient of each cut on the term's piece, H / level."""
+        """The value and gradient of each cut on the term's summand, H / level."""
         scaled, a = self._scaled, query.a[self._scaled.part(term)]
         moments, mass = cuts.moments(query.w), cuts.tail_mass(scaled.terms[term])
         values, slopes = moments @ a, np.zeros((len(mass), len(self.start)))
@@ -167,50 +183,45 @@ class _Joint:
         level = self._levels[term]
         return (values - query.z[term] * mass) / level, slopes / level
 
-    def _functions(self, v: Floats, pieces: Floats) -> Functions:
-        """With each logarithm replaced by its tangent at `pieces`."""
+    def _functions(self, v: Floats, summands: Floats) -> Functions:
+        """With each logarithm replaced by its tangent at `summands`."""
         scaled, width = self._scaled, len(v)
-        rows = {j: np.zeros(width + len(pieces) + 1) for j in scaled.used}  # over (v, pieces, 1)
-        objective = np.zeros(width + len(pieces) + 1)
+        rows = {j: np.zeros(width + len(summands) + 1) for j in scaled.used}  # over (v, summands, 1)
+        objective = np.zeros(width + len(summands) + 1)
         objective[: len(scaled.problem.cost)] = scaled.problem.cost * scaled.scales.variables
         objective[-1] = scaled.problem.constant
-        for piece, (j, row) in enumerate(rows.items()):
+        for summand, (j, row) in enumerate(rows.items()):
             term = scaled.terms[j]
             if j in scaled.buffered:
-                risk = max(pieces[piece], 0.0) + _CUSHION
-                row[width + piece], row[-1] = 1 / risk, np.log(risk / (1 + _CUSHION)) - pieces[piece] / risk
+                risk = max(summands[summand], 0.0) + _LOG_OFFSET
+                row[width + summand], row[-1] = (
+                    1 / risk,
+                    np.log(risk / (1 + _LOG_OFFSET)) - summands[summand] / risk,
+                )
                 continue
-            row[width + piece], row[-1] = 1.0, -(term.limit or 0.0) / scaled.units(j)[0]
+            row[width + summand], row[-1] = 1.0, -(term.limit or 0.0) / scaled.units(j)[0]
             row[self._columns.get(j, slice(0))] = 1.0
             objective += term.weight * scaled.units(j)[0] * row
         objectives = [rows[j] for j in self._ratios] or [objective / scaled.objective_unit]
         table = np.array(objectives + [rows[j] for j in self._limited])
         return Functions(table[:, :width], table[:, -1], table[:, width:-1], len(objectives))
 
-    def allowed(self, value: float) -> float:
-        return self._scaled.settings.tolerance * (1.0 if self._ratios else max(abs(value), SMALL))
+    def allowed_gap(self, value: float) -> float:
+        return self._scaled.settings.tolerance * (1.0 if self._ratios else max(abs(value), NEAR_ZERO))
 
 
-@dataclass(frozen=True)
-class _Found:
-    v: Floats
-    merit: float
-    before: float  # the merit at the start
-    arrived: bool  # no move promises a gain
-
-
-def _by_newton(joint: _Joint, scenarios: int) -> _Found:
-    search = NewtonSearch(Terrain(joint.look, joint.allowed, scenarios), joint.start, len(joint.start))
-    search.run()
-    merits = [search.merit(values) for _, values in search.visited]
-    return _Found(search.visited[int(np.argmin(merits))][0], min(merits), merits[0], search.arrived)
-
-
-def _by_quasi_newton(joint: _Joint, start: Floats, recovering: bool) -> _Found:
-    search = Search(joint, joint.objectives, start)
-    search.run(joint.allowed, lambda: recovering and search.merit(search.values) < -0.1)
-    before = search.merit(joint.sample(joint.start)[0])
-    return _Found(search.centre, search.merit(search.values), before, search.arrived)
+def _search(scaled: ScaledProblem, joint: _JointProblem, restoring: bool) -> MeritSearch | None:
+    """The first search that runs to its end. Restoration is far from any optimum, where Newton is no help."""
+    if suits_newton(scaled.passes, scaled.used, len(scaled.problem.cost)) and not restoring:
+        with handing_over("The joint step's Newton search"):
+            newton = NewtonSearch(joint, joint.start, len(joint.start), scaled.passes.scenario_count)
+            newton.run(lambda: False)
+            return newton
+    with handing_over("The joint step's bundle method"):
+        bundle = BundleMethod(joint, joint.objectives, joint.start)
+        bundle.run(lambda: restoring and bundle.merit(bundle.values) < _RESTORED)
+        return bundle
+    return None
 
 
 def joint_step(scaled: ScaledProblem, point: Query, start: Candidate | None) -> Query | None:
@@ -218,22 +229,18 @@ def joint_step(scaled: ScaledProblem, point: Query, start: Candidate | None) -> 
 
     From an infeasible `start`, better means nearer to the limits. A warm start has no candidate yet.
     """
-    recovering = start is not None and start.status != "feasible"
-    level = min(start.value, 1.0) if start is not None and not recovering else 1.0
-    joint = _Joint(scaled, point, recovering, level)
-    found = None
-    if suits_newton(scaled.passes, scaled.used, len(point.w)) and not recovering:
-        with handing_over("The joint step's Newton search"):
-            found = _by_newton(joint, scaled.passes.scenario_count)
-    if found is None or (not found.arrived and len(point.w) <= _QUASI_NEWTON_VARIABLES):
-        with handing_over("The joint step's quasi-Newton search"):
-            found = _by_quasi_newton(joint, joint.start if found is None else found.v, recovering)
-    if found is None:
+    restoring = start is not None and start.status != "feasible"
+    level = min(start.value, 1.0) if start is not None and not restoring else 1.0
+    joint = _JointProblem(scaled, point, restoring, level)
+    search = _search(scaled, joint, restoring)
+    if search is None:
         return point
-    if start is not None and found.merit > found.before - joint.allowed(found.merit) / 2:
-        return None if found.arrived and not recovering else point
-    proposal = joint.query(found.v)
-    if not joint.region.holds(found.v) or not all(proposal.a[scaled.part(j)].any() for j in scaled.buffered):
+    merits = [search.merit(values) for _, values in search.iterates]
+    if start is not None and min(merits) > merits[0] - joint.allowed_gap(min(merits)) / 2:
+        return None if search.converged and not restoring else point
+    best = search.iterates[int(np.argmin(merits))][0]
+    proposal = joint.query(best)
+    if not joint.region.contains(best) or not all(proposal.a[scaled.part(j)].any() for j in scaled.buffered):
         return point
     for j in scaled.buffered:
         proposal = scaled.with_a(proposal, j, proposal.a[scaled.part(j)], -1.0)

@@ -1,7 +1,9 @@
-"""A w-step in units that fit its answer. They were measured before it was known, so they may have to change.
+"""Adaptive rescaling: a w-step is repeated until its units fit its answer. It is ours.
 
-Units that are too small show as a claim that fails its check. Units that are too large show at the answer,
-where an outcome or the objective is tiny beside its unit, so that the solver's tolerances say little.
+The first units are measured before the answer is known. Units that are too small show as a certificate that
+fails its check, whose reduced costs say how much larger they must be. Units that are too large show at the
+answer, where an outcome, a row or the objective is tiny beside its unit, so that the tolerances say little.
+Each attempt starts from the last one's point and cuts.
 """
 
 from dataclasses import replace
@@ -10,8 +12,8 @@ import numpy as np
 
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.scaling.balance import Balance
-from bcdf.solver.scaling.rules import breaks_rows, conflict, missed_rows, nearest, polished
+from bcdf.solver.scaling.constraints import breaks_rows, conflict, missed_rows, nearest, refined
+from bcdf.solver.scaling.equilibration import Equilibration
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.scaling.scales import (
     CANCELLED,
@@ -24,12 +26,20 @@ from bcdf.solver.scaling.scales import (
 )
 from bcdf.solver.state import Candidate
 from bcdf.solver.steps.check import evaluate_answer
-from bcdf.solver.steps.starts import with_tails
+from bcdf.solver.steps.starts import with_quantiles
 from bcdf.solver.steps.w_step import w_step
 
-_ATTEMPTS = 12
+_MOST_ATTEMPTS = 12  # at the largest shrinkage each, they cover the range of a float
 _MOST_SHRINKS = 3  # of a proved answer. Where everything is 0 at the answer, no unit ever fits
 _SHRINK = 1e-6  # the most at a time, since an answer shows nothing much smaller than this part of a unit
+# A unit is too large if the answer is below this part of it. Later steps build on a buffered term's unit, and
+# so that must fit more closely, and must not be too small by that factor either.
+_LIMIT_MISFIT, _BUFFERED_MISFIT, _OBJECTIVE_MISFIT = 1e-3, 1e-2, 1e-2
+_CANCELLED_OBJECTIVE = 1e-4  # an objective's unit stays above this part of the terms that cancel in it
+# A row is rounding noise if it is missed by over 1/30 of its terms, and by under 1e-7 of their units; or if
+# its terms are all under 1e-9 of their units. Two units that are far too large can equilibration, so three
+# must agree.
+_NOISY_MISS, _NEGLIGIBLE_MISS, _NEGLIGIBLE_TERMS, _AGREEING_UNITS = 1 / 30, 1e-7, 1e-9, 3
 # A buffered term's unit shrinks to no less than this part of its outcome's terms. The search may miss a row
 # by 1e-12 of its terms, and the margin of 2e-9 of a unit must be more than that can do to the outcome.
 _ABOVE_ROUNDING = 2e-3
@@ -37,25 +47,26 @@ _ABOVE_ROUNDING = 2e-3
 _Attempt = tuple[ScaledProblem, Candidate]
 
 
-def in_fitting_units(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem, Candidate]:
+def w_step_with_rescaling(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem, Candidate]:
     """Take the step, and again in better units until its claim is proved and they fit.
 
     The last proved answer stands, but no claim of infeasibility stands against a feasible decision. With no
     proved answer, the best one is returned as it is.
     """
-    point = with_tails(scaled, scaled.rescaled(point))
+    point = with_quantiles(scaled, scaled.rescaled(point))
     if scaled.problem.scale is not None:  # the model knows its units
         return scaled, w_step(scaled, point, scaled.settings.tolerance)
     attempts: list[_Attempt] = []
     feasible: list[_Attempt] = []
     error, proofs, first_units = None, 0, scaled.scales.variables
-    for _ in range(_ATTEMPTS):
+    for _ in range(_MOST_ATTEMPTS):
         found, error = _attempt(scaled, point)
         point = point if found is None else found.point
-        scales = None if found is None else _showing_broken_rows(scaled, point.w)
+        scales = None if found is None else _units_for_missed_rows(scaled, point.w)
         if scales is None and found is not None:
             attempts.append((scaled, found))
-            feasible += [(scaled, found)] * (found.status == "feasible")
+            if found.status == "feasible":
+                feasible.append((scaled, found))
             proofs += bool(found.verified)
         elif found is not None and not breaks_rows(
             scaled.problem.constraints, scaled.scales.variables, point.w
@@ -68,9 +79,9 @@ def in_fitting_units(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem
         )
         if scales is None:
             break
-        if proofs == 1 and attempts[-1][1] is found and _hid_a_limit(scaled, scales):
+        if proofs == 1 and attempts[-1][1] is found and _unit_hid_a_violation(scaled, scales):
             attempts[-1] = scaled, replace(attempts[-1][1], verified=False, lower=None)
-        scaled, point = _moved(replace(scaled, scales=scales), point)
+        scaled, point = _restart_point(replace(scaled, scales=scales), point)
     if not attempts:
         raise error or NumericalError(
             "No decision that was found meets the linear constraints closely enough."
@@ -110,44 +121,45 @@ def _attempt(scaled: ScaledProblem, point: Query) -> tuple[Candidate | None, Num
         found = w_step(replace(scaled, report=report), point, scaled.settings.tolerance)
     except NumericalError as error:
         return next(iter(reached), None), error
-    w = polished(scaled.problem.constraints, scaled.scales.variables, found.point.w)
+    w = refined(scaled.problem.constraints, scaled.scales.variables, found.point.w)
     return replace(found, point=replace(found.point, w=w)), None
 
 
-def _showing_broken_rows(scaled: ScaledProblem, w: Floats) -> Scales | None:
+def _units_for_missed_rows(scaled: ScaledProblem, w: Floats) -> Scales | None:
     """Smaller units for the variables that hid a row which `w` misses, or None if there is no such row.
 
     A miss that is tiny beside the variables' units is let pass if the row's terms at `w` are about as tiny,
     as where 1e-12 stands for 0, or if no decision can avoid it.
     """
-    rules, scales = scaled.problem.constraints, scaled.scales
-    missed = missed_rows(rules, w)
+    constraints, scales = scaled.problem.constraints, scaled.scales
+    missed = missed_rows(constraints, w)
     if not missed.any():
         return None
-    rows = np.abs(rules.matrix[missed > 0])
+    rows = np.abs(constraints.matrix[missed > 0])
     sizes = np.maximum(rows @ np.abs(w), missed[missed > 0])
     variables = 1 / np.maximum(1 / scales.variables, (rows / sizes[:, np.newaxis]).max(axis=0))
-    # Two units that are far too large can balance each other in a row, so three must agree that it is tiny.
-    agreeing = (rows * scales.variables > 1e7 * missed[missed > 0, np.newaxis]).sum(axis=1)
-    tiny = (sizes < 30 * missed[missed > 0]) & (agreeing >= (rows > 0).sum(axis=1).clip(max=3))
-    # Noise in the coefficients gives terms that nearly cancel, and that are all far below their units.
-    all_tiny = (tiny | ((rows * scales.variables > 1e9 * sizes[:, np.newaxis]).sum(axis=1) >= 3)).all()
-    if not breaks_rows(rules, scales.variables, w) and (all_tiny or conflict(rules, variables)):
+    misses, unit_terms = missed[missed > 0], rows * scales.variables
+    agreeing = (_NEGLIGIBLE_MISS * unit_terms > misses[:, np.newaxis]).sum(axis=1)
+    enough = np.minimum((rows > 0).sum(axis=1), _AGREEING_UNITS)
+    noisy_side = (misses > _NOISY_MISS * sizes) & (agreeing >= enough)
+    noisy_terms = (_NEGLIGIBLE_TERMS * unit_terms > sizes[:, np.newaxis]).sum(axis=1) >= _AGREEING_UNITS
+    is_noise = (noisy_side | noisy_terms).all()
+    if not breaks_rows(constraints, scales.variables, w) and (is_noise or conflict(constraints, variables)):
         return None
     return replace(scales, variables=variables)
 
 
-def _hid_a_limit(scaled: ScaledProblem, better: Scales) -> bool:
+def _unit_hid_a_violation(scaled: ScaledProblem, better: Scales) -> bool:
     """Whether a limit's unit was so large that an answer which met it within the tolerance says nothing."""
     change = better.components / scaled.scales.components
     return any(change[scaled.part(j)].min() < 10 * _SHRINK for j in scaled.limited)
 
 
-def _moved(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem, Query]:
-    """The point as a start in the new units, in which it may no longer meet the rules closely enough."""
+def _restart_point(scaled: ScaledProblem, point: Query) -> tuple[ScaledProblem, Query]:
+    """The point as a start in the new units, in which it may no longer meet the rows closely enough."""
     w = nearest(scaled.problem.constraints, scaled.scales.variables, point.w)
     z = np.where([term.measure == "mean" for term in scaled.terms], point.z, np.nan)
-    return scaled, with_tails(scaled, scaled.rescaled(Query(w, point.a, z)))
+    return scaled, with_quantiles(scaled, scaled.rescaled(Query(w, point.a, z)))
 
 
 def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats) -> Scales | None:
@@ -172,24 +184,25 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
     units = np.where(vanished, np.where(reach > 0, reach, old.components), units)
     objective = _objective_size(scaled, found, np.where(vanished, 0.0, sizes))
     too_large = objective is not None or _too_large(scaled, units / old.components)
-    # Later steps build on a buffered term's unit, so it must not be too small either.
-    too_small = bool(scaled.buffered) and (units > 100 * old.components).any()
+    too_small = bool(scaled.buffered) and (_BUFFERED_MISFIT * units > old.components).any()
     if found.verified and not too_large and not too_small:
         return None
 
-    balance = Balance.of(problem.constraints)
+    equilibration = Equilibration.of(problem.constraints)
     if problem.terms:
         here = measure_slopes(problem, scaled.passes, w, units)
         slopes = np.maximum(slopes, here) if problem.known_convex else here
     if found.moves is not None and not too_large:
-        grown = np.where(found.moves > 10 * old.variables, np.minimum(found.moves, balance.span), 0.0)
+        grown = np.where(found.moves > 10 * old.variables, np.minimum(found.moves, equilibration.ranges), 0.0)
         least = np.maximum(grown, old.variables)
         units = np.maximum(units, (slopes * least).max(axis=1, initial=0.0) / 100)
-        variables = np.maximum(variable_scales(problem, balance, w, slopes, units), least)
+        variables = np.maximum(variable_scales(problem, equilibration, w, slopes, units), least)
         # The variables that share its rows must be able to follow one that grows.
-        variables = balance.lifted(variables, np.where(slopes.any(axis=0), variables, balance.span))
+        variables = equilibration.with_small_raised(
+            variables, np.where(slopes.any(axis=0), variables, equilibration.ranges)
+        )
     else:
-        variables = variable_scales(problem, balance, w, slopes, units)
+        variables = variable_scales(problem, equilibration, w, slopes, units)
     if objective is not None:
         variables = variables / np.maximum(np.abs(problem.cost) * variables / (10 * objective), 1.0)
     new = replace(scaled, scales=Scales(variables, units, old.least_probability, objective))
@@ -202,14 +215,14 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
 def _too_large(scaled: ScaledProblem, change: Floats) -> bool:
     """Whether a limit's tolerance, or a buffered term's clearance, is large beside its outcome."""
     return any(
-        change[scaled.part(j)].min() < (0.01 if j in scaled.buffered else 1e-3)
+        change[scaled.part(j)].min() < (_BUFFERED_MISFIT if j in scaled.buffered else _LIMIT_MISFIT)
         for j in {*scaled.buffered, *scaled.limited}
     )
 
 
 def _objective_size(scaled: ScaledProblem, found: Candidate, sizes: Floats) -> float | None:
     """The objective's size at the answer, if its gap is small only beside a unit that is far larger."""
-    if scaled.goal is not None or found.status != "feasible":
+    if scaled.buffered_objective is not None or found.status != "feasible":
         return None
     problem, unit, value = scaled.problem, scaled.objective_unit, scaled.objective_size(found.value)
     lower = -np.inf if found.lower is None else found.lower
@@ -218,6 +231,6 @@ def _objective_size(scaled: ScaledProblem, found: Candidate, sizes: Floats) -> f
     costs = np.abs(problem.cost) @ np.abs(found.point.w)
     risks = sum(term.weight * sizes[scaled.part(j)][0] for j, term in enumerate(scaled.terms))
     if value < abs(found.value):  # the user's constant cancels some of that
-        risks *= max(value / abs(found.value), 1e-4)
-    size = max(value, risks, 1e-4 * costs, _SHRINK * unit)
-    return float(size) if size < unit / 100 and (costs or risks or not scaled.terms) else None
+        risks *= max(value / abs(found.value), _CANCELLED_OBJECTIVE)
+    size = max(value, risks, _CANCELLED_OBJECTIVE * costs, _SHRINK * unit)
+    return float(size) if size < _OBJECTIVE_MISFIT * unit and (costs or risks or not scaled.terms) else None

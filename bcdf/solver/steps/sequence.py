@@ -1,7 +1,9 @@
-"""What each step of the descent does to its state, and which step comes next.
+"""The order of the steps of block coordinate descent, and what each does to the state.
+
+    start -> [scan] -> w-step -> a-step -> [joint] -> w-step -> ... -> [next start] -> [blocks] -> check
 
 In the paper's Algorithms 1 and 2, `_start` is Step 1, `_w_step` is Steps 2 and 4, `_a_step` is Steps 3 and 5,
-and `_gained` is the test of Step 6. The scan, the joint step, the blocks and the check are additions.
+and `_gained` is the test of Step 6. The steps in brackets and the check are ours.
 """
 
 from collections.abc import Callable
@@ -12,19 +14,30 @@ import numpy as np
 from bcdf.risk.aggregate import Query
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings
-from bcdf.solver.scaling.scaled_problem import SMALL, ScaledProblem
+from bcdf.solver.scaling.scaled_problem import NEAR_ZERO, ScaledProblem
+from bcdf.solver.scaling.scales import first_decision
 from bcdf.solver.state import Candidate, State, Step
 from bcdf.solver.steps import starts
-from bcdf.solver.steps.a_step import a_step, harden
+from bcdf.solver.steps.a_step import a_step, extrapolate_a
 from bcdf.solver.steps.blocks import find_blocks, solve_blocks
-from bcdf.solver.steps.check import verdict
-from bcdf.solver.steps.first_decision import first_decision
+from bcdf.solver.steps.buffered import FLAT, values_at
+from bcdf.solver.steps.check import final_state
 from bcdf.solver.steps.joint import joint_step
-from bcdf.solver.steps.rescale import in_fitting_units
-from bcdf.solver.steps.risks import FLAT, values_at
+from bcdf.solver.steps.rescale import w_step_with_rescaling
 from bcdf.solver.steps.w_step import w_step
 
-Slacks = dict[str, float]
+Slacks = dict[str, float]  # of each buffered limit, in percent of it
+
+_LEAST_INFEASIBLE_GAIN = 1e-4  # relative. A descent that nears its limits more slowly will not reach them
+_STEP_NAMES = {
+    "start": "The start",
+    "scan": "The search for starting points",
+    "w-step": "A search for the decision",
+    "a-step": "An update of the components' multipliers",
+    "joint": "A search for the decision and the multipliers",
+    "blocks": "The search for a global optimum",
+    "check": "The last evaluation",
+}
 
 
 def take(
@@ -51,7 +64,7 @@ def after_failure(settings: Settings, state: State, reason: str, found: Candidat
 
     `found` is the best feasible point of the step that failed. It has no proof.
     """
-    warned = replace(state, warnings=(*state.warnings, f"A {state.next_step} failed. {reason}"))
+    warned = replace(state, warnings=(*state.warnings, f"{_STEP_NAMES[state.next_step]} failed. {reason}"))
     after = (
         replace(warned, next_step="w-step") if state.next_step == "scan" else _next_start(settings, warned)
     )
@@ -71,7 +84,9 @@ def _start(problem: Problem, settings: Settings, state: State, passes: Passes) -
         return replace(state, next_step="done", status="infeasible", verified="infeasible", message=message)
     scaled = ScaledProblem(problem, settings, scales, passes)
     point = starts.first_point(scaled, w, state.warm)
-    point = starts.with_tails(scaled, starts.from_small_part(scaled, point) if state.warm is None else point)
+    point = starts.with_quantiles(
+        scaled, starts.from_subsample(scaled, point) if state.warm is None else point
+    )
     state = replace(state, scales=scaled.scales, start=state.start + 1, iteration=1, proposal=point)
     if state.warm is not None:
         return replace(state, next_step="joint" if scaled.free and settings.accelerate else "w-step")
@@ -92,13 +107,13 @@ def _w_step(scaled: ScaledProblem, state: State) -> State:
     tolerance, before = scaled.settings.tolerance, state.current if state.iteration > 1 else None
     if before is None:
         assert state.proposal is not None
-        scaled, found = in_fitting_units(scaled, state.proposal)
+        scaled, found = w_step_with_rescaling(scaled, state.proposal)
     else:
         found = w_step(scaled, state.proposal or before.point, tolerance)
         if state.proposal is not None and found.status != "unbounded" and found.rank > before.rank:
             found = w_step(scaled, before.point, tolerance)  # the joint step did not help
         if found.status == "feasible" and not found.verified:
-            scaled, found = in_fitting_units(scaled, found.point)
+            scaled, found = w_step_with_rescaling(scaled, found.point)
     state = replace(state, scales=scaled.scales, proposal=None, current=replace(found, start=state.start))
     if found.status == "unbounded":
         return replace(state, next_step="check", best=state.current, queue=())
@@ -113,33 +128,34 @@ def _a_step(scaled: ScaledProblem, state: State) -> State:
     settings = scaled.settings
     assert state.current is not None
     current = a_step(scaled, state.current)
-    harder = (
-        harden(scaled, current.point)
-        if settings.accelerate and _follows_joint(state, state.iteration)
-        else None
-    )
-    state = replace(state, current=replace(current, point=harder or current.point))
-    # Components can take turns at being hardened for ever, so it earns one w-step in which to gain.
-    was_hardened = len(state.log) > 1 and state.log[-2].step == "a-step" and state.iteration > 1
-    promising = harder is not None and current.status == "feasible" and not was_hardened
+    may_extrapolate = settings.accelerate and _follows_joint(state, state.iteration)
+    extrapolated = extrapolate_a(scaled, current.point) if may_extrapolate else None
+    state = replace(state, current=replace(current, point=extrapolated or current.point))
+    # Components can take turns at being extrapolated for ever, so that earns one w-step in which to gain.
+    was_extrapolated = len(state.log) > 1 and state.log[-2].step == "a-step" and state.iteration > 1
+    promising = extrapolated is not None and current.status == "feasible" and not was_extrapolated
     if not promising and not _gained(scaled, state.previous, current):
         return _after_start(scaled, state)
     if state.iteration >= settings.max_iterations:
         warning = f"Start {state.start} was still improving after {state.iteration} iterations."
         state = replace(state, warnings=(*state.warnings, warning), exhausted=(*state.exhausted, state.start))
         return _after_start(scaled, state)
-    following: Step = "joint" if settings.accelerate and harder is None else "w-step"
+    following: Step = "joint" if settings.accelerate and extrapolated is None else "w-step"
     return replace(state, next_step=following, iteration=state.iteration + 1, previous=state.current)
 
 
 def _gained(scaled: ScaledProblem, before: Candidate | None, after: Candidate) -> bool:
-    if after.status == "feasible" and scaled.goal is not None and after.value == 0:
+    if after.status == "feasible" and scaled.buffered_objective is not None and after.value == 0:
         return False
     if before is None or before.status != after.status:
         return before is None or after.status == "feasible"
     if after.status != "feasible":
-        return after.value < before.value * (1 - 1e-4) or after.value < 1 <= before.value
-    size = after.value if scaled.goal is not None else max(abs(after.value), SMALL * scaled.objective_unit)
+        return after.value < before.value * (1 - _LEAST_INFEASIBLE_GAIN) or after.value < 1 <= before.value
+    size = (
+        after.value
+        if scaled.buffered_objective is not None
+        else max(abs(after.value), NEAR_ZERO * scaled.objective_unit)
+    )
     return before.value - after.value > scaled.settings.tolerance * size
 
 
@@ -155,10 +171,10 @@ def _joint(scaled: ScaledProblem, state: State) -> State:
 
 
 def _a_step_was_idle(scaled: ScaledProblem, state: State) -> bool:
-    """Whether the last a-step, with the slack that it made valued at the master's prices, gained nothing."""
+    """Whether the last a-step, with the slack that it made valued at the shadow prices, gained nothing."""
     assert state.current is not None
     (before, after), prices = state.log[-2:], state.current.prices
-    if before.objective is None or (scaled.goal is not None and before.objective >= FLAT):
+    if before.objective is None or (scaled.buffered_objective is not None and before.objective >= FLAT):
         return False
     gain = before.objective - state.current.value
     for j in set(scaled.limited) & set(scaled.buffered):
@@ -176,7 +192,7 @@ def _follows_joint(state: State, iteration: int) -> bool:
 
 def _after_start(scaled: ScaledProblem, state: State) -> State:
     assert state.current is not None
-    if scaled.goal is not None and state.current.rank == (False, 0.0):
+    if scaled.buffered_objective is not None and state.current.rank == (False, 0.0):
         return _next_start(scaled.settings, replace(state, queue=()))
     after = _next_start(scaled.settings, state)
     if state.proved is None and scaled.settings.starts != 1 and find_blocks(scaled) is not None:
@@ -210,9 +226,8 @@ def _blocks(scaled: ScaledProblem, state: State) -> State:
     assert owners is not None
     assert best is not None
     point, value, unit = best.point, best.value, np.inf
-    while (
-        scaled.scales.least_probability / 2 < value < unit / 10
-    ):  # each round works in units of the last value
+    # Each round works in units of the last value.
+    while scaled.scales.least_probability / 2 < value < unit / 10:
         unit = value
         point, value, lower = solve_blocks(scaled, point, value, owners)
     state = replace(state, proved=lower)
@@ -229,7 +244,7 @@ def _check(scaled: ScaledProblem, state: State) -> State:
         return _next_start(
             scaled.settings, replace(state, queue=(state.best.point,), best=None, current=None)
         )
-    after = verdict(scaled, state, replace(state.best, point=scaled.rescaled(state.best.point)))
+    after = final_state(scaled, state, replace(state.best, point=scaled.rescaled(state.best.point)))
     if after.status == "solved" and after.answer is not None and state.best.start in state.exhausted:
         message = "Stopped at the iteration limit. The decision is feasible, and may not be optimal."
         return replace(after, status="limit", message=message, answer=replace(after.answer, optimum=None))

@@ -1,7 +1,14 @@
-"""The w-step: the best decision for the present a, with a proved gap.
+"""The w-step: the best decision for the present a, with a proved gap. It is Steps 2 and 4 of the paper.
 
-This is Steps 2 and 4 of the paper's Algorithm 1 if the objective is a buffered probability, and of its
-Algorithm 2 otherwise.
+Under Algorithm 2 it is one solve of the program in `w_program`. Under Algorithm 1 the objective is a buffered
+probability, which is a ratio of a convex to a linear function:
+
+    minimise over w and z < 0   H(w, z) / -z
+
+Dinkelbach's iteration (1967) solves that. Given the probability p of the present decision, it minimises
+z + H / p, which is the superquantile at p. A negative value means that the new decision has a lower
+probability, which becomes the next p. For several ratios it minimises the largest (Crouzeix, Ferland and
+Schaible, 1985), which gives the decision that comes closest to limits that cannot be met.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,21 +19,26 @@ import numpy as np
 
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.convex.lp import TOLERANCE
-from bcdf.solver.convex.minimise import Solution, minimise, prove_from_cuts
-from bcdf.solver.convex.mixture import Incumbent
-from bcdf.solver.convex.program import Goal
-from bcdf.solver.convex.proof import Proof, unseen_moves
+from bcdf.solver.convex.certificate import Certificate, unit_growth
+from bcdf.solver.convex.minimise import Solution, certify_from_pool, minimise
+from bcdf.solver.convex.program import Incumbent, Termination
 from bcdf.solver.convex.verify import ROUNDING
-from bcdf.solver.scaling.rules import polished, row_sizes
-from bcdf.solver.scaling.scaled_problem import SMALL, ScaledProblem
+from bcdf.solver.lp import TOLERANCE
+from bcdf.solver.scaling.constraints import refined, row_sizes
+from bcdf.solver.scaling.scaled_problem import NEAR_ZERO, ScaledProblem
 from bcdf.solver.state import Candidate
-from bcdf.solver.steps.risks import FLAT, least_risks, values_at
+from bcdf.solver.steps.buffered import FLAT, least_risks, values_at
+from bcdf.solver.steps.w_certificate import has_ray, proved_objective, proved_violation
 from bcdf.solver.steps.w_program import WProgram
-from bcdf.solver.steps.w_proof import has_ray, proved_objective, proved_violation
 
 _SHALLOW = 1e-3  # a z this near to 0, in the outcome's units, magnifies the LP's tolerance to the usual gap
-_LAST_BITS = 1e-15
+_LAST_BITS = 1e-15  # the part of its terms by which a decision may then miss a row
+_CLOSEST_TOLERANCE = 1e-5  # of the decision that comes closest to the limits, which claims no optimum
+_MOST_DINKELBACH_ROUNDS = 200  # convergence is superlinear, so this only guards against a cycle
+_EARLY_ROUND_GAP = 0.05  # of a round's own gain. Only the last round must be solved closely
+_LARGE_GAIN = -10.0  # a superquantile this low ends a round, whose program may be unbounded
+_LEAST_UNIT_GROWTH = 10  # less is not worth another attempt
+_GAP_FOR_BOUND = 0.9  # of the tolerance. The rest is left for rounding
 
 
 def w_step(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool = True) -> Candidate:
@@ -49,9 +61,9 @@ def w_step(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool = 
 
 
 def _best_decision(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool) -> Candidate:
-    if scaled.goal is None:
+    if scaled.buffered_objective is None:
         return _least_objective(scaled, point, tolerance)
-    return _least_ratio(scaled, point, {scaled.goal: 1.0}, scaled.limited, tolerance, prove)
+    return _least_ratio(scaled, point, {scaled.buffered_objective: 1.0}, scaled.limited, tolerance, prove)
 
 
 def _without_margin(scaled: ScaledProblem, point: Query, tolerance: float, prove: bool) -> Candidate | None:
@@ -69,7 +81,7 @@ def _without_margin(scaled: ScaledProblem, point: Query, tolerance: float, prove
         return None
     terms = [j for j in scaled.limited if j in scaled.buffered]
     if _is_shallow(found.point, terms):
-        found = replace(found, point=_on_the_rules(scaled, found.point))
+        found = replace(found, point=_onto_the_constraints(scaled, found.point))
     risks = values_at(scaled, found.point, terms)
     return None if any(scaled.breaks(j, risk) for j, risk in risks.items()) else found
 
@@ -84,7 +96,9 @@ def _closest(scaled: ScaledProblem, found: Candidate, tolerance: float) -> Candi
         if convex == scaled.limited:
             return replace(closest, verified=found.verified, moves=found.moves)
     limits = {j: scaled.level(j) for j in scaled.limited if j not in convex}
-    closest = _least_ratio(scaled, found.point, limits, convex, max(tolerance, 1e-5), prove=False)
+    closest = _least_ratio(
+        scaled, found.point, limits, convex, max(tolerance, _CLOSEST_TOLERANCE), prove=False
+    )
     return replace(closest, status="infeasible", verified=found.verified, moves=found.moves)
 
 
@@ -98,14 +112,14 @@ def _least_objective(scaled: ScaledProblem, point: Query, tolerance: float) -> C
     def report(best: Incumbent, lower: float) -> None:
         scaled.report(program.point(best.v), best.value * unit, gap(best.value, lower))
 
-    goal = Goal(lambda value: tolerance * scaled.gap_unit(value * unit) / unit, report=report)
-    solution = minimise(program.program, scaled.passes, program.start, goal)
+    termination = Termination(lambda value: tolerance * scaled.gap_unit(value * unit) / unit, report=report)
+    solution = minimise(program.convex, scaled.passes, program.start, termination)
     if solution.status == "infeasible":
-        return _unmet(scaled, program, solution, solution.value)
+        return _infeasible(scaled, program, solution, solution.value)
     if solution.status == "unbounded" and has_ray(scaled, program, solution.v - program.start):
-        assert solution.inside is not None
-        return Candidate("unbounded", program.point(solution.inside), solution.value, verified=True)
-    found, lower = program.point(solution.v), proved_objective(scaled, program, solution.bound)
+        assert solution.first_feasible is not None
+        return Candidate("unbounded", program.point(solution.first_feasible), solution.value, verified=True)
+    found, lower = program.point(solution.v), proved_objective(scaled, program, solution.certificate)
     proved = gap(solution.value, lower)
     verified = bool(proved is not None and proved <= max(scaled.widest_gap, 2 * tolerance))
     return Candidate(
@@ -113,35 +127,36 @@ def _least_objective(scaled: ScaledProblem, point: Query, tolerance: float) -> C
         found,
         solution.value * unit,
         proved,
-        _prices(scaled, found, solution.bound, scaled.limited, unit),
+        _shadow_prices(scaled, found, solution.certificate, scaled.limited, unit),
         verified=verified,
         lower=lower * unit,
-        moves=None if verified else _moves(scaled, program, solution),
+        moves=None if verified else _larger_units(scaled, program, solution),
     )
 
 
-def _unmet(scaled: ScaledProblem, program: WProgram, solution: Solution, value: float) -> Candidate:
+def _infeasible(scaled: ScaledProblem, program: WProgram, solution: Solution, value: float) -> Candidate:
     """The candidate of a search that found no decision within the limits. Its bound is on their violation."""
-    lower = proved_violation(scaled, program, solution.bound)
+    lower = proved_violation(scaled, program, solution.certificate)
     verified = lower > 0
-    moves = None if verified else _moves(scaled, program, solution)
+    moves = None if verified else _larger_units(scaled, program, solution)
     return Candidate(
         "infeasible", program.point(solution.v), value, verified=verified, lower=lower, moves=moves
     )
 
 
-def _moves(scaled: ScaledProblem, program: WProgram, solution: Solution) -> Floats | None:
-    """Larger units for the variables that went far, or whose gains were too small for the master to see."""
-    if solution.bound is None:
+def _larger_units(scaled: ScaledProblem, program: WProgram, solution: Solution) -> Floats | None:
+    """Larger units for the variables that moved far, or whose gains were too small for the master to see."""
+    if solution.certificate is None:
         return None
-    optimum, scale = solution.bound.optimum, scaled.scales.variables
-    went = np.abs((optimum.v if optimum.boxed else solution.v) - program.start)
-    if optimum.boxed:  # a variable that gains nothing at a wall of the box only happens to lie there
-        went = np.maximum(
-            np.abs(solution.v - program.start), went * (solution.bound.checked.leftover[: len(went)] != 0)
+    optimum, scale = solution.certificate.optimum, scaled.scales.variables
+    moved = np.abs((optimum.v if optimum.boxed else solution.v) - program.start)
+    if optimum.boxed:  # a variable that gains nothing on the artificial box only happens to lie there
+        moved = np.maximum(
+            np.abs(solution.v - program.start),
+            moved * (solution.certificate.checked.reduced_costs[: len(moved)] != 0),
         )
-    growth = np.maximum(went[: len(scale)], unseen_moves(solution.bound.checked)[: len(scale)])
-    return scale * growth if growth.max() > 10 else None
+    growth = np.maximum(moved[: len(scale)], unit_growth(solution.certificate.checked)[: len(scale)])
+    return scale * growth if growth.max() > _LEAST_UNIT_GROWTH else None
 
 
 def _least_ratio(
@@ -152,42 +167,41 @@ def _least_ratio(
     tolerance: float,
     prove: bool,
 ) -> Candidate:
-    """Minimise the largest bPOE / limit, by Dinkelbach's iteration.
-
-    By (2), a decision with a lower ratio exists exactly when the superquantiles at the present ratio can all
-    be made negative. So minimise them, take the ratio of that decision, and repeat.
-    """
+    """Minimise the largest buffered probability over its entry in `limits`, by Dinkelbach's iteration."""
     terms = list(limits)
     point, risks = _risks_at(scaled, point, terms, tolerance)
     best = None if limited else Candidate("feasible", point, max(risks[j] / limits[j] for j in terms))
-    for _ in range(200):
+    for _ in range(_MOST_DINKELBACH_ROUNDS):
         ratio = max(risks[j] / limits[j] for j in terms)
         levels = {
             j: float(np.clip(ratio * limits[j], scaled.scales.least_probability / 2, 1.0)) for j in terms
         }
         # A superquantile falls by about this much for each relative fall in the probability.
-        depth = float(np.clip(-point.z[terms].max(), 1e-3, 1.0))
+        depth = float(np.clip(-point.z[terms].max(), _SHALLOW, 1.0))
         program = WProgram(scaled, point, limited, levels)
-        goal = Goal(partial(_dinkelbach_gap, tolerance * depth / 2), enough=-10.0)
-        solution = minimise(program.program, scaled.passes, program.start, goal)
+        termination = Termination(partial(_dinkelbach_gap, tolerance * depth / 2), target=_LARGE_GAIN)
+        solution = minimise(program.convex, scaled.passes, program.start, termination)
         if solution.status == "infeasible":
-            return _unmet(scaled, program, solution, np.inf)
+            return _infeasible(scaled, program, solution, np.inf)
         point, risks = _risks_at(scaled, program.point(solution.v), terms, tolerance)
         value = max(risks[j] / limits[j] for j in terms)
         stalled = best is not None and value >= best.value * (1 - tolerance / 100 - _rounding(point, terms))
-        arrived = -solution.lower <= tolerance * depth and (
+        converged = -solution.lower <= tolerance * depth and (
             value <= ratio * (1 + tolerance / 2) or max(risks.values()) >= FLAT
         )
         if best is None or value < best.value * (1 - _rounding(point, terms)):
             best = Candidate("feasible", point, value)
-            if scaled.goal in limits:
+            if scaled.buffered_objective in limits:
                 scaled.report(point, min(value, 1.0), None)
-        if not (arrived or stalled or value == 0):
+        if not (converged or stalled or value == 0):
             continue
-        # At 0 and at 1 a probability stays where it is when a rule moves a little, so every price is 0.
+        # At 0 and at 1 a probability stays where it is when a constraint moves a little, so every shadow
+        # price is 0.
         slope = ratio / -float(best.point.z[terms].max()) if 0 < best.value < FLAT else 0.0
-        prices = _prices(scaled, best.point, solution.bound, limited, slope)
-        best = replace(best, prices=prices, blamed=_blamed(scaled, solution, [*terms, *limited]))
+        prices = _shadow_prices(scaled, best.point, solution.certificate, limited, slope)
+        best = replace(
+            best, prices=prices, blamed=_limits_in_certificate(scaled, solution, [*terms, *limited])
+        )
         if best.value == 0:  # no probability is lower
             return replace(best, gap=0.0, verified=True, lower=0.0)
         if not prove:
@@ -210,21 +224,23 @@ def _risks_at(
     found, risks = least_risks(scaled, point, terms, tolerance / 10, keep_a=True)
     if not _is_shallow(found, terms):
         return found, risks
-    return least_risks(scaled, _on_the_rules(scaled, point), terms, tolerance / 10, keep_a=True)
+    projected = _onto_the_constraints(scaled, point)
+    if np.array_equal(projected.w, point.w):
+        return found, risks
+    return least_risks(scaled, projected, terms, tolerance / 10, keep_a=True)
 
 
 def _is_shallow(point: Query, terms: Sequence[int]) -> bool:
-    """Whether a probability may owe its value to a rule that is missed within the LP's tolerance.
+    """Whether a probability may owe its value to a row that is missed within the LP's tolerance.
 
     It changes by the change in the outcome over -z, so that happens where z is near 0.
     """
     return bool(-point.z[list(terms)].max() < _SHALLOW)
 
 
-def _on_the_rules(scaled: ScaledProblem, point: Query) -> Query:
-    return replace(
-        point, w=polished(scaled.problem.constraints, scaled.scales.variables, point.w, _LAST_BITS)
-    )
+def _onto_the_constraints(scaled: ScaledProblem, point: Query) -> Query:
+    w = refined(scaled.problem.constraints, scaled.scales.variables, point.w, _LAST_BITS)
+    return replace(point, w=w)
 
 
 def _rounding(point: Query, terms: Sequence[int]) -> float:
@@ -236,9 +252,8 @@ def _rounding(point: Query, terms: Sequence[int]) -> float:
     return ROUNDING / max(-float(point.z[terms].max()), 2 * ROUNDING)
 
 
-def _dinkelbach_gap(proof: float, value: float) -> float:
-    """A loose solve is enough while a much better decision exists. Only the last one is close."""
-    return max(proof, -0.05 * value)
+def _dinkelbach_gap(last_gap: float, value: float) -> float:
+    return max(last_gap, -_EARLY_ROUND_GAP * value)
 
 
 def _prove_probability(
@@ -249,21 +264,26 @@ def _prove_probability(
     If z + H / p is nowhere negative, then H / -z is nowhere below p, and so no bPOE is. That is proved for a
     p just below the candidate's value, and the cuts that are in the pool usually suffice.
     """
-    assert scaled.goal is not None
-    value, depth, better = min(best.value, 1.0), -float(best.point.z[scaled.goal]), None
-    visible = 10 * TOLERANCE / float(np.clip(depth, 1e-3, 1.0))  # the master cannot search for a closer gap
-    for gap in sorted({0.9 * tolerance, max(0.9 * tolerance, visible), 0.9 * scaled.widest_gap}):
-        program = WProgram(scaled, best.point, scaled.limited, {scaled.goal: value * (1 - gap)})
+    assert scaled.buffered_objective is not None
+    value, depth, better = min(best.value, 1.0), -float(best.point.z[scaled.buffered_objective]), None
+    visible = (
+        10 * TOLERANCE / float(np.clip(depth, _SHALLOW, 1.0))
+    )  # the master cannot search for a closer gap
+    wanted = _GAP_FOR_BOUND * tolerance
+    for gap in sorted({wanted, max(wanted, visible), _GAP_FOR_BOUND * scaled.widest_gap}):
+        program = WProgram(scaled, best.point, scaled.limited, {scaled.buffered_objective: value * (1 - gap)})
         lower = proved_objective(
-            scaled, program, prove_from_cuts(program.program, scaled.passes, program.start)
+            scaled, program, certify_from_pool(program.convex, scaled.passes, program.start)
         )
         if gap >= visible and not _is_not_negative(scaled, lower, gap):
-            goal = Goal(lambda value: abs(value) / 2, enough=-10.0, hopeless=gap * min(depth, 1.0) / 4)
-            solution = minimise(program.program, scaled.passes, program.start, goal)
-            lower = proved_objective(
-                scaled, program, solution.bound if solution.status != "infeasible" else None
+            termination = Termination(
+                lambda value: abs(value) / 2, target=_LARGE_GAIN, cutoff=gap * min(depth, 1.0) / 4
             )
-            best = replace(best, verified=False, moves=_moves(scaled, program, solution))
+            solution = minimise(program.convex, scaled.passes, program.start, termination)
+            lower = proved_objective(
+                scaled, program, solution.certificate if solution.status != "infeasible" else None
+            )
+            best = replace(best, verified=False, moves=_larger_units(scaled, program, solution))
             better = better or (program.point(solution.v) if solution.value < 0 else None)
         if _is_not_negative(scaled, lower, gap):
             proved = gap + max(-lower, 0.0) / scaled.problem.clearance
@@ -280,40 +300,44 @@ def _least_violation(
     scaled: ScaledProblem, point: Query, convex: Sequence[int], tolerance: float
 ) -> Candidate:
     program = WProgram(scaled, point, convex)
-    violation = replace(program.program, functions=program.program.functions.violation())
-    goal = Goal(lambda value: tolerance * max(abs(value), SMALL), enough=0.0)
-    solution = minimise(violation, scaled.passes, program.start, goal)
-    closest = _unmet(scaled, program, solution, solution.value)
-    return replace(closest, status="impossible", blamed=_blamed(scaled, solution, convex))
+    violation = replace(program.convex, functions=program.convex.functions.phase_one())
+    termination = Termination(lambda value: tolerance * max(abs(value), NEAR_ZERO), target=0.0)
+    solution = minimise(violation, scaled.passes, program.start, termination)
+    closest = _infeasible(scaled, program, solution, solution.value)
+    return replace(closest, status="impossible", blamed=_limits_in_certificate(scaled, solution, convex))
 
 
-def _blamed(scaled: ScaledProblem, solution: Solution, terms: Sequence[int]) -> tuple[str, ...]:
-    """The limits that the master's proof rests on."""
-    prices = np.ones(len(terms)) if solution.bound is None else solution.bound.optimum.function_prices
-    return tuple(scaled.terms[j].name for j, price in zip(terms, prices, strict=True) if price > 1e-9)
+def _limits_in_certificate(
+    scaled: ScaledProblem, solution: Solution, terms: Sequence[int]
+) -> tuple[str, ...]:
+    """The limits that the certificate uses."""
+    duals = solution.certificate.optimum.function_duals if solution.certificate else np.ones(len(terms))
+    return tuple(scaled.terms[j].name for j, dual in zip(terms, duals, strict=True) if dual > TOLERANCE)
 
 
-def _prices(
-    scaled: ScaledProblem, point: Query, proof: Proof | None, limited: Sequence[int], unit: float
+def _shadow_prices(
+    scaled: ScaledProblem, point: Query, certificate: Certificate | None, limited: Sequence[int], unit: float
 ) -> dict[str, float]:
-    """The change in the objective for a unit rise of each limit, row or bound: the proof's multipliers.
+    """The change in the objective for a unit rise of each limit, row or bound: the certificate's duals.
 
     `unit` is the change in the user's objective for a unit rise in the program's.
     """
-    rules, scale = scaled.problem.constraints, scaled.scales.variables
-    prices = dict.fromkeys([*(scaled.terms[j].name for j in limited), *rules.row_names], 0.0)
-    if proof is None or unit == 0:
+    constraints, scale = scaled.problem.constraints, scaled.scales.variables
+    prices = dict.fromkeys([*(scaled.terms[j].name for j in limited), *constraints.row_names], 0.0)
+    if certificate is None or unit == 0:
         return prices if unit == 0 else {}
     # The program's functions are its objectives, and after them one for each limit.
-    objectives = len(proof.optimum.function_prices) - len(limited)
-    for j, price in zip(limited, proof.optimum.function_prices[objectives:], strict=True):
+    objectives = len(certificate.optimum.function_duals) - len(limited)
+    for j, price in zip(limited, certificate.optimum.function_duals[objectives:], strict=True):
         # z + H / p falls by H / p^2 for a unit rise in p, and at the limit that is -z / p.
         per_limit = -point.z[j] / scaled.level(j) if j in scaled.buffered else 1 / scaled.units(j)[0]
         prices[scaled.terms[j].name] -= float(unit * price * per_limit)
-    for name, price in zip(rules.row_names, proof.optimum.row_prices / row_sizes(rules, scale), strict=True):
+    for name, price in zip(
+        constraints.row_names, certificate.optimum.row_duals / row_sizes(constraints, scale), strict=True
+    ):
         prices[name] += float(unit * price)
-    for variable, price in enumerate(proof.checked.leftover[: len(scale)] / scale):
-        if price and np.isfinite((rules.lower if price > 0 else rules.upper)[variable]):
-            name = (rules.lower_names if price > 0 else rules.upper_names)[variable]
+    for variable, price in enumerate(certificate.checked.reduced_costs[: len(scale)] / scale):
+        if price and np.isfinite((constraints.lower if price > 0 else constraints.upper)[variable]):
+            name = (constraints.lower_names if price > 0 else constraints.upper_names)[variable]
             prices[name] = prices.get(name, 0.0) + float(unit * price)
     return prices

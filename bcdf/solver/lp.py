@@ -1,4 +1,10 @@
-"""A HiGHS model that is kept between solves, with the checks that HiGHS leaves to its caller."""
+"""The interface to HiGHS: an LP that is kept between solves, with the checks that HiGHS leaves to its caller.
+
+    minimise cost @ x    subject to  row_lower <= rows @ x <= row_upper,  lower <= x <= upper
+
+The dual simplex method starts from the last basis. Scaling and presolve are off, since the rows come scaled
+and the tolerance must mean the same to HiGHS and to the solver. A solve that gives no answer is retried.
+"""
 
 import tempfile
 import threading
@@ -19,6 +25,7 @@ from bcdf.risk.aggregate import Floats
 from bcdf.solver.breakdown import require_finite
 
 TOLERANCE = 1e-9  # of feasibility, for rows and variables that are scaled to about 1
+INFINITE_BOUND = 1e12  # in scaled units. A bound this far away is never reached, and costs HiGHS digits
 
 _OPTIONS: dict[str, bool | str | float] = {
     "output_flag": False,
@@ -30,6 +37,7 @@ _OPTIONS: dict[str, bool | str | float] = {
     "simplex_scale_strategy": 0,
 }
 _LOOSER = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": TOLERANCE}
+# Each from a cold start: as it is, with scaling, with presolve too, and by interior point.
 _RETRIES: tuple[Mapping[str, bool | str | float], ...] = (
     {},
     {**_LOOSER, "simplex_scale_strategy": 2},
@@ -90,8 +98,8 @@ def _sparse(lines: Floats | sparse.sparray) -> tuple[int, NDArray[np.int32], NDA
     return len(place), starts.astype(np.int32), place.astype(np.int32), entries
 
 
-def _ends(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Floats, Floats]:
-    """The bounds of some columns, or the sides of some rows. They may be infinite."""
+def _bounds(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Floats, Floats]:
+    """The bounds of some columns, or of some rows. They may be infinite."""
     least, most = np.full(count, lower, dtype=float), np.full(count, upper, dtype=float)
     if np.isnan(least).any() or np.isnan(most).any():
         raise NumericalError("A bound of a linear program is not a number. Rescale or bound the variables.")
@@ -112,12 +120,12 @@ class LinearProgram:
     def add_columns(self, cost: Floats, lower: ArrayLike, upper: ArrayLike, columns: Floats) -> None:
         count = len(cost)
         require_finite("A cost of a linear program", cost)
-        least, most = _ends(lower, upper, count)
+        least, most = _bounds(lower, upper, count)
         self._check(self._highs.addCols(count, cost, least, most, *_sparse(columns)))
 
     def add_rows(self, rows: Floats | sparse.sparray, lower: ArrayLike, upper: ArrayLike) -> None:
         """The rows may be narrower than the program. They are 0 in its other columns."""
-        least, most = _ends(lower, upper, rows.shape[0])
+        least, most = _bounds(lower, upper, rows.shape[0])
         self._check(self._highs.addRows(len(least), least, most, *_sparse(rows)))
 
     def delete_rows(self, rows: NDArray[np.intp]) -> None:
@@ -126,10 +134,10 @@ class LinearProgram:
     def bound_columns(self, lower: Floats, upper: Floats) -> None:
         """Set the bounds of the first `len(lower)` columns."""
         columns = np.arange(len(lower), dtype=np.int32)
-        self._check(self._highs.changeColsBounds(len(lower), columns, *_ends(lower, upper, len(lower))))
+        self._check(self._highs.changeColsBounds(len(lower), columns, *_bounds(lower, upper, len(lower))))
 
     def bound_row(self, row: int, lower: float, upper: float) -> None:
-        (least,), (most,) = _ends(lower, upper, 1)
+        (least,), (most,) = _bounds(lower, upper, 1)
         self._check(self._highs.changeRowBounds(row, least, most))
 
     def solve(self, optional: bool = False) -> Vertex | None:

@@ -1,31 +1,27 @@
-"""Buffered terms at a point of the descent: their values, and the a that attains them."""
+"""Buffered probabilities at a point of the descent: G = H(a, w, z) / -z, and its least value over z and a."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.evaluate import BufferedValue, evaluate_terms
+from bcdf.solver.convex.restriction import only
+from bcdf.solver.evaluate import BufferedValue, evaluate_terms, query_at
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
+from bcdf.solver.scaling.scales import ROW_ROUNDING
 
 FLAT = 1 - 1e-9  # from here up, a buffered probability gives no direction to move in
-_ROUNDING = 1e-13  # a margin that is this small a part of an outcome's terms, or of ten units, is no margin
+# Where G is 1, any z below the least outcome is as good. It would drift until g - z had no digits of g.
 LOWEST_Z = -100.0
 
 
 def values_at(scaled: ScaledProblem, point: Query, terms: Sequence[int]) -> dict[int, float]:
     """G at the point's own a and z, which is at least the true value. One pass."""
-    cuts = scaled.passes.cuts(scaled.only(point, terms)) if terms else []
-    return {
-        j: max(
-            float(
-                cuts[j].moments(point.w)[0] @ point.a[scaled.part(j)] / -point.z[j]
-                + cuts[j].tail_mass(scaled.terms[j])[0]
-            ),
-            0.0,
-        )
-        for j in terms
-    }
+    cuts, values = scaled.passes.cuts(only(point, terms)) if terms else [], {}
+    for j in terms:
+        tail_moment = cuts[j].moments(point.w)[0] @ point.a[scaled.part(j)]
+        values[j] = max(float(tail_moment / -point.z[j] + cuts[j].tail_mass(scaled.terms[j])[0]), 0.0)
+    return values
 
 
 def without_rounding(scaled: ScaledProblem, w: Floats, term: int, found: BufferedValue) -> BufferedValue:
@@ -38,14 +34,12 @@ def without_rounding(scaled: ScaledProblem, w: Floats, term: int, found: Buffere
     largest = 1 / (scaled.problem.clearance * units)
     if (found.a <= largest).all():
         return found
-    noisy = found.a * _ROUNDING * (10 * units + scaled.slopes_seen()[part] @ np.abs(w)) > 1
+    noisy = found.a * ROW_ROUNDING * (10 * units + scaled.slopes_seen()[part] @ np.abs(w)) > 1
     if not noisy.any():
         return found
     is_sum = scaled.terms[term].form == "sum"
     a = found.a / (found.a / largest).max() if is_sum else np.where(noisy, largest, found.a)
-    query = Query(w, np.ones(len(scaled.scales.components)), np.full(len(scaled.terms), np.inf))
-    query.a[part], query.z[term] = a, -1.0
-    cut = scaled.passes.cuts(query)[term]
+    cut = scaled.passes.cuts(query_at(scaled.passes, w, {term: a}))[term]
     excess = a * cut.moments(w)[0]
     total = max(excess.sum(), 0.0) if is_sum else np.where(noisy, excess.clip(0.0), excess).sum()
     value = float(total + cut.tail_mass(scaled.terms[term])[0])
@@ -64,10 +58,12 @@ def least_risks(
 
     A probability of 1 is continued as 1 + E[g], so that a flat start still shows progress.
     """
-    guesses = {j: point.a[scaled.part(j)] / max(-point.z[j], -scaled.highest_z) for j in terms}
+    guesses = {j: point.a[scaled.part(j)] / max(-point.z[j], scaled.problem.clearance) for j in terms}
     found = evaluate_terms(scaled.passes, point.w, guesses, tolerance, along_guess=keep_a, rough=rough)
-    if scaled.goal in found:
-        found[scaled.goal] = without_rounding(scaled, point.w, scaled.goal, found[scaled.goal])
+    if scaled.buffered_objective in found:
+        found[scaled.buffered_objective] = without_rounding(
+            scaled, point.w, scaled.buffered_objective, found[scaled.buffered_objective]
+        )
     values = {j: found[j].value for j in terms}
     for j in terms:
         if values[j] < FLAT and (scaled.terms[j].form == "sum" or found[j].a.all()):
@@ -75,11 +71,10 @@ def least_risks(
     flat = [j for j in terms if values[j] >= FLAT]
     if flat:
         z = point.z.copy()
-        z[flat] = -float("inf")
-        cuts = scaled.passes.cuts(scaled.only(Query(point.w, point.a, z), flat))
+        z[flat] = -np.inf
+        cuts = scaled.passes.cuts(only(Query(point.w, point.a, z), flat))
         for j in flat:
             values[j] = 1 + max(float(cuts[j].moments(point.w)[0] @ point.a[scaled.part(j)]), 0.0)
-        # Any z below the least outcome is as good here, so it would drift until g - z had no digits of g.
         z[flat] = np.maximum(point.z[flat], LOWEST_Z)
         point = Query(point.w, point.a, z)
     return point, values
