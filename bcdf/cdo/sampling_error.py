@@ -4,7 +4,7 @@ Plain scenarios are independent, so the errors follow from the spread among them
 Their errors come from the spread among fresh replicates, each drawn just as the optimiser's own were.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -12,12 +12,13 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bcdf.cdo import kernel, oracle
+from bcdf.cdo import kernel
 from bcdf.cdo.deal import Deal, Structure
-from bcdf.cdo.figures import ROUNDING, pool_net_bp
+from bcdf.cdo.figures import Payoffs
+from bcdf.cdo.intervals import Moments
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource
-from bcdf.credit.scenarios.defaults import Defaults
+from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk
 from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.engine.base import Engine
 from bcdf.interruption import check_stop
@@ -29,37 +30,35 @@ VALIDATION_COUNT = 1_000_000  # the fewest scenarios of a validation, unless the
 FEW_SCENARIOS = 50  # in a limit's tail
 RISKS = slice(2, None)  # of the outcomes
 
+Outcomes = Callable[[DefaultLists], Iterable[Floats]]  # each has a value for each scenario of the chunk
+
 
 @dataclass(frozen=True)
 class ScenarioFigures:
-    """A structure's figures in each scenario. It holds no pool, so it pickles small."""
+    """The payoffs whose sampling errors move the optimum: the objective, and all that is limited."""
 
-    loss: Floats  # (names,): to the pool, when each defaults
-    attachments: Floats
+    payoffs: Payoffs
     a: Floats | None  # of each buffered limit. None where the limits are on the default probability
-    payments: Floats  # (tranches, periods): today's value in bp of a unit that is left below each detachment
     net_per_default: Floats | None  # (periods, names), under the net objective
 
     @classmethod
     def of(cls, deal: Deal, structure: Structure, a: Floats | None) -> Self:
         net = deal.net_per_default * structure.weights if deal.net else None
-        payments = np.outer(deal.spread_steps, deal.annuities)
-        return cls(structure.weights * deal.loss_given_default, structure.attachments, a, payments, net)
+        return cls(Payoffs.of(deal, structure), a, net)
 
     def outcomes(self, chunk: DefaultLists) -> Floats:
         """(outcomes, scenarios): the objective up to a constant, the pool's last loss, and each risk."""
-        losses = oracle.losses(chunk, self.loss, self.attachments.shape[1]).T.copy()
-        objective, risks = self.payments[-1] @ (1 - losses), []
-        for index, attachment in enumerate(self.attachments):
-            excess = losses - attachment[:, np.newaxis]
-            objective -= self.payments[index] @ np.minimum(excess, 0.0)
-            if self.a is None:
-                risks.append((excess > ROUNDING).any(axis=0))
-            else:
-                risks.append(np.maximum((self.a[index, :, np.newaxis] * excess).max(axis=0) + 1, 0.0))
+        payoffs, pool = self.payoffs, self.payoffs.pool_losses(chunk)
+        objective = payoffs.spreads_bp @ [payoffs.annuity(pool, tranche) for tranche in payoffs.tranches]
         if self.net_per_default is not None:
-            objective += pool_net_bp(chunk, self.net_per_default)
-        return np.vstack([objective, losses[-1], *risks])
+            scenarios = np.repeat(np.arange(len(objective)), np.diff(chunk.ends))
+            costs = self.net_per_default[chunk.periods, chunk.names]
+            objective += np.bincount(scenarios, costs, len(objective))
+        if self.a is None:
+            risks = [payoffs.default(pool, tranche) for tranche in payoffs.tranches[1:]]
+        else:
+            risks = [payoffs.buffered_default(pool, tranche, self.a) for tranche in payoffs.tranches[1:]]
+        return np.vstack([objective, pool[-1], *risks])
 
     def sums(self, chunk: DefaultLists) -> Floats:
         return self.outcomes(chunk) @ chunk.probabilities
@@ -112,6 +111,25 @@ def replicate_means(scenarios: Defaults, engine: Engine, sums: Callable[[Default
     return np.array(engine.reduce(ListSource(scenarios), _in_a_list, sums)) * scenarios.chunk_count
 
 
+def sample_moments(
+    scenarios: Defaults, engine: Engine, outcomes: Outcomes, ceilings: Sequence[float]
+) -> list[Moments]:
+    """What `mean_interval` needs of each outcome."""
+    sums = engine.reduce(ListSource(scenarios), _power_sums, outcomes)
+    if scenarios.weighted:
+        squared = _Squared(
+            f"{scenarios.digest}-squared", scenarios.first_rows, scenarios.location, True, scenarios
+        )
+        squares = engine.reduce(ListSource(squared), _power_sums, outcomes)
+        largest = max(engine.map(partial(_largest_probability, scenarios), range(scenarios.chunk_count)))
+    else:
+        squares, largest = sums / scenarios.count, 1 / scenarios.count
+    return [
+        Moments(float(plain[1]), ceiling, tuple(square.tolist()), largest)
+        for ceiling, plain, square in zip(ceilings, sums, squares, strict=True)
+    ]
+
+
 def tail_counts(figures: ScenarioFigures, limits: Floats, scenarios: Defaults, engine: Engine) -> Floats:
     """How many scenarios make up each limit's tail: the limit, over a typical probability in that tail.
 
@@ -148,3 +166,27 @@ def _tail_sums(figures: ScenarioFigures, scenarios: Defaults, index: int) -> Flo
     return np.array(
         [[one.probabilities.sum(), *(figures.outcomes(one)[RISKS] > 0) @ one.probabilities] for one in chunks]
     )
+
+
+def _power_sums(chunk: DefaultLists, outcomes: Outcomes) -> Floats:
+    """(outcomes, 3): the sums of p, p y and p y^2."""
+    p, mass = chunk.probabilities, chunk.probabilities.sum()
+    return np.array([[mass, y @ p, (y * y) @ p] for y in outcomes(chunk)])
+
+
+def _largest_probability(defaults: Defaults, index: int) -> float:
+    probabilities = defaults.read(index)[1]
+    assert probabilities is not None
+    return float(probabilities.max())
+
+
+@dataclass(frozen=True, eq=False)
+class _Squared(Defaults):
+    """Equal scenarios are merged as they are read, so their probabilities must be squared before that."""
+
+    plain: Defaults
+
+    def read(self, index: int) -> DefaultsChunk:
+        periods, probabilities = self.plain.read(index)
+        assert probabilities is not None
+        return periods, np.square(probabilities)

@@ -2,23 +2,26 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bcdf.cdo import oracle
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import Economics
-from bcdf.cdo.figures import ROUNDING, measure
+from bcdf.cdo.figures import ROUNDING, Payoffs, measure
 from bcdf.cdo.given_structure import check_rules
 from bcdf.cdo.intervals import Interval, mean_interval, ratio_interval, replicate_interval
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.limit_search import effective_count
 from bcdf.cdo.oracle import ListSource
-from bcdf.cdo.pricing.legs import Key, Legs, sample_moments
 from bcdf.cdo.problem import build_problem
-from bcdf.cdo.sampling_error import FEW_SCENARIOS, ScenarioFigures, replicate_means, tail_counts
+from bcdf.cdo.sampling_error import (
+    FEW_SCENARIOS,
+    ScenarioFigures,
+    replicate_means,
+    sample_moments,
+    tail_counts,
+)
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
@@ -34,6 +37,7 @@ _AMPLE_TAIL_SCENARIOS = 65_536
 _NO_WIDTH = 1e-9
 
 Measures = dict[str, Interval | None]
+Key = tuple[str, int | None]  # an outcome, and its tranche counted from the first. None is the whole deal
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,7 @@ class Trial:
         names = ["one_minus_rcdf", *(["bpoe"] if self.risk == "bpoe" else [])]
         scalings = {name: self._best_scaling(defaults, name == "bpoe", earlier.get(name)) for name in names}
         tried = scalings | {f"earlier {name}": a for name, a in earlier.items()}
-        found = self._means(Legs.of(self.deal, self.structure, tried), defaults, with_intervals)
+        found = self._means(_Outcomes(Payoffs.of(self.deal, self.structure), tried), defaults, with_intervals)
         widths = np.diff(self.structure.attachments, axis=0, prepend=0.0, append=1.0)
         tranches = []
         for index, tranche in enumerate(self.deal.tranches):
@@ -128,20 +132,20 @@ class Trial:
         figures = measure(self.deal, self.structure, scalings[names[0]], ListSource(defaults), self.engine)
         return _Findings(tranches, found["cost", None], scalings, figures.economics)
 
-    def _means(self, legs: Legs, defaults: Defaults, with_intervals: bool) -> dict[Key, Interval]:
-        no_scenarios = np.zeros((self.deal.periods, 0))
-        ceilings = {key: ceiling for key, _, ceiling in legs.outcomes(no_scenarios)}
+    def _means(self, outcomes: "_Outcomes", defaults: Defaults, with_intervals: bool) -> dict[Key, Interval]:
+        ceilings = outcomes.ceilings
         if not with_intervals:
-            sums = self.engine.reduce(ListSource(defaults), _sums, legs).tolist()
+            sums = self.engine.reduce(ListSource(defaults), outcomes.sums).tolist()
             return {key: Interval(mean, mean, mean) for key, mean in zip(ceilings, sums, strict=True)}
         found: dict[Key, Interval] = {}
         if defaults.chunks_are_replicates:
-            means = replicate_means(defaults, self.engine, partial(_sums, legs=legs))
+            means = replicate_means(defaults, self.engine, outcomes.sums)
             for (key, ceiling), column in zip(ceilings.items(), means.T, strict=True):
                 if interval := replicate_interval(column, ceiling, self.level):
                     found[key] = interval
         if len(found) < len(ceilings):  # tail scenarios that are taken for independent ones err wide
-            for key, moments in sample_moments(legs, defaults, self.engine).items():
+            every = sample_moments(defaults, self.engine, outcomes.values, list(ceilings.values()))
+            for key, moments in zip(ceilings, every, strict=True):
                 found.setdefault(key, mean_interval(moments, self.level))
         return found
 
@@ -176,9 +180,45 @@ class _Findings:
     economics: Economics
 
 
-def _sums(chunk: DefaultLists, legs: Legs) -> Floats:
-    losses = oracle.losses(chunk, legs.loss, len(legs.discounts)).T.copy()
-    return np.array([values @ chunk.probabilities for _, values, _ in legs.outcomes(losses)])
+@dataclass(frozen=True)
+class _Outcomes:
+    """The payoffs whose means a validation reports, each with the ceiling that its interval needs."""
+
+    payoffs: Payoffs
+    scalings: Mapping[str, Floats]  # for each buffered outcome to report, its a: (rated tranches, periods)
+
+    @property
+    def ceilings(self) -> dict[Key, float]:
+        no_scenarios = np.zeros((len(self.payoffs.annuities), 0))
+        return {key: ceiling for key, _, ceiling in self._each(no_scenarios)}
+
+    def values(self, chunk: DefaultLists) -> Iterator[Floats]:
+        return (values for _, values, _ in self._each(self.payoffs.pool_losses(chunk)))
+
+    def sums(self, chunk: DefaultLists) -> Floats:
+        return np.array([values @ chunk.probabilities for values in self.values(chunk)])
+
+    def _each(self, pool: Floats) -> Iterator[tuple[Key, Floats, float]]:
+        payoffs, total_loss = self.payoffs, np.full((len(pool), 1), self.payoffs.loss.sum())
+        premium_annuities = np.maximum(payoffs.annuities, payoffs.period_years * payoffs.mid_discounts)
+        cost, most_cost = np.zeros(pool.shape[1]), 0.0
+        for tranche, spread in enumerate(payoffs.spreads_bp):
+            annuity, write_downs = payoffs.annuity(pool, tranche), payoffs.write_downs(pool, tranche)
+            protection, premium = payoffs.legs(annuity, write_downs)
+            lower, upper = payoffs.points[tranche : tranche + 2, :, 0]
+            widths = np.maximum(upper - lower, 0.0)
+            most_paid = spread * float(payoffs.annuities @ widths)
+            most_lost = float(min(widths.sum(), min(upper.max(), total_loss.max()) - lower.min()))
+            cost, most_cost = cost + spread * annuity, most_cost + most_paid
+            yield ("default", tranche), payoffs.default(pool, tranche), 1.0
+            yield ("loss", tranche), write_downs.sum(axis=0), most_lost
+            yield ("cost", tranche), spread * annuity, most_paid
+            yield ("protection", tranche), protection, most_lost * float(payoffs.mid_discounts.max())
+            yield ("premium", tranche), premium, float(premium_annuities @ widths)
+            for name, a in self.scalings.items() if tranche else ():
+                worst = payoffs.buffered_default(total_loss, tranche, a).item()
+                yield (name, tranche), payoffs.buffered_default(pool, tranche, a), max(worst, 1.0)
+        yield ("cost", None), cost, most_cost
 
 
 def _beside(fresh: Interval | None, sample: Interval | None) -> dict[str, float | None] | None:
