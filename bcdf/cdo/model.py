@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from bcdf import files
-from bcdf.cdo import accuracy, changes, default_reward, results
+from bcdf.cdo import accuracy, changes, results
 from bcdf.cdo.config import CdoConfig, deal_identity, read_deal
 from bcdf.cdo.deal import Deal
+from bcdf.cdo.economics import default_reward_warnings
 from bcdf.cdo.figures import measure
 from bcdf.cdo.limit_search import Assurance, LimitSearch, SearchNotes
 from bcdf.cdo.oracle import ListSource
@@ -182,7 +183,8 @@ class CdoModel(Model):
             error = optional(partial(self._sampling_error, answer), "the standard errors")
         tails = tail_counts(self._scenario_figures(answer), deal.limits, self.defaults, engine)
         accuracy.add_errors(result, deal, self.plan, error, tails)
-        gains = partial(default_reward.warnings, deal, self.problem, structure, figures, source, engine)
+        found, rates = figures.economics, figures.default_rates[-1]
+        gains = partial(default_reward_warnings, deal, self.problem, structure, found, rates, source, engine)
         result["warnings"] += optional(gains, "the test of whether it gains from defaults") or []
         return result
 

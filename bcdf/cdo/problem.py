@@ -8,7 +8,6 @@ import numpy as np
 
 from bcdf.cdo import oracle
 from bcdf.cdo.deal import Deal, Structure
-from bcdf.cdo.economics import net_per_weight
 from bcdf.cdo.oracle import CdoOracle, ListSource
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
@@ -137,7 +136,7 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
     cost = np.zeros(deal.variables)
     cost[:names] = -steps.sum() * (deal.annuities @ rates) * deal.loss_given_default
     if deal.net:
-        cost[:names] += net_per_weight(deal, rates)
+        cost[:names] += _net_per_weight(deal, rates)
     np.add.at(cost, deal.columns, np.outer(steps[:-1], deal.annuities))
     limits = [
         Term(limit_name(tranche.name), "buffered", deal.periods, limit=tranche.limit, equal_a=equal_a)
@@ -160,6 +159,12 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
         clearance=_CLEARANCE,
         known_convex=True,
     )
+
+
+def _net_per_weight(deal: Deal, default_rates: Floats) -> Floats:
+    """(names,): each name's expected losses less its expected income, in bp for a weight of 1."""
+    in_period = np.diff(default_rates, axis=0, prepend=0.0)
+    return (in_period * deal.net_per_default).sum(axis=0) - deal.full_income
 
 
 def with_limits(problem: Problem, limits: Sequence[float]) -> Problem:

@@ -10,14 +10,17 @@ from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import Economics
 from bcdf.cdo.figures import ROUNDING, Payoffs, measure
 from bcdf.cdo.given_structure import check_rules
-from bcdf.cdo.intervals import Interval, mean_interval, ratio_interval, replicate_interval
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.limit_search import effective_count
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.problem import build_problem
 from bcdf.cdo.sampling_error import (
     FEW_SCENARIOS,
+    Interval,
     ScenarioFigures,
+    mean_interval,
+    ratio_interval,
+    replicate_interval,
     replicate_means,
     sample_moments,
     tail_counts,

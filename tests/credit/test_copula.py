@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bcdf.credit.scenarios.laws import Laws
+from bcdf.credit.scenarios.copula import Laws
 from bcdf.errors import InputError
 from tests.credit.helpers import even_pool, plan_of, pool_of, sample
 

@@ -3,7 +3,8 @@ import math
 import pytest
 
 from bcdf.credit.pool.config import RatingsSection
-from bcdf.credit.pool.ratings import STANDARD_AND_POORS, read_ratings
+from bcdf.credit.pool.curves import STANDARD_AND_POORS
+from bcdf.credit.pool.default_probabilities import read_ratings
 from bcdf.errors import InputError
 from tests.credit.helpers import Notices, plan_of, pool_of
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from bcdf.cdo.intervals import replicate_interval
-from bcdf.credit.scenarios.laws import Laws
+from bcdf.cdo.sampling_error import replicate_interval
+from bcdf.credit.scenarios.copula import Laws
 from bcdf.credit.scenarios.tail_sampling import _own_cdf_table, _read_cdf
 from bcdf.engine.launch import ClusterOptions, open_engine
 from bcdf.engine.threads import ThreadEngine

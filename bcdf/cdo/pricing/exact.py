@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.credit.scenarios.laws import Laws
+from bcdf.credit.scenarios.copula import Laws
 from bcdf.engine.compiling import kernel
 from bcdf.risk.aggregate import Floats
 

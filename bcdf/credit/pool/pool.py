@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bcdf.credit.pool.config import PoolSection
-from bcdf.credit.pool.curves import Points
-from bcdf.credit.pool.ratings import RatingTable
+from bcdf.credit.pool.curves import Points, RatingTable
 from bcdf.files import json_digest
 
 Vector = NDArray[np.float64]

@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 
 from bcdf.credit.pool.columns import PoolFile
 from bcdf.credit.pool.config import PoolSection
-from bcdf.credit.pool.default_probabilities import read_points
+from bcdf.credit.pool.default_probabilities import par_spreads, read_points, read_quotes, read_ratings
 from bcdf.credit.pool.headers import label_key
 from bcdf.credit.pool.obligors import RowLabels, one_spelling, read_labels
 from bcdf.credit.pool.pool import Pool, Vector
-from bcdf.credit.pool.quotes import par_spreads, read_quotes
-from bcdf.credit.pool.ratings import read_ratings
 from bcdf.errors import InputError, suggestion
 from bcdf.events import Emit, Notice, ignore
 from bcdf.limits import check_size

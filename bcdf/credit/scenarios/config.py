@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from bcdf.credit.pool.config import Share
-from bcdf.credit.scenarios.laws import Laws
+from bcdf.credit.scenarios.copula import Laws
 from bcdf.errors import InputError
 from bcdf.limits import check_size
 from bcdf.model import FormatSection, Location, Section

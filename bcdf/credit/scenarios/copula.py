@@ -4,22 +4,193 @@ A name has defaulted by the end of a period if its latent variable, which `laws`
 quantile of its default probability.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from bcdf.credit.pool.default_probabilities import curve_inputs, default_probabilities
-from bcdf.credit.pool.headers import label_key
-from bcdf.credit.pool.pool import Pool
-from bcdf.credit.pool.reader import by_label
-from bcdf.credit.scenarios.config import CopulaSection
-from bcdf.credit.scenarios.laws import Floats, Laws, draw_standard
-from bcdf.errors import InputError
-from bcdf.events import Emit, Notice
 from bcdf.files import json_digest
+
+# The laws of a copula's variables, and the default thresholds and conditional probabilities that follow.
+#
+# A name has the latent variable (b M + s F + c e) / W, where c is the root of 1 - b² - s². M is the market, F
+# the factor of the name's sector, and e its own variable. They are independent, with mean 0 and variance 1.
+#
+# In the Gaussian copula all three are normal and W is 1. In the Student-t copula W is the root of a chi-
+# squared variable over its degrees of freedom. In the double-t copula of Hull and White (2004) W is 1, and
+# the others are Student-t variables scaled to unit variance.
+
+Floats = NDArray[np.float64]
+
+# SciPy is imported inside the functions, so that reading a config stays quick.
+
+_LEAST_OWN_LOADING = 1e-12  # keeps a name that the factors explain in full from dividing by zero
+_SPLINE_POINTS = 257
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The degrees of freedom of each variable. None makes a variable normal, or W equal to 1."""
+
+    mixing: float | None = None  # of W
+    market: float | None = None  # of M, and of each F
+    own: float | None = None  # of each e
+
+    @property
+    def description(self) -> str:
+        if self.mixing is not None:
+            return f"a Student-t copula of {self.mixing:g} degrees of freedom"
+        if self.market is None and self.own is None:
+            return "a Gaussian copula"
+        market, own = (
+            "normal" if df is None else f"{df:g} degrees of freedom" for df in (self.market, self.own)
+        )
+        return f"a double-t copula (market: {market}; names: {own})"
+
+    def market_from_normal(self, normal: ArrayLike) -> Floats:
+        """The value of M, or of an F, at the same quantile as a standard normal value."""
+        return _from_normal(np.asarray(normal, float), self.market)
+
+    def mixing_from_normal(self, normal: ArrayLike) -> Floats:
+        """The value of W at the same quantile as a standard normal value."""
+        from scipy.special import gammainccinv, gammaincinv, ndtr
+
+        normal = np.asarray(normal, float)
+        if self.mixing is None:
+            return np.ones_like(normal)
+        shape, tail, low = self.mixing / 2, ndtr(-np.abs(normal)), normal < 0
+        gamma = np.empty_like(normal)
+        gamma[low], gamma[~low] = gammaincinv(shape, tail[low]), gammainccinv(shape, tail[~low])
+        return np.sqrt(gamma / shape)
+
+    def own_cdf(self, values: ArrayLike) -> Floats:
+        return _cdf(np.asarray(values, float), self.own)
+
+    def conditional_probabilities(
+        self, thresholds: Floats, loadings: Floats, market: ArrayLike, mixing: ArrayLike = 1.0
+    ) -> Floats:
+        """Each name's probability of default by each period, given M and W, with no sector factors.
+
+        `thresholds` is (names, periods) and `loadings` is (names,). `market` and `mixing` broadcast
+        together, and the result has their shape followed by that of `thresholds`.
+        """
+        m, w = (np.asarray(value, float)[..., np.newaxis, np.newaxis] for value in (market, mixing))
+        b = np.asarray(loadings, float)[:, np.newaxis]
+        return self.own_cdf((thresholds * w - b * m) / own_loadings(b, 0.0))
+
+    def thresholds(
+        self, probabilities: Floats, loadings: Floats, sector_loadings: Floats | None = None
+    ) -> Floats:
+        """The latent variables' quantiles at `probabilities`, (names, periods). Infinite at 0 and 1."""
+        from scipy.special import ndtri, stdtrit
+
+        found = ndtri(probabilities)
+        if self.mixing is not None:
+            return np.where(np.isinf(found), found, stdtrit(self.mixing, probabilities))
+        if self.market is None and self.own is None:
+            return found
+        sectors = np.zeros(len(loadings)) if sector_loadings is None else sector_loadings
+        pairs = np.abs(np.column_stack([loadings, sectors]))
+        for pair in np.unique(pairs, axis=0):
+            cells = (pairs == pair).all(axis=1)[:, np.newaxis] & np.isfinite(found) & (found != 0)
+            if cells.any():
+                found[cells] = self._double_t_quantiles(probabilities[cells], *pair)
+        return found
+
+    def _double_t_quantiles(self, probabilities: Floats, loading: float, sector_loading: float) -> Floats:
+        """A sum of t variables has no closed form, so this inverts a spline through its CDF by quadrature."""
+        from scipy.interpolate import CubicSpline
+        from scipy.special import ndtri
+
+        tails = np.minimum(probabilities, 1 - probabilities)
+        terms = [(loading, self.market), (sector_loading, self.market)]
+        terms.append((float(own_loadings(loading, sector_loading)), self.own))
+        terms = sorted((term for term in terms if term[0] > 1e-6), key=lambda term: -term[0])
+        # The sum is below the sum of its terms' quantiles only if some term is below its own.
+        each = ndtri(np.array(tails.min() / len(terms) / 2))
+        lowest = sum(scale * float(_from_normal(each, df)) for scale, df in terms)
+        points = np.linspace(np.arcsinh(lowest), 0.0, _SPLINE_POINTS)
+        scores = ndtri(_sum_cdf(np.sinh(points), terms))
+        usable = np.isfinite(scores)
+        below = np.sinh(CubicSpline(scores[usable], points[usable])(ndtri(tails)))
+        return np.where(probabilities < 0.5, below, -below)
+
+
+def own_loadings(loadings: Floats | float, sector_loadings: Floats | float) -> Floats:
+    """c, the loading on a name's own variable."""
+    return np.sqrt(np.maximum(1 - np.square(loadings) - np.square(sector_loadings), _LEAST_OWN_LOADING**2))
+
+
+def draw_standard(generator: np.random.Generator, degrees_of_freedom: float | None, count: int) -> Floats:
+    """Normal or Student-t draws, with a variance of 1."""
+    if degrees_of_freedom is None:
+        return generator.standard_normal(count)
+    return generator.standard_t(degrees_of_freedom, count) / _deviation(degrees_of_freedom)
+
+
+def _deviation(degrees_of_freedom: float) -> float:
+    return math.sqrt(degrees_of_freedom / (degrees_of_freedom - 2))
+
+
+def _cdf(values: Floats, degrees_of_freedom: float | None) -> Floats:
+    from scipy.special import ndtr, stdtr
+
+    if degrees_of_freedom is None:
+        return ndtr(values)
+    return stdtr(degrees_of_freedom, values * _deviation(degrees_of_freedom))
+
+
+def _density(values: Floats, degrees_of_freedom: float | None) -> Floats:
+    from scipy.special import beta
+
+    if (df := degrees_of_freedom) is None:
+        return np.exp(-(values**2) / 2) / math.sqrt(2 * math.pi)
+    return np.exp(-(df + 1) / 2 * np.log1p(values**2 / (df - 2))) / (math.sqrt(df - 2) * beta(0.5, df / 2))
+
+
+def _from_normal(normal: Floats, degrees_of_freedom: float | None) -> Floats:
+    from scipy.special import ndtr, stdtrit
+
+    if degrees_of_freedom is None:
+        return normal
+    lower = stdtrit(degrees_of_freedom, ndtr(-np.abs(normal)))  # the lower tail keeps its digits
+    return np.copysign(lower, normal) / _deviation(degrees_of_freedom)
+
+
+def _sum_cdf(points: Floats, terms: list[tuple[float, float | None]]) -> Floats:
+    """The CDF of a sum of scaled variables at rising points that end at 0. The last term is the smallest.
+
+    It integrates the CDF of the other terms against the density of the last. Far in a heavy tail the
+    integrand has two narrow features, where the last term is near 0 and where it is near the point itself.
+    So the line is cut halfway between them, and each part gets nodes that thin out from its own feature.
+    """
+    from scipy.interpolate import CubicSpline
+    from scipy.special import ndtr, ndtri, roots_legendre
+
+    *others, (scale, df) = terms
+    if not others:
+        return _cdf(points / scale, df)
+    # The others' CDF is read from a spline through its normal scores, which are odd and nearly straight.
+    reach = np.arcsinh(1e4 * max(-points[0], 1.0))
+    grid = np.linspace(-reach, 0.0, 2 * _SPLINE_POINTS)
+    scores = ndtri(np.maximum(_sum_cdf(np.sinh(grid), others), 1e-300))
+    spline = CubicSpline(np.append(grid, -grid[-2::-1]), np.append(scores, -scores[-2::-1]))
+
+    nodes, weights = roots_legendre(48)
+    total, x = np.zeros(len(points)), points[:, np.newaxis]
+    far, near = 1e4 * np.maximum(-x, 1.0), np.clip(-x / 2, min(scale, 0.5), 0.5)
+    parts = ((0.0, scale, far), (0.0, scale, x / 2), (x, near, -x / 2), (x, near, -far))
+    for centre, width, signed_length in parts:
+        half = np.arcsinh(signed_length / width) / 2
+        steps = half * (nodes + 1)
+        last = centre + width * np.sinh(steps)
+        rest = ndtr(spline(np.clip(np.arcsinh(x - last), -reach, reach)))
+        total += (rest * _density(last / scale, df) / scale * width * np.cosh(steps) * np.abs(half)) @ weights
+    return total
+
 
 Periods = NDArray[np.uint8]  # (rows, names): 0 for survival, and t for a default in period t
 
@@ -84,79 +255,3 @@ class Copula:
                 latent *= scale
             defaulted = np.flatnonzero(latent < thresholds[-1])
             out[defaulted, column] = np.searchsorted(thresholds, latent[defaulted], side="right") + 1
-
-
-# The copula that a pool and a config describe.
-
-
-def build_copula(pool: Pool, section: CopulaSection, emit: Emit) -> Copula:
-    loadings, sector_loadings = _loadings(pool, section), _sector_loadings(pool, section)
-    explained = loadings**2 + sector_loadings**2
-    if explained.max() > 1 + 1e-12:
-        worst = int(explained.argmax())
-        raise InputError(
-            f"{pool.places[worst]}: the market and the sector explain {loadings[worst] ** 2:g} and "
-            f"{sector_loadings[worst] ** 2:g} of the variance of {pool.names[worst]!r}, over 1 in all. "
-            "Lower the loadings, scenarios.correlation or scenarios.extra_sector_correlation."
-        )
-    sectors = None
-    if sector_loadings.any() and pool.sectors is not None:
-        sectors = tuple(map(label_key, pool.sectors))
-    if pool.loadings is not None or pool.sector_loadings is not None:
-        emit(Notice("The copula takes its loadings from the pool file."))
-    years = np.arange(1, section.periods + 1) / section.periods_per_year
-    laws, probabilities = section.laws, default_probabilities(pool, years, emit)
-    factors = [loadings.tolist(), sector_loadings.tolist(), sectors, laws.mixing]
-    # What format version 1 lacked counts only where it is used, so that its stores are still found.
-    if section.copula == "double_t":
-        factors.append([laws.market, laws.own])
-    if pool.obligors is not None:
-        factors.append(pool.lead_rows.tolist())
-    leads, obligor_of = np.unique(pool.lead_rows, return_inverse=True)
-    return Copula(
-        names=tuple(pool.names[row] for row in leads),
-        thresholds=laws.thresholds(probabilities[leads], loadings[leads], sector_loadings[leads]),
-        loadings=loadings[leads],
-        sector_loadings=sector_loadings[leads],
-        sectors=sectors and tuple(sectors[row] for row in leads),
-        laws=laws,
-        default_probabilities=probabilities[leads, -1],
-        obligor_of=obligor_of,
-        digest=json_digest([pool.names, years.tolist(), curve_inputs(pool), factors]),
-    )
-
-
-def _one_of(key: str, role: str) -> InputError:
-    return InputError(
-        f"scenarios.{key} and the pool's {role} column contradict each other. "
-        f"Remove the key, or set pool.columns.{role} = false."
-    )
-
-
-def _loadings(pool: Pool, section: CopulaSection) -> NDArray[np.float64]:
-    if pool.loadings is not None:
-        if section.correlation is not None:
-            raise _one_of("correlation", "loading")
-        return pool.loadings
-    if section.correlation is None:
-        raise InputError("A simulation needs scenarios.correlation, or a loading column in the pool file.")
-    return np.full(len(pool.names), np.sqrt(section.correlation))
-
-
-def _sector_loadings(pool: Pool, section: CopulaSection) -> NDArray[np.float64]:
-    extra = section.extra_sector_correlation
-    if extra is None and pool.sector_loadings is None:
-        return np.zeros(len(pool.names))
-    if pool.sectors is None:
-        raise InputError(
-            "Sector factors need a sector for every name in the pool file. Name the column in "
-            "pool.columns.sector."
-        )
-    if pool.sector_loadings is not None:
-        if extra is not None:
-            raise _one_of("extra_sector_correlation", "sector_loading")
-        return pool.sector_loadings
-    if isinstance(extra, dict):
-        by_sector = by_label(extra, pool.sectors, "scenarios.extra_sector_correlation", "sector")
-        return np.sqrt([by_sector.get(sector, 0.0) for sector in pool.sectors])
-    return np.full(len(pool.names), np.sqrt(extra or 0.0))

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.credit.scenarios.copula import Copula, Periods, random_stream
-from bcdf.credit.scenarios.laws import Floats
+from bcdf.credit.scenarios.copula import Copula, Floats, Periods, random_stream
 from bcdf.files import json_digest
 from bcdf.scenarios.layout import chunk_rows
 

@@ -1,23 +1,140 @@
 """Default scenarios in stores: those of default periods that bcdf writes, and imported tables of times."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from bcdf import files
 from bcdf.credit.scenarios.copula import Periods
-from bcdf.credit.scenarios.default_times import Timeline, TimeReading, check_together, name_columns
 from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk
 from bcdf.engine.base import Engine
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.events import Emit, Progress
+from bcdf.events import Emit, Notice, Progress, ignore
 from bcdf.files import json_digest, redact
 from bcdf.scenarios.layout import Chunk
-from bcdf.scenarios.store import Store
+from bcdf.scenarios.store import Store, is_store
 from bcdf.scenarios.stream import write_stream
+from bcdf.scenarios.tables import TableOptions, open_numbers
+from bcdf.scenarios.tables.headers import match_column, require_column
+from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.writer import Receipt, StoreWriter
+
+# Default times in years, as other simulators save them, turned into default periods.
+
+# No decimal is the end of most months, so a time that close to one counts as that end. In months.
+_MONTH_ROUNDING = 1e-3
+
+
+@dataclass(frozen=True)
+class Timeline:
+    periods: int
+    periods_per_year: int
+
+    def __str__(self) -> str:
+        return f"{self.periods} periods at {self.periods_per_year} a year"
+
+    def conversion(self, other: "Timeline") -> Periods | None:
+        """The period here of each period of `other`, from 0. None unless that is exact for all."""
+        ratio, remainder = divmod(other.periods_per_year, self.periods_per_year)
+        if remainder or other.periods < self.periods * ratio:
+            return None
+        periods = -(-np.arange(other.periods + 1) // ratio)
+        return np.where(periods <= self.periods, periods, 0).astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class TimeReading:
+    """How to read the default times of one file. `zero_key` is the setting that says what 0 means."""
+
+    file: str
+    names: Sequence[str]
+    timeline: Timeline
+    zero_means_survival: bool | None
+    zero_key: str
+    obligors: Sequence[str] | None = None  # of each name, where some share one
+
+    def periods(self, times: NDArray[np.floating], first_row: int) -> Periods:
+        """Period t takes the times after the end of period t - 1, up to and including its own end."""
+        self._refuse(times < 0, times, first_row, "is negative. Leave the cell empty for survival.")
+        if self.zero_means_survival is None:
+            settle = f"Set {self.zero_key} to true for survival, or to false for a default in period 1."
+            self._refuse(times == 0, times, first_row, f"may mean survival or a default at once. {settle}")
+        per_year, last = self.timeline.periods_per_year, self.timeline.periods
+        near = times <= last / per_year + 1  # false for NaN
+        if self.zero_means_survival:
+            near &= times > 0
+        slack = _MONTH_ROUNDING if per_year == 12 else 0.0
+        found = np.maximum(np.ceil(times[near].astype(np.float64) * per_year - slack), 1)
+        periods = np.zeros(times.shape, np.uint8)
+        periods[near] = np.where(found <= last, found, 0)
+        return periods
+
+    def _refuse(
+        self, bad: NDArray[np.bool_], times: NDArray[np.floating], first_row: int, fault: str
+    ) -> None:
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            raise InputError(
+                f"{self.file}, scenario {first_row + row + 1:,}, column {self.names[column]!r}: "
+                f"the default time {times[row, column]:g} {fault}"
+            )
+
+
+# Which column of a file of scenarios holds the defaults of each name of the pool.
+
+
+def name_columns(
+    names: Sequence[str], obligors: Sequence[str] | None, header: Sequence[str], file: str
+) -> tuple[int, ...]:
+    """The column of each name, by the rule that holds for tables. Other columns are passed over.
+
+    A name with no column takes that of its obligor, or else that of another of the obligor's names.
+    """
+    exact = {label: column for column, label in enumerate(header)}
+
+    def find(label: str) -> int | None:
+        return exact[label] if label in exact else match_column(header, label, file)
+
+    owners = obligors or names
+    own = [find(name) for name in names]
+    shared = {owner: column for owner, column in zip(owners, own, strict=True) if column is not None}
+    shared |= {owner: column for owner in set(obligors or ()) if (column := find(owner)) is not None}
+    columns = []
+    taken: dict[int, int] = {}
+    for row, (name, owner) in enumerate(zip(names, owners, strict=True)):
+        column = shared.get(owner) if own[row] is None else own[row]
+        if column is None:
+            place = file if owner == name else f"{file} has no column for the obligor {owner!r}, and"
+            column = require_column(header, name, place)
+        if owners[first := taken.setdefault(column, row)] != owner:
+            raise InputError(f"{file} has one column, {header[column]!r}, for {names[first]!r} and {name!r}.")
+        columns.append(column)
+    return tuple(columns)
+
+
+def check_together(
+    names: Sequence[str],
+    obligors: Sequence[str] | None,
+    periods: NDArray[np.uint8],
+    file: str,
+    first_row: int,
+) -> None:
+    """Refuse a chunk of default periods in which the names of one obligor differ."""
+    if obligors is None:
+        return
+    firsts: dict[str, int] = {}
+    leads = [firsts.setdefault(obligor, column) for column, obligor in enumerate(obligors)]
+    for row, column in np.argwhere(periods != periods[:, leads])[:1]:
+        raise InputError(
+            f"{file}, scenario {first_row + row + 1:,}: {names[leads[column]]!r} and {names[column]!r} do "
+            f"not default together, though both belong to {obligors[column]!r}. Give one column for each "
+            "obligor, or set pool.columns.obligor = false to take the scenarios as they are."
+        )
+
 
 KIND = "default_periods"
 
@@ -123,3 +240,113 @@ def _write_chunk(defaults: Defaults, writer: StoreWriter, index: int) -> Receipt
 def write_chunks(chunks: Iterable[Chunk], location: str, label: StoreLabel, emit: Emit) -> Store:
     """Stream through this process, for scenarios that workers may not be able to read."""
     return write_stream(location, label.names, chunks, kind=KIND, attributes=label.attributes, emit=emit)
+
+
+# Scenarios from the user's file: a table of default times, or a store.
+
+_SHOWN = 10
+_BYTES_CHECKED = 1 << 20  # for the encoding of a header
+
+
+def store_under(folder: str, recipe: str) -> str:
+    return files.join(folder, f"{recipe[:16]}.zarr")
+
+
+@dataclass(frozen=True)
+class ScenarioFile:
+    location: str
+    reading: TimeReading
+    options: TableOptions
+    prefix: str  # of the options' names in messages
+    store: Store | None  # None for a table
+    digest: str  # of the content
+
+    @classmethod
+    def open(cls, location: str, reading: TimeReading, options: TableOptions, prefix: str) -> "ScenarioFile":
+        """Check what can be checked without reading the scenarios."""
+        if not is_store(location) and not files.exists(location):
+            raise InputError(f"{reading.file}: there is no such file or store.")
+        if not is_store(location) and not files.is_folder(location):
+            return cls(location, reading, options, prefix, None, files.file_digest(location))
+        store = Store.open(location)
+        for option in (option for option, value in asdict(options).items() if value is not None):
+            raise InputError(f"{reading.file} is a store, so {prefix}{option} has no use.")
+        open_defaults(store, reading)
+        return cls(location, reading, options, prefix, store, store.digest)
+
+    @property
+    def label(self) -> StoreLabel | None:
+        """None unless it is a store of default periods."""
+        return StoreLabel.of(self.store) if self.store and self.store.kind == KIND else None
+
+    @property
+    def recipe(self) -> str:
+        reading = self.reading
+        if self.store is not None:
+            return open_defaults(self.store, reading).digest
+        terms = [reading.names, asdict(reading.timeline), reading.zero_means_survival, self.options.recipe]
+        return files.json_digest([self.digest, terms, *([reading.obligors] if reading.obligors else [])])
+
+    def write(self, location: str, emit: Emit) -> Store:
+        """Convert a table to a store of the pool's default periods."""
+        label = StoreLabel(tuple(self.reading.names), self.reading.timeline, self.recipe)
+        return write_chunks(self._table_chunks(emit), location, label, emit)
+
+    def defaults(self, stores_folder: str, emit: Emit) -> Defaults:
+        """A table is converted under `stores_folder`, once."""
+        location = store_under(stores_folder, self.recipe)
+        return open_defaults(self.store or Store.find(location) or self.write(location, emit), self.reading)
+
+    def check(self, defaults: Defaults, engine: Engine, emit: Emit) -> None:
+        """Read a store of times once, so that a bad time is refused before any solving."""
+        if self.store is not None:
+            columns = name_columns(
+                self.reading.names, self.reading.obligors, self.store.names, self.reading.file
+            )
+            self._report_spellings([self.store.names[column] for column in columns], emit)
+        if self.label is not None:
+            return
+        total = defaults.chunk_count
+        found = engine.map(
+            partial(_any_default, defaults),
+            range(total),
+            lambda done: emit(Progress("checking", done, total)),
+        )
+        if not any(found):
+            text = f"{self.reading.file}: no name defaults within the horizon. Are the times in years?"
+            emit(Notice(text, warning=True))
+
+    def _table_chunks(self, emit: Emit) -> Iterator[Chunk]:
+        reading, labels = self.reading, list(self.reading.names)
+        if reading.obligors is not None:  # several names may then read one column
+            quiet = reading_of(self.location, self.options, self.prefix, ignore)
+            header = open_source(quiet, [*labels, *reading.obligors], _BYTES_CHECKED).header
+            labels = [header[k] for k in name_columns(reading.names, reading.obligors, header, reading.file)]
+        names = list(dict.fromkeys(labels))
+        columns = [names.index(label) for label in labels]
+        table = open_numbers(
+            self.location,
+            names,
+            empty="nan",
+            default_times=True,
+            options=self.options,
+            prefix=self.prefix,
+            emit=emit,
+        )
+        self._report_spellings([table.names[column] for column in columns], emit)
+        for first_row, times, probabilities in table:
+            periods = reading.periods(times if names == labels else times[:, columns], first_row)
+            check_together(reading.names, reading.obligors, periods, reading.file, first_row)
+            yield Chunk(first_row, periods, probabilities)
+        if files.file_digest(self.location) != self.digest:
+            raise InputError(f"{self.reading.file} changed while it was being read. Run again.")
+
+    def _report_spellings(self, header: Sequence[str], emit: Emit) -> None:
+        pairs = zip(header, self.reading.names, strict=True)
+        if taken := [f"{label!r} for {name!r}" for label, name in pairs if label != name]:
+            more = f" and {len(taken) - _SHOWN} more" if len(taken) > _SHOWN else ""
+            emit(Notice(f"{self.reading.file}: took {', '.join(taken[:_SHOWN])}{more}."))
+
+
+def _any_default(defaults: Defaults, index: int) -> bool:
+    return bool(defaults.read(index)[0].any())

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtr, ndtri
 
-from bcdf.credit.scenarios.copula import Copula, Periods, random_stream
+from bcdf.credit.scenarios.copula import Copula, Floats, Laws, Periods, own_loadings, random_stream
 from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk, Stress
-from bcdf.credit.scenarios.laws import Floats, Laws, own_loadings
 from bcdf.credit.scenarios.tail_tuning import LATE_TILT, SEVERITIES, Targets, Tuning, sector_numbers, tune
 from bcdf.engine.compiling import inlined, kernel
 from bcdf.files import json_digest

@@ -18,8 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logit, ndtr, ndtri
 
-from bcdf.credit.scenarios.copula import Copula
-from bcdf.credit.scenarios.laws import Floats, own_loadings
+from bcdf.credit.scenarios.copula import Copula, Floats, own_loadings
 
 SEVERITIES = np.linspace(-8.0, 8.0, 321)  # the grid of the tuning's tables
 
