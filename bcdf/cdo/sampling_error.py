@@ -13,12 +13,11 @@ from typing import Self
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from bcdf.cdo import kernel
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.figures import Payoffs
-from bcdf.cdo.kernel import DefaultLists
+from bcdf.cdo.kernel import DefaultLists, default_lists
 from bcdf.cdo.oracle import ListSource
-from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk
+from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.engine.base import Engine
 from bcdf.interruption import check_stop
@@ -111,6 +110,7 @@ FEW_SCENARIOS = 50  # in a limit's tail
 RISKS = slice(2, None)  # of the outcomes
 
 Outcomes = Callable[[DefaultLists], Iterable[Floats]]  # each has a value for each scenario of the chunk
+Sums = Callable[[DefaultLists], Floats]  # over a chunk, weighted by probability
 
 
 @dataclass(frozen=True)
@@ -186,8 +186,8 @@ def sample_error(
     return SamplingError(covariance / plan.sampler.replicates_in(sample.count), len(sums))
 
 
-def replicate_means(scenarios: Defaults, engine: Engine, sums: Callable[[DefaultLists], Floats]) -> Floats:
-    """(replicates, outcomes), for scenarios whose chunks are replicates. `sums` weights by probability."""
+def replicate_means(scenarios: Defaults, engine: Engine, sums: Sums) -> Floats:
+    """(replicates, outcomes), for scenarios whose chunks are replicates."""
     return np.array(engine.reduce(ListSource(scenarios), _in_a_list, sums)) * scenarios.chunk_count
 
 
@@ -195,14 +195,11 @@ def sample_moments(
     scenarios: Defaults, engine: Engine, outcomes: Outcomes, ceilings: Sequence[float]
 ) -> list[Moments]:
     """What `mean_interval` needs of each outcome."""
-    sums = engine.reduce(ListSource(scenarios), _power_sums, outcomes)
+    power_sums = partial(_power_sums, outcomes=outcomes)
     if scenarios.weighted:
-        squared = _Squared(
-            f"{scenarios.digest}-squared", scenarios.first_rows, scenarios.location, True, scenarios
-        )
-        squares = engine.reduce(ListSource(squared), _power_sums, outcomes)
-        largest = max(engine.map(partial(_largest_probability, scenarios), range(scenarios.chunk_count)))
+        sums, squares, largest = _weighted_sums(scenarios, engine, power_sums)
     else:
+        sums = engine.reduce(ListSource(scenarios), power_sums)
         squares, largest = sums / scenarios.count, 1 / scenarios.count
     return [
         Moments(float(plain[1]), ceiling, tuple(square.tolist()), largest)
@@ -217,8 +214,7 @@ def tail_counts(figures: ScenarioFigures, limits: Floats, scenarios: Defaults, e
     """
     if not scenarios.weighted:
         return limits * scenarios.count
-    sums = engine.map(partial(_tail_sums, figures, scenarios), range(scenarios.chunk_count))
-    mass, squares = np.sum(sums, axis=0)
+    mass, squares, _ = _weighted_sums(scenarios, engine, partial(_tail_sums, figures=figures))
     typical = np.divide(squares[1:], mass[1:], out=np.full(len(limits), squares[0]), where=mass[1:] > 0)
     return limits / typical
 
@@ -233,19 +229,13 @@ def _sums_at(figures: ScenarioFigures, source: ListSource, index: int) -> Floats
     return figures.sums(source.load(index))
 
 
-def _in_a_list(chunk: DefaultLists, sums: Callable[[DefaultLists], Floats]) -> list[Floats]:
+def _in_a_list(chunk: DefaultLists, sums: Sums) -> list[Floats]:
     return [sums(chunk)]
 
 
-def _tail_sums(figures: ScenarioFigures, scenarios: Defaults, index: int) -> Floats:
-    """(2, 1 + limits): the sums of the probabilities and of their squares, over all rows and each tail."""
-    periods, probabilities = scenarios.read(index)
-    assert probabilities is not None
-    # Equal scenarios are merged in a list, so their probabilities are squared before that.
-    chunks = [kernel.default_lists(periods, probabilities**power) for power in (1, 2)]
-    return np.array(
-        [[one.probabilities.sum(), *(figures.outcomes(one)[RISKS] > 0) @ one.probabilities] for one in chunks]
-    )
+def _tail_sums(chunk: DefaultLists, figures: ScenarioFigures) -> Floats:
+    """The probability of the chunk, and then that of each limit's tail."""
+    return np.append(chunk.probabilities.sum(), (figures.outcomes(chunk)[RISKS] > 0) @ chunk.probabilities)
 
 
 def _power_sums(chunk: DefaultLists, outcomes: Outcomes) -> Floats:
@@ -254,19 +244,17 @@ def _power_sums(chunk: DefaultLists, outcomes: Outcomes) -> Floats:
     return np.array([[mass, y @ p, (y * y) @ p] for y in outcomes(chunk)])
 
 
-def _largest_probability(defaults: Defaults, index: int) -> float:
-    probabilities = defaults.read(index)[1]
+def _weighted_sums(scenarios: Defaults, engine: Engine, sums: Sums) -> tuple[Floats, Floats, float]:
+    """`sums` under the scenarios' probabilities, `sums` under their squares, and the largest of them."""
+    task = partial(_weighted_sums_at, scenarios, sums)
+    found = engine.map(task, range(scenarios.chunk_count), lambda done: check_stop())
+    plain, squared, largest = zip(*found, strict=True)
+    return np.sum(plain, axis=0), np.sum(squared, axis=0), max(largest)
+
+
+def _weighted_sums_at(scenarios: Defaults, sums: Sums, index: int) -> tuple[Floats, Floats, float]:
+    periods, probabilities = scenarios.read(index)
     assert probabilities is not None
-    return float(probabilities.max())
-
-
-@dataclass(frozen=True, eq=False)
-class _Squared(Defaults):
-    """Equal scenarios are merged as they are read, so their probabilities must be squared before that."""
-
-    plain: Defaults
-
-    def read(self, index: int) -> DefaultsChunk:
-        periods, probabilities = self.plain.read(index)
-        assert probabilities is not None
-        return periods, np.square(probabilities)
+    # Equal scenarios are merged in a list, so their probabilities are squared before that.
+    plain, squared = (sums(default_lists(periods, probabilities**power)) for power in (1, 2))
+    return plain, squared, float(probabilities.max())
