@@ -63,8 +63,8 @@ def seeds(bench: Bench) -> Iterator[Row]:
     """The index deal on 65,536 tail scenarios. A run's first round is the run without a confidence."""
     if not bench.index.exists():
         return
-    costs, uses, margins, assured_uses = [], [], [], []
-    with ThreadEngine(1) as judge:  # it keeps the scenarios that give the true uses
+    costs, utilisations, margins, with_confidence = [], [], [], []
+    with ThreadEngine(1) as reference:  # it keeps the scenarios that give the true utilisations
         for seed in _SEEDS:
             with ThreadEngine(1) as engine:
                 model = _model(bench, bench.index, engine, 0.95, sampling="tail", count=65_536, seed=seed)
@@ -74,15 +74,16 @@ def seeds(bench: Bench) -> Iterator[Row]:
                     first = first or state.warm or state.answer
             costs.append(SearchNotes.of(state).first_objective)
             margins.append(state.answer.objective - costs[-1])
-            uses.append(_true_uses(model, first, judge))
-            assured_uses.append(_true_uses(model, state.answer, judge))
+            utilisations.append(_true_utilisations(model, first, reference))
+            with_confidence.append(_true_utilisations(model, state.answer, reference))
     for count in (10, len(_SEEDS)):
+        used = utilisations[:count]
         yield Row(
             f"Cost and true use of the limits over {count} seeds",
             f"{min(costs[:count]):.2f} to {max(costs[:count]):.2f} bp, with a standard deviation of "
-            f"{np.std(costs[:count], ddof=1):.3f}; {np.min(uses[:count]):.2%} to {np.max(uses[:count]):.2%}",
+            f"{np.std(costs[:count], ddof=1):.3f}; {np.min(used):.2%} to {np.max(used):.2%}",
         )
-    held = np.count_nonzero(np.max(assured_uses, axis=1) <= 1)
+    held = np.count_nonzero(np.max(with_confidence, axis=1) <= 1)
     measured = f"{held} of {len(_SEEDS)}, for {min(margins):.2f} to {max(margins):.2f} bp"
     yield Row("Seeds for which every limit truly holds at 95% confidence", measured)
 
@@ -110,11 +111,11 @@ def _variances(model: CdoModel, result: dict, engine: Engine) -> tuple[np.ndarra
     limits = result["limits"].values()
     structure = Structure(*(np.array(list(result[key].values())) for key in ("weights", "attachments")))
     figures = ScenarioFigures.of(model.deal, structure, np.array([row["a"] for row in limits]))
-    prices = np.array([row["price"] for row in limits])
+    shadow_prices = np.array([row["price"] for row in limits])
 
     def sums(chunk: DefaultLists) -> np.ndarray:
         outcomes = figures.outcomes(chunk)
-        values = np.vstack([outcomes[0] - prices @ outcomes[RISKS], outcomes[RISKS]])
+        values = np.vstack([outcomes[0] - shadow_prices @ outcomes[RISKS], outcomes[RISKS]])
         return np.array([values, values**2]) @ chunk.probabilities
 
     samples = (model.plan.sampler.like_sample(0, _ROWS, stream) for stream in _STREAMS)
@@ -122,7 +123,7 @@ def _variances(model: CdoModel, result: dict, engine: Engine) -> tuple[np.ndarra
     return squares.mean(axis=0) - means.mean(axis=0) ** 2, means.var(axis=0, ddof=1)
 
 
-def _true_uses(model: CdoModel, answer: Answer | Warm, engine: Engine) -> np.ndarray:
+def _true_utilisations(model: CdoModel, answer: Answer | Warm, engine: Engine) -> np.ndarray:
     """On two million other tail scenarios, at the answer's own a, which errs a little high."""
     figures = ScenarioFigures.of(model.deal, model.deal.structure(answer.w), answer_a(model.deal, answer))
     means = replicate_means(model.plan.fresh(0, 2**21, _STREAMS[0]), engine, figures.sums)

@@ -161,10 +161,8 @@ def _headline(changes: Mapping[str, Any]) -> list[list[str]]:
         lines.append(["Attachments", f"the largest move of each: {', '.join(shifts)}"])
     previous = changes["previous_structure"]
     if previous is None:
-        return [
-            *lines,
-            ["Previous structure", "does not fit today's names, tranches or periods, so it was not tested"],
-        ]
+        verdict = "does not fit today's names, tranches or periods, so it was not tested"
+        return [*lines, ["Previous structure", verdict]]
     broken = [
         f"{name} ({row['value']:.4g} > {row['limit']:.4g})"
         for name, row in previous["limits"].items()

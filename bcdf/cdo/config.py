@@ -152,20 +152,15 @@ def read_tranches(
     tranches: list[TrancheSection], structure: StructureSection, pool: Pool, years: float, emit: Emit
 ) -> tuple[Tranche, ...]:
     """With each rating turned into a limit."""
-    return tuple(
-        _tranche(given, f"tranches.{index}.rating", structure.buffer, pool, years, emit)
-        for index, given in enumerate(tranches)
-    )
-
-
-def _tranche(
-    given: TrancheSection, place: str, buffer: float, pool: Pool, years: float, emit: Emit
-) -> Tranche:
-    if given.rating is None:
-        return Tranche(given.name, given.spread_bp, given.limit, upfront=given.upfront)
-    rate = pool.rating_table.default_rate(given.rating, years, place=place, emit=emit)
-    working = f"{given.rating}'s {years:g}-year default rate of {rate:.4g} times a buffer of {buffer:.4g}"
-    if not 0 < rate * buffer < 1:
-        raise InputError(f"{place}: {working} is not between 0 and 1. Give the tranche a limit instead.")
-    emit(Notice(f"Tranche {given.name} has the limit {rate * buffer:.4g}: {working}."))
-    return Tranche(given.name, given.spread_bp, rate * buffer, given.rating, given.upfront)
+    found, buffer = [], structure.buffer
+    for index, given in enumerate(tranches):
+        limit, place = given.limit, f"tranches.{index}.rating"
+        if given.rating is not None:
+            rate = pool.rating_table.default_rate(given.rating, years, place=place, emit=emit)
+            limit = rate * buffer
+            how = f"{given.rating}'s {years:g}-year default rate of {rate:.4g} times a buffer of {buffer:.4g}"
+            if not 0 < limit < 1:
+                raise InputError(f"{place}: {how} is not between 0 and 1. Give the tranche a limit instead.")
+            emit(Notice(f"Tranche {given.name} has the limit {limit:.4g}: {how}."))
+        found.append(Tranche(given.name, given.spread_bp, limit, given.rating, given.upfront))
+    return tuple(found)

@@ -1,4 +1,12 @@
-"""What a structure's pool earns and loses, beside the spreads that its tranches are paid."""
+"""What a structure's pool earns and loses, and the warning when an answer gains from those losses.
+
+A tranche that losses have written down stops paying its spread, so objective (46a) counts every default as a
+saving. Usually the thicker junior tranches that a riskier pool needs cost more than that saves. With
+distressed names they may not, and the optimiser then buys the names that are likeliest to default.
+
+The sign of that is a safer pool which the rules allow, and whose tranches would be cheaper if they were paid
+in full. The optimiser can have preferred its own pool only for the payments that defaults cancel.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -8,10 +16,14 @@ import numpy as np
 
 from bcdf.cdo.deal import NO_WIDTH, Deal, Structure
 from bcdf.cdo.oracle import ListSource
-from bcdf.cdo.problem import allowed_weights, rough_attachments
+from bcdf.cdo.problem import cvar_attachments, projected_weights
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.problem import Problem
+
+_SAFER_LOSS_RATIO = 0.9  # a safer pool has at most this part of the answer's expected loss
+_MIN_SAVING = 0.02  # and saves this part of the spreads paid in full, as its attachments are only rough
+_NAMES_SHOWN, _MIN_SHARE_SHOWN = 3, 0.02  # the warning names those with the largest shares of the loss
 
 
 @dataclass(frozen=True)
@@ -58,20 +70,6 @@ def summary_lines(figures: Mapping[str, Any]) -> list[list[str]]:
     return [["Expected loss", loss], ["Net cost", net]]
 
 
-# Telling when an answer is cheap only because its pool defaults.
-#
-# A tranche that losses have written down stops paying its spread, so objective (46a) counts every default as
-# a saving. Usually the thicker junior tranches that a riskier pool needs cost more than that saves. With
-# distressed names they may not, and the optimiser then buys the names that are likeliest to default.
-#
-# The sign of that is a safer pool which the rules allow, and whose tranches would be cheaper if they were
-# paid in full. The optimiser can have preferred its own pool only for the payments that defaults cancel.
-
-_SAFER = 0.9  # of the answer's expected loss
-_CHEAPER = 0.02  # of the spreads that the answer's tranches would be paid in full
-_NAMED = 3
-
-
 def default_reward_warnings(
     deal: Deal,
     problem: Problem,
@@ -93,13 +91,13 @@ def default_reward_warnings(
     name_losses = default_rates * deal.loss_given_default
 
     def paid_in_full(weights: Floats) -> float:
-        return deal.cost_without_defaults(rough_attachments(deal, weights, source, engine))
+        return deal.cost_without_defaults(cvar_attachments(deal, weights, source, engine))
 
     own = None
     for weights in _safer_pools(deal, problem, structure.weights, default_rates):
-        if name_losses @ weights < _SAFER * pool_loss:
+        if name_losses @ weights < _SAFER_LOSS_RATIO * pool_loss:
             own = paid_in_full(structure.weights) if own is None else own
-            if own - paid_in_full(weights) > _CHEAPER * own:
+            if own - paid_in_full(weights) > _MIN_SAVING * own:
                 return [_message(deal, structure.weights, found, default_rates, float(name_losses @ weights))]
     return []
 
@@ -108,13 +106,14 @@ def _safer_pools(deal: Deal, problem: Problem, weights: Floats, default_rates: F
     """The answer without its likeliest defaulters, and then equal weights without them."""
     tilt = np.maximum(1 - default_rates, 1e-3) ** 4
     for wanted in (weights * tilt, tilt):
-        yield allowed_weights(deal, problem.constraints, problem.scale, wanted / wanted.sum())
+        yield projected_weights(deal, problem.constraints, problem.scale, wanted / wanted.sum())
 
 
 def _message(deal: Deal, weights: Floats, found: Economics, default_rates: Floats, safer_loss: float) -> str:
     pool = deal.pool
     losses = weights * default_rates * deal.loss_given_default
-    worst = [row for row in np.argsort(-losses, kind="stable")[:_NAMED] if losses[row] > 0.02 * losses.sum()]
+    largest = np.argsort(-losses, kind="stable")[:_NAMES_SHOWN]
+    worst = largest[losses[largest] > _MIN_SHARE_SHOWN * losses.sum()]
     names = ", ".join(
         f"{pool.names[row]} ({weights[row]:.1%} at {pool.spread_bp[row]:,.0f} bp)" for row in worst
     )

@@ -1,4 +1,4 @@
-"""A structure that the user typed in: a TOML file, or tables like a run's own CSV files."""
+"""A structure that the user gave, in TOML or as tables: reading it, and checking it against the deal."""
 
 import math
 import re
@@ -16,71 +16,10 @@ from bcdf.risk.aggregate import Floats
 from bcdf.scenarios.tables import Table, TableOptions, read_table
 from bcdf.scenarios.tables.cells import parse
 
-# A given structure against the deal's rules, other than the limits of its tranches.
-
-_RULE_TOLERANCE = 1e-6
-_NAMED = 5
-
-
-@dataclass(frozen=True)
-class RuleCheck:
-    rule: str
-    verdict: str  # "holds" or "broken"
-    finding: str
-
-
-def check_rules(deal: Deal, structure: Structure, expected_loss: float) -> list[RuleCheck]:
-    """The pool's `expected_loss` is that on the deal's own scenarios, to which the optimiser held it."""
-    return [
-        RuleCheck(rule, "holds" if kept else "broken", finding)
-        for rule, kept, finding in _checks(deal, structure, expected_loss)
-    ]
-
-
-def _checks(deal: Deal, structure: Structure, expected_loss: float) -> Iterator[tuple[str, bool, str]]:
-    pool, weights = deal.pool, structure.weights
-    if (floor := pool.section.min_income_bp) is not None:
-        income = float(pool.spread_bp @ weights)
-        yield "Income floor", income >= floor * (1 - _RULE_TOLERANCE), f"{income:.6g} bp against {floor:g} bp"
-    if (pool.caps < 1).any():
-        yield "Caps on names", *_under(pool.names, weights, pool.caps)
-    if caps := pool.sector_caps:
-        totals = np.array([weights[np.array(pool.sectors) == sector].sum() for sector in caps])
-        yield "Caps on sectors", *_under(list(caps), totals, np.array(list(caps.values())))
-    if caps := pool.obligor_caps:
-        totals = np.array([weights[np.array(pool.obligors) == obligor].sum() for obligor in caps])
-        yield "Caps on obligors", *_under(list(caps), totals, np.array(list(caps.values())))
-    if (most := pool.section.max_expected_loss) is not None:
-        finding = f"{percent(expected_loss, 4)} in sample against {percent(most, 4)}"
-        yield "Limit on expected loss", expected_loss <= most + _RULE_TOLERANCE, finding
-    if pool.fixed_weights is not None:
-        moved = np.flatnonzero(np.abs(weights - pool.fixed_weights) > _RULE_TOLERANCE)
-        others = listed([pool.names[index] for index in moved])
-        yield "Fixed weights", not others, f"other weights for {others}" if others else "as in the pool"
-    if deal.flat:
-        steps = np.flatnonzero(np.ptp(structure.attachments, axis=1) > _RULE_TOLERANCE)
-        stepped = listed([deal.rated[index].name for index in steps])
-        yield (
-            "Flat attachments",
-            not stepped,
-            f"steps in {stepped}" if stepped else "the same in every period",
-        )
-
-
-def _under(names: Sequence[str], values: Floats, caps: Floats) -> tuple[bool, str]:
-    order = np.argsort(caps - values, kind="stable")
-    over = order[values[order] > caps[order] + _RULE_TOLERANCE]
-    shown = over if len(over) else order[:1]
-    text = listed([f"{names[i]} {percent(values[i], 4)} against {percent(caps[i], 4)}" for i in shown])
-    return not len(over), text if len(over) else f"the nearest is {text}"
-
-
-def listed(words: Sequence[str]) -> str:
-    return ", ".join(words[:_NAMED]) + (f" and {len(words) - _NAMED:,} more" if len(words) > _NAMED else "")
-
-
-_SUM_ROUNDING = 0.005
+_SUM_ROUNDING = 0.005  # weights that sum to 1 within this were rounded, and are scaled
 _ROUNDING = 1e-7
+_RULE_TOLERANCE = 1e-6
+_NAMES_SHOWN = 5
 _AS_SHARES = 'Write shares as fractions, such as 0.03, or with a sign, such as "3%".'
 
 
@@ -256,3 +195,59 @@ def _matched(entries: Sequence[GivenValue], names: Sequence[str], noun: str) -> 
         if (other := found.setdefault(matches[0], entry)) is not entry:
             raise InputError(f"{entry.place}: {matches[0]!r} is given twice. The other is at {other.place}.")
     return found
+
+
+@dataclass(frozen=True)
+class RuleCheck:
+    rule: str
+    verdict: str  # "holds" or "broken"
+    finding: str
+
+
+def check_rules(deal: Deal, structure: Structure, expected_loss: float) -> list[RuleCheck]:
+    """All but the tranches' limits. The pool's `expected_loss` is that in sample, as the optimiser has it."""
+    return [
+        RuleCheck(rule, "holds" if kept else "broken", finding)
+        for rule, kept, finding in _checks(deal, structure, expected_loss)
+    ]
+
+
+def _checks(deal: Deal, structure: Structure, expected_loss: float) -> Iterator[tuple[str, bool, str]]:
+    pool, weights = deal.pool, structure.weights
+    if (floor := pool.section.min_income_bp) is not None:
+        income = float(pool.spread_bp @ weights)
+        yield "Income floor", income >= floor * (1 - _RULE_TOLERANCE), f"{income:.6g} bp against {floor:g} bp"
+    if (pool.caps < 1).any():
+        yield "Caps on names", *_within_caps(pool.names, weights, pool.caps)
+    if caps := pool.sector_caps:
+        totals = np.array([weights[np.array(pool.sectors) == sector].sum() for sector in caps])
+        yield "Caps on sectors", *_within_caps(list(caps), totals, np.array(list(caps.values())))
+    if caps := pool.obligor_caps:
+        totals = np.array([weights[np.array(pool.obligors) == obligor].sum() for obligor in caps])
+        yield "Caps on obligors", *_within_caps(list(caps), totals, np.array(list(caps.values())))
+    if (most := pool.section.max_expected_loss) is not None:
+        finding = f"{percent(expected_loss, 4)} in sample against {percent(most, 4)}"
+        yield "Limit on expected loss", expected_loss <= most + _RULE_TOLERANCE, finding
+    if pool.fixed_weights is not None:
+        moved = np.flatnonzero(np.abs(weights - pool.fixed_weights) > _RULE_TOLERANCE)
+        others = listed([pool.names[index] for index in moved])
+        yield "Fixed weights", not others, f"other weights for {others}" if others else "as in the pool"
+    if deal.flat:
+        steps = np.flatnonzero(np.ptp(structure.attachments, axis=1) > _RULE_TOLERANCE)
+        stepped = listed([deal.rated[index].name for index in steps])
+        finding = f"steps in {stepped}" if stepped else "the same in every period"
+        yield "Flat attachments", not stepped, finding
+
+
+def _within_caps(names: Sequence[str], values: Floats, caps: Floats) -> tuple[bool, str]:
+    order = np.argsort(caps - values, kind="stable")
+    over = order[values[order] > caps[order] + _RULE_TOLERANCE]
+    shown = over if len(over) else order[:1]
+    text = listed([f"{names[i]} {percent(values[i], 4)} against {percent(caps[i], 4)}" for i in shown])
+    return not len(over), text if len(over) else f"the nearest is {text}"
+
+
+def listed(words: Sequence[str]) -> str:
+    return ", ".join(words[:_NAMES_SHOWN]) + (
+        f" and {len(words) - _NAMES_SHOWN:,} more" if len(words) > _NAMES_SHOWN else ""
+    )

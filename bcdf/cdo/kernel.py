@@ -1,4 +1,7 @@
-"""The compiled loops of a CDO pass. A scenario is a short list of defaults, in order of period."""
+"""The compiled loops of a CDO pass. A scenario is a short list of defaults, in order of period.
+
+`oracle` states the sums that a pass returns. Most scenarios are near no tail, and are screened out first.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -35,17 +38,20 @@ def default_lists(periods: NDArray[np.uint8], probabilities: Floats) -> DefaultL
 
 @kernel
 def _distinct(periods: NDArray[np.uint8], probabilities: Floats) -> tuple[NDArray, NDArray, Floats]:
-    """The first row, the number of defaults and the probability of each distinct scenario."""
+    """The first row, the number of defaults and the probability of each distinct scenario.
+
+    They are found by a hash table with linear probing. A row's hash is a random linear form of its periods.
+    """
     count, width = periods.shape
     slots = 2
     while slots < 2 * count:
         slots *= 2
     table = np.full(slots, -1, np.int32)
-    salts = np.empty(width, np.uint32)
-    salt = np.uint64(1)
+    coefficients = np.empty(width, np.uint32)
+    state = np.uint64(1)
     for name in range(width):
-        salt = salt * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        salts[name] = salt >> np.uint64(32)
+        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        coefficients[name] = state >> np.uint64(32)
     rows, sizes, merged = np.empty(count, np.int32), np.empty(count, np.int32), np.zeros(count)
     found = 0
     for row in range(count):
@@ -53,7 +59,7 @@ def _distinct(periods: NDArray[np.uint8], probabilities: Floats) -> tuple[NDArra
             continue
         code, size = np.uint32(0), np.uint32(0)
         for name in range(width):
-            code = np.uint32(code + salts[name] * periods[row, name])
+            code = np.uint32(code + coefficients[name] * periods[row, name])
             size = np.uint32(size + (periods[row, name] != 0))
         slot = (np.int64(code) * 40503 >> 14) & (slots - 1)
         while table[slot] >= 0:
@@ -75,7 +81,7 @@ def _distinct(periods: NDArray[np.uint8], probabilities: Floats) -> tuple[NDArra
 def _lists(
     periods: NDArray[np.uint8], rows: NDArray, sizes: NDArray, merged: Floats
 ) -> tuple[NDArray, NDArray, NDArray, Floats]:
-    """Scenarios come out shortest first, so that the processor can predict the length of each inner loop."""
+    """A counting sort puts the shortest first, so that the processor can predict each inner loop's length."""
     width = periods.shape[1]
     next_place = np.zeros(width + 2, np.int64)
     for size in sizes:
@@ -120,97 +126,98 @@ def pool_losses(ends: NDArray, names: NDArray, periods: NDArray, loss: Floats, p
     return losses
 
 
-class Thresholds(NamedTuple):
-    """A query as the kernel takes it. The arrays of two axes are (periods, tranches)."""
+class KernelQuery(NamedTuple):
+    """A `Query` as the kernel takes it. The arrays of two axes are (periods, rated tranches)."""
 
     loss: Floats  # (names,): what each name's default costs the pool
-    quiet: Floats  # (periods,): up to this loss a scenario is near no tail, in that period or later
-    x: Floats
-    a: Floats
+    safe_loss: Floats  # (periods,): up to this loss a scenario is near no tail, in that period or later
+    x: Floats  # the attachments
+    a: Floats  # of the limits
     z: Floats  # (tranches,)
-    steps: Floats  # each period's attachments in rising order, with infinity for a cost that is skipped
-    cost_a: Floats  # what L - x counts for in the cost's term
-    flat: bool  # then the last period has the largest loss, and no scenario switches to another
-    # (terms,), limits first. A reach of 0 asks for no edge.
+    sorted_x: Floats  # each period's x in rising order, with infinity for a cost term that is skipped
+    cost_a: Floats  # the coefficient of [L - x]+ in each tranche's cost term
+    flat: bool  # then the last period has the largest loss, and no other can take its place
+    # As in a `WorkingSetRequest`: (terms,), limits first. A reach of 0 asks for no working set.
     width: Floats
     reach: Floats
 
 
-class _Edges(NamedTuple):
-    """What `nearest.offer` keeps of each term."""
+class _NearActive(NamedTuple):
+    """The near-active scenarios of each term so far, as `near_active.offer` keeps them."""
 
     keys: Floats
     marks: Ints
     used: Ints
-    below: Floats
+    threshold: Floats
     width: Floats
     room: Ints
 
 
 @kernel
 def tail_sums(
-    ends: NDArray, names: NDArray, periods: NDArray, probabilities: Floats, query: Thresholds, room: Ints
+    ends: NDArray, names: NDArray, periods: NDArray, probabilities: Floats, query: KernelQuery, room: Ints
 ) -> tuple[Floats, Floats, Ints, Ints, Floats]:
     """Sum the probability of each tail set, and of each name's default within it.
 
-    In the sums, [0, t, m] is the set where the loss in period t exceeds exactly m + 1 steps, and [1, t, m]
-    the set where a (L - x) is above z[m] and largest in period t. The last axis has each name's default by
-    period t, then the whole set.
+    In the sums, [0, t, m] is the set where the loss in period t exceeds exactly m + 1 attachments, and
+    [1, t, m] the set where a (L - x) is above z[m] and largest in period t. The last axis has each name's
+    default by period t, then the whole set.
 
-    The rest is each term's edge, as `nearest.offer` keeps it: keys, marks, their number, and the threshold. A
+    The rest is each term's near-active scenarios: their keys, marks and number, and the threshold on keys. A
     mark is 2 (scenario * periods + period), plus 1 inside the tail.
     """
     period_count, tranches = query.x.shape
     sums = np.zeros((2, period_count, tranches, len(query.loss) + 1))
     keys, marks = np.empty((2 * tranches, room.max())), np.empty((2 * tranches, room.max()), np.int64)
-    edges = _Edges(keys, marks, np.zeros(2 * tranches, np.int64), query.reach.copy(), query.width, room)
-    loud = np.empty(len(probabilities), np.uint32)
-    count = _find_loud(ends, names, periods, query.loss, query.quiet, loud)
+    used, threshold = np.zeros(2 * tranches, np.int64), query.reach.copy()
+    near_active = _NearActive(keys, marks, used, threshold, query.width, room)
+    candidates = np.empty(len(probabilities), np.uint32)
+    count = _screen(ends, names, periods, query.loss, query.safe_loss, candidates)
     scratch = np.zeros(period_count), np.zeros(period_count, np.uint32)
-    _add_loud(loud[:count], ends, names, periods, probabilities, query, sums, edges, *scratch)
-    return sums, keys, marks, edges.used, edges.below
+    _accumulate(candidates[:count], ends, names, periods, probabilities, query, sums, near_active, *scratch)
+    return sums, keys, marks, used, threshold
 
 
 @helper
-def _find_loud(
-    ends: NDArray, names: NDArray, periods: NDArray, loss: Floats, quiet: Floats, loud: NDArray
+def _screen(
+    ends: NDArray, names: NDArray, periods: NDArray, loss: Floats, safe_loss: Floats, candidates: NDArray
 ) -> int:
-    """List the scenarios that are not quiet, and count them. On its own, this loop runs much faster."""
-    count, always = 0, quiet[0] < 0
-    for scenario in range(len(loud)):
-        running, is_loud = 0.0, always
+    """List the scenarios that may be near a tail, and count them. On its own, this loop is much faster."""
+    count, always = 0, safe_loss[0] < 0
+    for scenario in range(len(candidates)):
+        running, is_candidate = 0.0, always
         for entry in range(ends[scenario], ends[scenario + 1]):
             running += loss[names[np.uint32(entry)]]
-            is_loud |= running > quiet[periods[np.uint32(entry)]]
-        loud[np.uint32(count)] = scenario
-        count += is_loud
+            is_candidate |= running > safe_loss[periods[np.uint32(entry)]]
+        candidates[np.uint32(count)] = scenario
+        count += is_candidate
     return count
 
 
 @helper
-def _offer(edges: _Edges, term: int, distance: float, mark: int) -> None:
-    keys, used, below = edges.keys[term, : edges.room[term]], edges.used[term], edges.below[term]
-    edges.used[term], edges.below[term] = offer(
-        distance, mark, edges.width[term], keys, edges.marks[term], used, below
+def _offer(near_active: _NearActive, term: int, distance: float, mark: int) -> None:
+    keys, marks, used, threshold, width, room = near_active
+    used[term], threshold[term] = offer(
+        distance, mark, width[term], keys[term, : room[term]], marks[term], used[term], threshold[term]
     )
 
 
 @helper
-def _add_loud(
-    loud: NDArray,
+def _accumulate(
+    candidates: NDArray,
     ends: NDArray,
     names: NDArray,
     periods: NDArray,
     probabilities: Floats,
-    query: Thresholds,
+    query: KernelQuery,
     sums: Floats,
-    edges: _Edges,
+    near_active: _NearActive,
     losses: Floats,
     stops: NDArray,
 ) -> None:
-    loss, _, x, a, z, steps, cost_a, flat, width, _ = query
-    (period_count, tranches), whole, below = x.shape, len(loss), edges.below
-    for scenario in loud:
+    loss, _, x, a, z, sorted_x, cost_a, flat, width, _ = query
+    (period_count, tranches), whole, threshold = x.shape, len(loss), near_active.threshold
+    for scenario in candidates:
         first, last, probability = ends[scenario], ends[scenario + 1], probabilities[scenario]
         for period in range(period_count):
             losses[period], stops[period] = 0.0, first
@@ -222,28 +229,30 @@ def _add_loud(
             losses[period] = max(losses[period], losses[period - 1])
             stops[period] = max(stops[period], stops[period - 1])
 
-        for period in range(period_count):
-            passed = 0
+        for period in range(period_count):  # the tail sets of the cost terms
+            exceeded = 0
             for tranche in range(tranches):
-                passed += losses[period] > steps[period, tranche]
-            if passed:
-                sums[0, period, passed - 1, whole] += probability
+                exceeded += losses[period] > sorted_x[period, tranche]
+            if exceeded:
+                sums[0, period, exceeded - 1, whole] += probability
                 for entry in range(first, stops[period]):
-                    sums[0, period, passed - 1, names[np.uint32(entry)]] += probability
+                    sums[0, period, exceeded - 1, names[np.uint32(entry)]] += probability
         for tranche in range(tranches):
             largest, nearest, cost = -np.inf, np.inf, tranches + tranche
             for period in range(period_count):
-                above = losses[period] - x[period, tranche]
-                largest = max(largest, a[period, tranche] * above)
-                nearest = min(nearest, cost_a[period, tranche] * abs(above))
-            near = max(below[cost], width[cost])
+                excess = losses[period] - x[period, tranche]
+                largest = max(largest, a[period, tranche] * excess)
+                nearest = min(nearest, cost_a[period, tranche] * abs(excess))
+            # A cost term has a breakpoint wherever the loss equals the attachment.
+            near = max(threshold[cost], width[cost])
             for period in range(period_count if nearest < near else 0):
-                above = losses[period] - x[period, tranche]
-                if cost_a[period, tranche] * abs(above) < near:
-                    mark = 2 * (scenario * period_count + period) + (above > 0)
-                    _offer(edges, cost, cost_a[period, tranche] * abs(above), mark)
+                excess = losses[period] - x[period, tranche]
+                if cost_a[period, tranche] * abs(excess) < near:
+                    mark = 2 * (scenario * period_count + period) + (excess > 0)
+                    _offer(near_active, cost, cost_a[period, tranche] * abs(excess), mark)
 
-            near, inside = max(below[tranche], width[tranche]), largest > z[tranche]
+            # A limit has one where the largest a (L - x) equals z, or ties with the second largest.
+            near, inside = max(threshold[tranche], width[tranche]), largest > z[tranche]
             if not (inside or z[tranche] - largest < near):
                 continue
             worst, best, second = 0, a[0, tranche] * (losses[0] - x[0, tranche]), -np.inf
@@ -258,7 +267,7 @@ def _add_loud(
                 for entry in range(first, stops[worst]):
                     sums[1, worst, tranche, names[np.uint32(entry)]] += probability
             if distance < near:
-                _offer(edges, tranche, distance, 2 * (scenario * period_count + worst) + inside)
+                _offer(near_active, tranche, distance, 2 * (scenario * period_count + worst) + inside)
 
 
 @kernel

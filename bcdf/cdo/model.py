@@ -13,7 +13,7 @@ from bcdf.cdo.config import CdoConfig, deal_identity, read_deal
 from bcdf.cdo.deal import Deal
 from bcdf.cdo.economics import default_reward_warnings
 from bcdf.cdo.figures import measure
-from bcdf.cdo.limit_search import Assurance, LimitSearch, SearchNotes
+from bcdf.cdo.limit_search import Holdout, LimitSearch, SearchNotes
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.problem import answer_a, build_problem, with_limits
 from bcdf.cdo.report.solution import deal_exhibits, with_sampling_errors
@@ -41,6 +41,9 @@ from bcdf.solver.descent import Control
 from bcdf.solver.problem import Problem
 from bcdf.solver.state import Answer, State
 
+# The hold-out sample over the optimiser's. A margin costs more than the scenarios that narrow it.
+_HOLDOUT_MULTIPLE, _TAIL_HOLDOUT_MULTIPLE = 4, 16
+
 
 @dataclass(frozen=True)
 class _Prepared:
@@ -53,10 +56,10 @@ class _Prepared:
 
     @property
     def seen(self) -> dict[str, Defaults]:
-        assurance = self.search and self.search.assurance
+        holdout = self.search and self.search.holdout
         return {
             "the optimiser": self.defaults,
-            **({"structure.confidence": assurance.scenarios} if assurance else {}),
+            **({"structure.confidence": holdout.scenarios} if holdout else {}),
         }
 
     @property
@@ -98,10 +101,10 @@ class CdoModel(Model):
     def prepare(self, stores: str, engine: Engine, emit: Emit, count: int | None = None) -> list[str]:
         """Under scenarios.accuracy, `count` is the size to which the sample has grown."""
         defaults = self.plan.prepare(stores, engine, emit, count if self.config.scenarios.accuracy else None)
-        assurance, true_probability = self._assurance(defaults, stores, engine, emit), self._true_probability
+        holdout, true_probability = self._holdout(defaults, stores, engine, emit), self._true_probability
         search = None
-        if assurance is not None or true_probability:
-            search = LimitSearch(self.deal, true_probability, assurance, defaults, engine)
+        if holdout is not None or true_probability:
+            search = LimitSearch(self.deal, true_probability, holdout, defaults, engine)
         self._prepared, self._built = _Prepared(stores, engine, defaults, search), None
         return self._prepared.locations
 
@@ -205,7 +208,7 @@ class CdoModel(Model):
     def _true_probability(self) -> bool:
         return self.config.structure.risk == "poe"
 
-    def _assurance(self, sample: Defaults, stores: str, engine: Engine, emit: Emit) -> Assurance | None:
+    def _holdout(self, sample: Defaults, stores: str, engine: Engine, emit: Emit) -> Holdout | None:
         structure, scenarios = self.config.structure, self.config.scenarios
         if structure.confidence is None:
             return None
@@ -213,13 +216,13 @@ class CdoModel(Model):
             options = scenarios.format.options
             second = self.plan.from_file(structure.confidence_file, stores, engine, emit, options=options)
         else:
-            count = 4 * sample.count
-            if scenarios.tail:  # a margin costs more than the scenarios that narrow it
-                count = max(count, min(16 * sample.count, VALIDATION_COUNT))
+            count = _HOLDOUT_MULTIPLE * sample.count
+            if scenarios.tail:
+                count = max(count, min(_TAIL_HOLDOUT_MULTIPLE * sample.count, VALIDATION_COUNT))
             second = self.plan.fresh(
                 scenarios.seed or 0, structure.confidence_scenarios or count, CONFIDENCE_STREAM
             )
-        return Assurance(structure.confidence, second, scenarios.tail)
+        return Holdout(structure.confidence, second, scenarios.tail)
 
     def _first_limits(self) -> Floats:
         search = self._prepared.search
@@ -237,17 +240,12 @@ class CdoModel(Model):
         """A start from a solved state's answer on a larger sample, if scenarios.accuracy calls for one."""
         if self.config.scenarios.accuracy is None or state.answer is None:
             return None
-        count, reached = (
-            self.defaults.count,
-            accuracy.reached_accuracy(self.deal, self._sampling_error(state.answer)),
-        )
+        count = self.defaults.count
+        reached = accuracy.reached_accuracy(self.deal, self._sampling_error(state.answer))
         if (larger := accuracy.next_count(self.plan, count, reached)) == count:
             return None
-        emit(
-            Notice(
-                f"With {count:,} scenarios the limits are exact to {reached:.2%}. Going on with {larger:,}."
-            )
-        )
+        text = f"With {count:,} scenarios the limits are exact to {reached:.2%}. Going on with {larger:,}."
+        emit(Notice(text))
         notes = SearchNotes(self._first_limits(), warm=True, count=larger)
         return replace(descent.again(state, notes.data), pool=())  # cuts hold only on their own sample
 

@@ -1,7 +1,12 @@
-"""The CDO's passes, as the aggregates that the solver expects.
+"""The first-order oracle of problem (46): each term's value and a subgradient, from one pass.
 
-There are two terms for each rated tranche. Its limit has the components L_t - x_t. Its part of the cost is
-the mean of the discounted sum of [L_t - x_t]+. All limits come first.
+Each rated tranche has two terms, in the pool's cumulative loss L_t and the tranche's attachments x_t:
+
+    its limit   E[max_t a_t (L_t - x_t) - z]+
+    its cost    sum_t annuity_t E[L_t - x_t]+
+
+All limits come first. Both are linear in the weights and attachments once each scenario's active piece is
+fixed. So a pass needs only the probability of each piece's tail set, and of each name's default within it.
 """
 
 import operator
@@ -13,14 +18,16 @@ import numpy as np
 
 from bcdf.cdo import kernel
 from bcdf.cdo.deal import Deal
-from bcdf.cdo.kernel import DefaultLists, Thresholds, loss_rows, table_losses
+from bcdf.cdo.kernel import DefaultLists, KernelQuery, loss_rows, table_losses
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Aggregate, Floats, Query, Summary
 from bcdf.risk.passes.near_active import Nearest, nearest_switches, radius_and_share, room_in_a_chunk
 from bcdf.risk.working_set import Ints, WorkingSet, WorkingSetRequest, chunks_of_subsample
 
-# What a pass does on one chunk of default scenarios.
+_SCREENING_MARGIN = 1e-12  # keeps rounding from screening out a scenario that lies on a breakpoint
+# A period with no default and an attachment at 0 would have no magnitude, so each has at least these.
+_MIN_MAGNITUDE, _MIN_SHARE_OF_LARGEST_MAGNITUDE = 1e-3, 0.1
 
 
 @dataclass(frozen=True)
@@ -59,8 +66,8 @@ class TailSums:
         return TailSums(self.sums + other.sums, tuple(map(operator.add, self.nearest, other.nearest)))
 
 
-def tail_sums(chunk: DefaultLists, query: kernel.Thresholds, room: Ints, counts: Sequence[int]) -> TailSums:
-    """With no `counts`, it looks for no edge."""
+def tail_sums(chunk: DefaultLists, query: KernelQuery, room: Ints, counts: Sequence[int]) -> TailSums:
+    """With no `counts`, it looks for no near-active scenarios."""
     lists = chunk.ends, chunk.names, chunk.periods
     sums, keys, marks, used, thresholds = kernel.tail_sums(*lists, chunk.probabilities, query, room)
     if not counts:
@@ -99,8 +106,8 @@ def summary(chunk: DefaultLists, loss: Floats, attachments: Floats, total: float
     )
 
 
-def superquantiles(chunk: DefaultLists, loss: Floats, periods: int, tails: Floats) -> Floats:
-    """(tails, periods): roughly the mean of each tail of the pool's loss, within this chunk alone."""
+def cvars(chunk: DefaultLists, loss: Floats, periods: int, tails: Floats) -> Floats:
+    """(tails, periods): roughly the CVaR of the pool's loss at each tail probability, in this chunk alone."""
     found = np.zeros((len(tails), periods))
     if len(chunk.probabilities):
         for period, pool in enumerate(losses(chunk, loss, periods).T):
@@ -117,7 +124,7 @@ class CdoOracle:
     deal: Deal
     source: ListSource
     engine: Engine
-    probability: float = 1.0  # of the source's scenarios, which is less for a small part
+    probability: float = 1.0  # of the source's scenarios, which is less for a subsample
 
     @property
     def scenario_count(self) -> int:
@@ -134,50 +141,47 @@ class CdoOracle:
         return replace(self, source=source, probability=probability) if probability > 0 else None
 
     def aggregate(self, query: Query) -> Aggregate:
-        nothing = np.zeros(len(query.z))
-        thresholds = self._thresholds(query, nothing, nothing)
-        return self._aggregate(
-            query,
-            self.engine.reduce(self.source, tail_sums, thresholds, nothing.astype(np.int64), ()).sums,
-        )
+        zeros = np.zeros(len(query.z))
+        asked = self._kernel_query(query, zeros, zeros)
+        found = self.engine.reduce(self.source, tail_sums, asked, zeros.astype(np.int64), ())
+        return self._aggregate(query, found.sums)
 
     def aggregate_with_working_sets(
         self, query: Query, request: WorkingSetRequest
     ) -> tuple[Aggregate, list[WorkingSet]]:
-        asked = query.z < np.inf
-        thresholds = self._thresholds(
-            query, np.where(asked, request.width, 0), np.where(asked, request.reach, 0)
-        )
+        width, reach = np.where(query.z < np.inf, [request.width, request.reach], 0.0)
+        asked = self._kernel_query(query, width, reach)
         room = np.array([room_in_a_chunk(count, self.source.chunk_count) for count in request.count])
-        found = self.engine.reduce(self.source, tail_sums, thresholds, room, request.count.tolist())
-        edges = [
-            self._edge(term, thresholds, nearest.trimmed(), request.width[term])
+        found = self.engine.reduce(self.source, tail_sums, asked, room, request.count.tolist())
+        working_sets = [
+            self._working_set(term, asked, nearest.trimmed(), request.width[term])
             for term, nearest in enumerate(found.nearest)
         ]
-        return self._aggregate(query, found.sums), edges
+        return self._aggregate(query, found.sums), working_sets
 
-    def _thresholds(self, query: Query, width: Floats, reach: Floats) -> Thresholds:
+    def _kernel_query(self, query: Query, width: Floats, reach: Floats) -> KernelQuery:
         deal, count = self.deal, len(self.deal.rated)
         structure = deal.structure(query.w)
         x, z = structure.attachments.T.copy(), query.z[:count].copy()
         a = query.a[: x.size].reshape(count, -1).T.copy()
         cost_a = np.outer(deal.annuities, query.a[x.size :])
-        steps, near = np.where(np.isposinf(query.z[count:]), np.inf, x), np.maximum(width, reach)
+        cost_x, near = np.where(np.isposinf(query.z[count:]), np.inf, x), np.maximum(width, reach)
         with np.errstate(divide="ignore", invalid="ignore"):
             lowest = z - near[:count]
-            entered = np.where(a > 0, x + lowest / a, np.where(lowest < 0, -np.inf, np.inf))
-            passed = steps - np.where(near[count:] > 0, near[count:] / cost_a, 0.0)
-        least = np.fmin(passed, entered).min(axis=1)
-        quiet = np.minimum.accumulate(least[::-1])[::-1] - 1e-12
+            # The least loss in each period that comes near a limit's tail, and near a cost's.
+            near_limit = np.where(a > 0, x + lowest / a, np.where(lowest < 0, -np.inf, np.inf))
+            near_cost = cost_x - np.where(near[count:] > 0, near[count:] / cost_a, 0.0)
+        least = np.fmin(near_cost, near_limit).min(axis=1)
+        safe_loss = np.minimum.accumulate(least[::-1])[::-1] - _SCREENING_MARGIN
         loss = structure.weights * deal.loss_given_default
-        return Thresholds(loss, quiet, x, a, z, np.sort(steps, axis=1), cost_a, deal.flat, width, reach)
+        return KernelQuery(loss, safe_loss, x, a, z, np.sort(cost_x, axis=1), cost_a, deal.flat, width, reach)
 
     def _aggregate(self, query: Query, sums: Floats) -> Aggregate:
         deal, sums = self.deal, sums / self.probability
         count, names = len(deal.rated), len(deal.pool.names)
         x = deal.structure(query.w).attachments.T
         order = np.argsort(np.where(np.isposinf(query.z[count:]), np.inf, x), axis=1, kind="stable")
-        # The kernel counts a scenario under the last step that it passes, and it passes those before too.
+        # The kernel counts a scenario under the highest attachment that it exceeds, so add it to the lower.
         sums[0][np.arange(deal.periods)[:, np.newaxis], order] = sums[0, :, ::-1].cumsum(axis=1)[:, ::-1]
         sums = sums.transpose(0, 2, 1, 3)
         slope = np.zeros((2, count, deal.periods, deal.variables))
@@ -189,18 +193,18 @@ class CdoOracle:
             np.zeros(x.size + count),
         )
 
-    def _edge(self, term: int, query: Thresholds, found: Nearest, width: float) -> WorkingSet:
-        """A limit's scenario switches to another period or across z. A cost's crosses one attachment."""
+    def _working_set(self, term: int, query: KernelQuery, found: Nearest, width: float) -> WorkingSet:
+        """A limit's breakpoints change the worst period, or cross z. A cost's cross one attachment."""
         deal, count = self.deal, len(self.deal.rated)
         ((keys, marks, probabilities, table),) = found.parts
-        tranche, threshold = term % count, found.threshold
+        tranche, is_limit, threshold = term % count, term < count, found.threshold
         inside, period = marks % 2 == 1, marks // 2 % deal.periods
-        if term >= count:
+        if not is_limit:
             scenario = breakpoint = np.arange(len(keys))
             factors = np.where(inside, -1.0, 1.0) * deal.annuities[period]
         else:
-            above = table_losses(table, query.loss, deal.periods) - query.x[:, tranche]
-            values = np.column_stack([query.a[:, tranche] * above, np.full(len(keys), query.z[tranche])])
+            excess = table_losses(table, query.loss, deal.periods) - query.x[:, tranche]
+            values = np.column_stack([query.a[:, tranche] * excess, np.full(len(keys), query.z[tranche])])
             chosen = np.arange(len(keys)), np.where(inside, period, deal.periods)
             distances = values[chosen][:, np.newaxis] - values
             distances[chosen] = np.inf
@@ -208,23 +212,21 @@ class CdoOracle:
                 distances[:, :-2] = np.inf
             scenario, choice, threshold = nearest_switches(keys, distances, width, threshold, found.count)
             enters, leaves = np.flatnonzero(choice < deal.periods), np.flatnonzero(inside[scenario])
-            breakpoint, period = (
-                np.append(enters, leaves),
-                np.append(choice[enters], period[scenario[leaves]]),
-            )
+            breakpoint = np.append(enters, leaves)
+            period = np.append(choice[enters], period[scenario[leaves]])
             factors = np.repeat([1.0, -1.0], [len(enters), len(leaves)])
         rows = loss_rows(
             table, scenario[breakpoint], period, factors, deal.loss_given_default, deal.variables + 2
         )
         rows[np.arange(len(rows)), deal.columns[tranche, period]] = -factors
-        rows[:, -1] = factors * (term < count)
+        rows[:, -1] = factors if is_limit else 0.0
         return WorkingSet(
             np.unique(scenario, return_inverse=True)[1],
             probabilities[scenario] / self.probability,
             rows,
             breakpoint,
-            period * (term < count),
-            deal.periods if term < count else 1,
+            period if is_limit else np.zeros_like(period),
+            deal.periods if is_limit else 1,
             *radius_and_share(threshold, width),
         )
 
@@ -234,11 +236,10 @@ class CdoOracle:
         structure = deal.structure(w)
         loss = structure.weights * deal.loss_given_default
         limits = self.engine.reduce(self.source, summary, loss, structure.attachments, self.probability)
-        # A period with no default and an attachment at 0 would have no size at all.
         sizes = limits.magnitude.reshape(-1, deal.periods)
-        sizes = np.maximum(sizes, np.maximum(0.1 * sizes.max(axis=1, keepdims=True), 1e-3)).ravel()
+        floor = np.maximum(_MIN_SHARE_OF_LARGEST_MAGNITUDE * sizes.max(axis=1, keepdims=True), _MIN_MAGNITUDE)
         mean, magnitude, highest = (
             np.append(values, values.reshape(-1, deal.periods) @ deal.annuities)
-            for values in (limits.mean, sizes, limits.highest)
+            for values in (limits.mean, np.maximum(sizes, floor), limits.highest)
         )
         return Summary(mean, magnitude, highest, limits.least_probability)

@@ -1,4 +1,18 @@
-"""Problem (46) for the general solver."""
+"""The structuring of a step-up CDO under rCDF constraints, stated for the general solver.
+
+It is problem (46) of Grechuk, Zabarankin, Mafusalov and Uryasev (2023), "Buffered and reduced
+multidimensional distribution functions and their application in optimization". The variables are the weights
+y, the attachments x_mt of tranche m in period t, and the scalings a. L_t is the pool's cumulative loss, which
+is linear in y. Tranche m has the spread s_m and the limit p_m, and above the last x is 1 and s is 0.
+
+    minimise    sum_t annuity_t sum_m (s_m - s_{m+1}) E[x_{m+1,t} - L_t]+                   (46a)
+    subject to  E[max_t a_mt (L_t - x_mt) + 1]+ <= p_m, with a >= 0, for each rated m       (46b, c)
+                spread' y >= the income floor,  sum y = 1,  y >= 0                          (46d)
+                0 <= x_mt <= x_{m+1,t} <= 1                                                 (46e)
+
+The caps, the limits on expected loss and turnover, flat attachments and the net objective are our additions.
+Each linear rule is named as the config has it, because the names appear in messages and key shadow prices.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,16 +29,52 @@ from bcdf.solver.problem import LinearConstraints, Problem, Term
 from bcdf.solver.scaling.constraints import conflict, nearest
 from bcdf.solver.state import Answer
 
-# The linear rules of a deal: (46d) and (46e), the caps, and the limits on expected loss and turnover.
-#
-# Each rule is named as the config has it, because the names appear in messages and key the prices.
+_CLEARANCE = 1e-6  # an attachment at the largest loss stays clear of it when another program checks the deal
+_ATTACHMENT_SCALE = 0.05  # about the width of a tranche
+_TAIL_DEFAULT_MULTIPLE = 4  # about how much likelier a name's default is in a tail
+_MAX_CURVATURE_RATIO = 100  # so that a name that hardly defaults does not get a huge scale
+_MIN_START_ATTACHMENT = 1e-3  # a loss of 0 must lie below it
 
 
-class _Row(NamedTuple):
-    name: str
-    coefficients: Floats  # of the first variables. The others have 0
-    lower: float = -np.inf
-    upper: float = np.inf
+def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool) -> Problem:
+    """With `equal_a` each limit is on bPOE, as in (43), and otherwise on 1 - rCDF.
+
+    With flat attachments the two are the same: the last period has the largest loss, so equal a are best.
+    """
+    equal_a = equal_a or deal.flat
+    names, steps = len(deal.pool.names), deal.spread_steps
+    # E[x - L]+ = x - E[L] + E[L - x]+, so that only the scenarios in a tail cost a pass anything.
+    rates = engine.reduce(source, oracle.default_rates, names, deal.periods)
+    cost = np.zeros(deal.variables)
+    cost[:names] = -steps.sum() * (deal.annuities @ rates) * deal.loss_given_default
+    if deal.net:
+        cost[:names] += _net_per_weight(deal, rates)
+    np.add.at(cost, deal.columns, np.outer(steps[:-1], deal.annuities))
+    limits = [
+        Term(limit_name(tranche.name), "buffered", deal.periods, limit=tranche.limit, equal_a=equal_a)
+        for tranche in deal.rated
+    ]
+    costs = [
+        Term(f"the losses above tranche {tranche.name}", "mean", weight=float(step))
+        for tranche, step in zip(deal.tranches[:-1], steps[:-1], strict=True)
+    ]
+    rules = deal_rules(deal, rates[-1])
+    scale = _scale(deal, rates[-1])
+    return Problem(
+        rules,
+        cost,
+        (*limits, *costs),
+        CdoOracle(deal, source, engine),
+        constant=float(steps[-1] * deal.annuities.sum()),
+        guess=None if conflict(rules, scale) else _guess(deal, rules, scale, source, engine),
+        scale=scale,
+        clearance=_CLEARANCE,
+        known_convex=True,
+    )
+
+
+def limit_name(tranche: str) -> str:
+    return f"the limit of tranche {tranche}"
 
 
 def pool_rule(deal: Deal, key: str) -> str:
@@ -44,6 +94,13 @@ def name_cap_rules(deal: Deal) -> list[str]:
     """The name of the cap on each name's weight."""
     everyone, common = pool_rule(deal, "max_weight"), deal.pool.section.max_weight
     return [everyone if cap == common else "the caps on single names" for cap in deal.pool.caps]
+
+
+class _Row(NamedTuple):
+    name: str
+    coefficients: Floats  # of the first variables. The others have 0
+    lower: float = -np.inf
+    upper: float = np.inf
 
 
 def deal_rules(deal: Deal, default_rates: Floats) -> LinearConstraints:
@@ -116,51 +173,6 @@ def _on_purchases(deal: Deal) -> Iterator[_Row]:
         yield _Row("the weights held at the start", row, upper=float(deal.held[name]))
 
 
-_CLEARANCE = 1e-6  # an attachment at the largest loss stays clear of it when another program checks the deal
-_ATTACHMENT_SCALE = 0.05  # about the width of a tranche
-
-
-def limit_name(tranche: str) -> str:
-    return f"the limit of tranche {tranche}"
-
-
-def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool) -> Problem:
-    """With `equal_a` each limit is on bPOE, as in (43), and otherwise on 1 - rCDF.
-
-    With flat attachments the two are the same: the last period has the largest loss, so equal a are best.
-    """
-    equal_a = equal_a or deal.flat
-    names, steps = len(deal.pool.names), deal.spread_steps
-    # E[x - L]+ = x - E[L] + E[L - x]+, so that only the scenarios in a tail cost a pass anything.
-    rates = engine.reduce(source, oracle.default_rates, names, deal.periods)
-    cost = np.zeros(deal.variables)
-    cost[:names] = -steps.sum() * (deal.annuities @ rates) * deal.loss_given_default
-    if deal.net:
-        cost[:names] += _net_per_weight(deal, rates)
-    np.add.at(cost, deal.columns, np.outer(steps[:-1], deal.annuities))
-    limits = [
-        Term(limit_name(tranche.name), "buffered", deal.periods, limit=tranche.limit, equal_a=equal_a)
-        for tranche in deal.rated
-    ]
-    costs = [
-        Term(f"the losses above tranche {tranche.name}", "mean", weight=float(step))
-        for tranche, step in zip(deal.tranches[:-1], steps[:-1], strict=True)
-    ]
-    rules = deal_rules(deal, rates[-1])
-    scale = _scale(deal, rates[-1])
-    return Problem(
-        rules,
-        cost,
-        (*limits, *costs),
-        CdoOracle(deal, source, engine),
-        constant=float(steps[-1] * deal.annuities.sum()),
-        guess=None if conflict(rules, scale) else _guess(deal, rules, scale, source, engine),
-        scale=scale,
-        clearance=_CLEARANCE,
-        known_convex=True,
-    )
-
-
 def _net_per_weight(deal: Deal, default_rates: Floats) -> Floats:
     """(names,): each name's expected losses less its expected income, in bp for a weight of 1."""
     in_period = np.diff(default_rates, axis=0, prepend=0.0)
@@ -173,19 +185,19 @@ def with_limits(problem: Problem, limits: Sequence[float]) -> Problem:
 
 
 def _scale(deal: Deal, default_rates: Floats) -> Floats:
-    """Units in which the cost curves about alike along every variable, which saves quasi-Newton many passes.
+    """A diagonal (Jacobi) scaling from the cost's rough curvature, which saves quasi-Newton many passes.
 
-    Along a weight it curves as the variance of the name's loss in a tail, where defaults are several times as
-    likely. Along an attachment it curves as the spread that is saved there.
+    Along a weight the curvature goes as the variance of the name's loss in a tail. Along an attachment it
+    goes as the spread that is saved there.
     """
 
-    def against(curvature: Floats) -> Floats:
-        sizes = np.maximum(curvature, curvature.max() / 100 or 1.0) ** -0.5
+    def inverse_root(curvature: Floats) -> Floats:
+        sizes = np.maximum(curvature, curvature.max() / _MAX_CURVATURE_RATIO or 1.0) ** -0.5
         return sizes / np.exp(np.log(sizes).mean())
 
-    in_tail = np.minimum(4 * default_rates, 0.5)
-    weights = against(deal.loss_given_default**2 * in_tail * (1 - in_tail)) * 0.5 / np.sqrt(len(in_tail))
-    attachments = np.outer(against(deal.spread_steps[:-1]), np.full(deal.periods, _ATTACHMENT_SCALE))
+    in_tail = np.minimum(_TAIL_DEFAULT_MULTIPLE * default_rates, 0.5)
+    weights = inverse_root(deal.loss_given_default**2 * in_tail * (1 - in_tail)) * 0.5 / np.sqrt(len(in_tail))
+    attachments = np.outer(inverse_root(deal.spread_steps[:-1]), np.full(deal.periods, _ATTACHMENT_SCALE))
     scale = deal.decision(Structure(weights, attachments))
     scale[deal.purchase_columns] = weights[deal.topped_up]
     return scale
@@ -194,21 +206,21 @@ def _scale(deal: Deal, default_rates: Floats) -> Floats:
 def _guess(deal: Deal, rules: LinearConstraints, scale: Floats, source: ListSource, engine: Engine) -> Floats:
     """Weights as near to equal as the rules allow, and attachments that suit them."""
     names = len(deal.pool.names)
-    weights = allowed_weights(deal, rules, scale, np.full(names, 1 / names))
-    return deal.decision(Structure(weights, rough_attachments(deal, weights, source, engine)))
+    weights = projected_weights(deal, rules, scale, np.full(names, 1 / names))
+    return deal.decision(Structure(weights, cvar_attachments(deal, weights, source, engine)))
 
 
-def allowed_weights(deal: Deal, rules: LinearConstraints, scale: Floats | None, wanted: Floats) -> Floats:
-    """Weights near `wanted` that meet the rules, which must not conflict."""
+def projected_weights(deal: Deal, rules: LinearConstraints, scale: Floats | None, wanted: Floats) -> Floats:
+    """The weights nearest to `wanted` that meet the linear rules, which must not conflict."""
     w = deal.decision(Structure(wanted, np.ones(deal.columns.shape)))
     return deal.structure(nearest(rules, np.ones(len(w)) if scale is None else scale, w)).weights
 
 
-def rough_attachments(deal: Deal, weights: Floats, source: ListSource, engine: Engine) -> Floats:
-    """Attachments that about meet the limits in the first chunk: each is the mean of a tail of the loss."""
+def cvar_attachments(deal: Deal, weights: Floats, source: ListSource, engine: Engine) -> Floats:
+    """Attachments that about meet the limits in the first chunk: each is a CVaR of the loss."""
     loss, tails = weights * deal.loss_given_default, deal.limits / np.sqrt(deal.periods)
-    found = engine.reduce(replace(source, most_chunks=1), oracle.superquantiles, loss, deal.periods, tails)
-    attachments = np.clip(np.maximum.accumulate(found), 1e-3, 1.0)
+    found = engine.reduce(replace(source, most_chunks=1), oracle.cvars, loss, deal.periods, tails)
+    attachments = np.clip(np.maximum.accumulate(found), _MIN_START_ATTACHMENT, 1.0)
     return deal.structure(deal.decision(Structure(weights, attachments))).attachments
 
 

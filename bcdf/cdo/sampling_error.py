@@ -1,7 +1,15 @@
-"""How exact a solved structure's figures are: their standard errors, and the scenarios behind each limit.
+"""Monte Carlo error: the standard errors of a structure's figures, and confidence intervals for them.
 
-Plain scenarios are independent, so the errors follow from the spread among them. Tail scenarios are not.
-Their errors come from the spread among fresh replicates, each drawn just as the optimiser's own were.
+Plain scenarios are independent, so a variance follows from the spread among them. Tail scenarios are not, so
+it follows from the spread among independent replicates, and an interval is Student's. By the delta method the
+optimal cost errs as cost - sum_m shadow_price_m risk_m does at the optimum: see Shapiro (1991), "Asymptotic
+analysis of stochastic programs".
+
+Among independent scenarios, the interval for the mean of an outcome between 0 and a known ceiling is our own.
+Each end adds one more scenario, the worst for that end, and takes a quantile of the beta distribution with
+the mean and variance of that sample's Bayesian bootstrap (Rubin, 1981). For an event under equal
+probabilities that is exactly the interval of Clopper and Pearson (1934). With many hits it tends to the
+normal interval.
 """
 
 import math
@@ -23,91 +31,12 @@ from bcdf.engine.base import Engine
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
 
-# Confidence intervals for the mean of an outcome that lies between 0 and a known ceiling.
-#
-# Among independent scenarios, each end adds one more scenario to the sample, the worst for that end, and
-# takes a quantile of the beta distribution with the mean and variance of the sample's Bayesian bootstrap. For
-# an event under equal probabilities that is the Clopper-Pearson interval exactly. With many hits it tends to
-# the normal interval. Among replicates of tail scenarios it is Student's t interval.
-
-_AT_CEILING = 1e-14
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Sums over scenarios of probability p and outcome y."""
-
-    mean: float  # p y
-    ceiling: float  # no scenario that could be drawn has a larger y
-    squares: tuple[float, float, float]  # p^2, p^2 y and p^2 y^2
-    largest: float  # p
-
-
-@dataclass(frozen=True)
-class Interval:
-    estimate: float
-    low: float
-    high: float
-
-    def __mul__(self, factor: float) -> "Interval":
-        """For a factor of at least 0."""
-        return Interval(self.estimate * factor, self.low * factor, self.high * factor)
-
-    def __sub__(self, other: "Interval | float") -> "Interval":
-        """From opposite ends, so it is wide enough however the two are correlated."""
-        if not isinstance(other, Interval):
-            other = Interval(other, other, other)
-        return Interval(self.estimate - other.estimate, self.low - other.high, self.high - other.low)
-
-
-def mean_interval(moments: Moments, level: float) -> Interval:
-    """Two-sided: each end errs with a probability of about (1 - level) / 2 at most."""
-    mean, ceiling = moments.mean, moments.ceiling
-    if ceiling <= 0:
-        return Interval(0.0, 0.0, 0.0)
-    low, high = _end(moments, 0.0, (1 - level) / 2), _end(moments, 1.0, (1 + level) / 2)
-    return Interval(mean, min(ceiling * low, mean), max(ceiling * high, mean))
-
-
-def _end(moments: Moments, added: float, quantile: float) -> float:
-    """As a share of the ceiling. The added scenario is as likely as the likeliest."""
-    share, weight = moments.mean / moments.ceiling, moments.largest
-    if share == added == 0 or (added == 1 and share > 1 - _AT_CEILING):
-        return added
-    mass, first, second = (value / moments.ceiling**power for power, value in enumerate(moments.squares))
-    mean = (share + weight * added) / (1 + weight)
-    spread = max(second - 2 * mean * first + mean**2 * mass, 0.0) + (weight * (added - mean)) ** 2
-    variance = spread / ((1 + weight) ** 2 + mass + weight**2)
-    size = mean * (1 - mean) / variance - 1
-    return float(betaincinv(mean * size, (1 - mean) * size, quantile))
-
-
-def replicate_interval(means: Floats, ceiling: float, level: float) -> Interval | None:
-    """None if some replicate saw nothing but one end of the range, so that their spread says too little."""
-    if ceiling <= 0:
-        return Interval(0.0, 0.0, 0.0)
-    if means.min() <= 0 or means.max() >= ceiling * (1 - 1e-12):
-        return None
-    mean, error = float(means.mean()), float(means.std(ddof=1)) / math.sqrt(len(means))
-    half_width = float(stdtrit(len(means) - 1, (1 + level) / 2)) * error
-    return Interval(mean, max(mean - half_width, 0.0), min(mean + half_width, ceiling))
-
-
-def ratio_interval(top: Interval, bottom: Interval) -> Interval | None:
-    """From opposite ends, so it is wide enough however the two are correlated. None for a bottom of 0."""
-    if bottom.estimate <= 0:
-        return None
-    most = 1 / bottom.low if bottom.low > 0 else math.inf
-    low = top.low / bottom.high if top.low >= 0 else top.low * most
-    high = top.high / bottom.high if top.high < 0 else top.high * most if bottom.low > 0 else math.inf
-    return Interval(top.estimate / bottom.estimate, low, high)
-
-
 # The streams of fresh scenarios. Each is independent of the others, and of the optimiser's sample.
 CONFIDENCE_STREAM, VALIDATION_STREAM, ERROR_STREAM = 1, 2, 3
 VALIDATION_COUNT = 1_000_000  # the fewest scenarios of a validation, unless the user says otherwise
 FEW_SCENARIOS = 50  # in a limit's tail
 RISKS = slice(2, None)  # of the outcomes
+_AT_CEILING = 1e-14  # a mean this near to its ceiling is there but for rounding
 
 Outcomes = Callable[[DefaultLists], Iterable[Floats]]  # each has a value for each scenario of the chunk
 Sums = Callable[[DefaultLists], Floats]  # over a chunk, weighted by probability
@@ -164,7 +93,7 @@ class SamplingError:
     def of_optimum(self, loss_price: float, limit_prices: list[float]) -> float:
         """Of the least cost. An error in a limited figure moves that as a change in its limit would.
 
-        A price is the change in the objective for a unit rise of the limit.
+        A shadow price is the change in the objective for a unit rise of the limit.
         """
         slopes = np.array([1.0, -loss_price, *np.negative(limit_prices)])
         return float(np.sqrt(max(slopes @ self.covariance @ slopes, 0.0)))
@@ -191,6 +120,52 @@ def replicate_means(scenarios: Defaults, engine: Engine, sums: Sums) -> Floats:
     return np.array(engine.reduce(ListSource(scenarios), _in_a_list, sums)) * scenarios.chunk_count
 
 
+def tail_counts(figures: ScenarioFigures, limits: Floats, scenarios: Defaults, engine: Engine) -> Floats:
+    """How many scenarios make up each limit's tail: the limit, over a typical probability in that tail.
+
+    Where no scenario is in the tail, the typical probability is that of the whole sample.
+    """
+    if not scenarios.weighted:
+        return limits * scenarios.count
+    mass, squares, _ = _weighted_sums(scenarios, engine, partial(_tail_sums, figures=figures))
+    typical = np.divide(squares[1:], mass[1:], out=np.full(len(limits), squares[0]), where=mass[1:] > 0)
+    return limits / typical
+
+
+def effective_count(defaults: Defaults, engine: Engine) -> float:
+    """Kish's effective sample size: the number of equally likely scenarios that would be as informative."""
+    if not defaults.weighted:
+        return defaults.count
+    return 1 / sum(engine.map(partial(_squared_probabilities, defaults), range(defaults.chunk_count)))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over scenarios of probability p and outcome y."""
+
+    mean: float  # p y
+    ceiling: float  # no scenario that could be drawn has a larger y
+    squares: tuple[float, float, float]  # p^2, p^2 y and p^2 y^2
+    largest: float  # p
+
+
+@dataclass(frozen=True)
+class Interval:
+    estimate: float
+    low: float
+    high: float
+
+    def __mul__(self, factor: float) -> "Interval":
+        """For a factor of at least 0."""
+        return Interval(self.estimate * factor, self.low * factor, self.high * factor)
+
+    def __sub__(self, other: "Interval | float") -> "Interval":
+        """From opposite ends, so it is wide enough however the two are correlated."""
+        if not isinstance(other, Interval):
+            other = Interval(other, other, other)
+        return Interval(self.estimate - other.estimate, self.low - other.high, self.high - other.low)
+
+
 def sample_moments(
     scenarios: Defaults, engine: Engine, outcomes: Outcomes, ceilings: Sequence[float]
 ) -> list[Moments]:
@@ -207,16 +182,47 @@ def sample_moments(
     ]
 
 
-def tail_counts(figures: ScenarioFigures, limits: Floats, scenarios: Defaults, engine: Engine) -> Floats:
-    """How many scenarios make up each limit's tail: the limit, over a typical probability in that tail.
+def mean_interval(moments: Moments, level: float) -> Interval:
+    """Two-sided: each end errs with a probability of about (1 - level) / 2 at most."""
+    mean, ceiling = moments.mean, moments.ceiling
+    if ceiling <= 0:
+        return Interval(0.0, 0.0, 0.0)
+    low, high = _beta_bound(moments, 0.0, (1 - level) / 2), _beta_bound(moments, 1.0, (1 + level) / 2)
+    return Interval(mean, min(ceiling * low, mean), max(ceiling * high, mean))
 
-    Where no scenario is in the tail, the typical probability is that of the whole sample.
-    """
-    if not scenarios.weighted:
-        return limits * scenarios.count
-    mass, squares, _ = _weighted_sums(scenarios, engine, partial(_tail_sums, figures=figures))
-    typical = np.divide(squares[1:], mass[1:], out=np.full(len(limits), squares[0]), where=mass[1:] > 0)
-    return limits / typical
+
+def _beta_bound(moments: Moments, added: float, quantile: float) -> float:
+    """As a share of the ceiling. The added scenario is as likely as the likeliest."""
+    share, weight = moments.mean / moments.ceiling, moments.largest
+    if share == added == 0 or (added == 1 and share > 1 - _AT_CEILING):
+        return added
+    mass, first, second = (value / moments.ceiling**power for power, value in enumerate(moments.squares))
+    mean = (share + weight * added) / (1 + weight)
+    spread = max(second - 2 * mean * first + mean**2 * mass, 0.0) + (weight * (added - mean)) ** 2
+    variance = spread / ((1 + weight) ** 2 + mass + weight**2)
+    size = mean * (1 - mean) / variance - 1
+    return float(betaincinv(mean * size, (1 - mean) * size, quantile))
+
+
+def replicate_interval(means: Floats, ceiling: float, level: float) -> Interval | None:
+    """None if some replicate saw nothing but one end of the range, so that their spread says too little."""
+    if ceiling <= 0:
+        return Interval(0.0, 0.0, 0.0)
+    if means.min() <= 0 or means.max() >= ceiling * (1 - 1e-12):
+        return None
+    mean, error = float(means.mean()), float(means.std(ddof=1)) / math.sqrt(len(means))
+    half_width = float(stdtrit(len(means) - 1, (1 + level) / 2)) * error
+    return Interval(mean, max(mean - half_width, 0.0), min(mean + half_width, ceiling))
+
+
+def ratio_interval(top: Interval, bottom: Interval) -> Interval | None:
+    """From opposite ends, so it is wide enough however the two are correlated. None for a bottom of 0."""
+    if bottom.estimate <= 0:
+        return None
+    most = 1 / bottom.low if bottom.low > 0 else math.inf
+    low = top.low / bottom.high if top.low >= 0 else top.low * most
+    high = top.high / bottom.high if top.high < 0 else top.high * most if bottom.low > 0 else math.inf
+    return Interval(top.estimate / bottom.estimate, low, high)
 
 
 def _moments(chunk: DefaultLists, figures: ScenarioFigures) -> Floats:
@@ -258,3 +264,9 @@ def _weighted_sums_at(scenarios: Defaults, sums: Sums, index: int) -> tuple[Floa
     # Equal scenarios are merged in a list, so their probabilities are squared before that.
     plain, squared = (sums(default_lists(periods, probabilities**power)) for power in (1, 2))
     return plain, squared, float(probabilities.max())
+
+
+def _squared_probabilities(defaults: Defaults, index: int) -> float:
+    probabilities = defaults.read(index)[1]
+    assert probabilities is not None
+    return float(np.square(probabilities).sum())

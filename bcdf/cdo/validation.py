@@ -1,4 +1,4 @@
-"""A structure measured on scenarios that the optimiser never saw, beside those that it did."""
+"""Out-of-sample validation: a structure's figures with their intervals, beside those in sample."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
@@ -11,13 +11,13 @@ from bcdf.cdo.economics import Economics
 from bcdf.cdo.figures import ROUNDING, Payoffs, measure
 from bcdf.cdo.given_structure import check_rules
 from bcdf.cdo.kernel import DefaultLists
-from bcdf.cdo.limit_search import effective_count
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.problem import build_problem
 from bcdf.cdo.sampling_error import (
     FEW_SCENARIOS,
     Interval,
     ScenarioFigures,
+    effective_count,
     mean_interval,
     ratio_interval,
     replicate_interval,
@@ -35,9 +35,9 @@ from bcdf.solver.passes import Passes
 PRICED = "priced"  # the verdict on a structure that has no limits and breaks no rule
 LIMITED = {"rcdf": "one_minus_rcdf", "bpoe": "bpoe", "poe": "default_probability"}  # by structure.risk
 
-_TOLERANCE = 1e-6
-_AMPLE_TAIL_SCENARIOS = 65_536
-_NO_WIDTH = 1e-9
+_TOLERANCE = 1e-6  # of the minimisation over a
+_AMPLE_TAIL_SCENARIOS = 65_536  # so many leave enough in every tail
+_NO_WIDTH = 1e-9  # a thinner tranche has no figures per unit of notional
 
 Measures = dict[str, Interval | None]
 Key = tuple[str, int | None]  # an outcome, and its tranche counted from the first. None is the whole deal
@@ -53,18 +53,19 @@ class Trial:
 
     def run(self, sample: Defaults, fresh: Defaults) -> dict[str, Any]:
         """The findings, as the keys of validation.json."""
-        seen = self._measure(sample, {}, with_intervals=False)
-        unseen = self._measure(fresh, seen.scalings, with_intervals=True)
+        in_sample = self._measure(sample, {}, with_intervals=False)
+        out_of_sample = self._measure(fresh, in_sample.scalings, with_intervals=True)
         tranches = {}
-        for tranche, before, after in zip(self.deal.tranches, seen.tranches, unseen.tranches, strict=True):
+        for index, tranche in enumerate(self.deal.tranches):
+            before, after = in_sample.tranches[index], out_of_sample.tranches[index]
             tranches[tranche.name] = {
                 "spread_bp": tranche.spread_bp,
                 "upfront": tranche.upfront,
                 "limit": tranche.limit,
                 "verdict": _verdict(after.get(LIMITED[self.risk]), tranche.limit),
-                **{name: _beside(after[name], before[name]) for name in after},
+                **{name: _with_in_sample(after[name], before[name]) for name in after},
             }
-        rules = check_rules(self.deal, self.structure, seen.economics.pool_expected_loss)
+        rules = check_rules(self.deal, self.structure, in_sample.economics.pool_expected_loss)
         verdicts = {row["verdict"] for row in tranches.values()}
         verdicts |= {rule.verdict for rule in rules if rule.verdict == "broken"}
         rated, replicates = [tranche.name for tranche in self.deal.rated], fresh.chunks_are_replicates
@@ -81,13 +82,13 @@ class Trial:
                 "digest": fresh.digest,
             },
             "in_sample_count": sample.count,
-            "cost_bp": _beside(unseen.cost, seen.cost),
-            "economics": asdict(unseen.economics),
+            "cost_bp": _with_in_sample(out_of_sample.cost, in_sample.cost),
+            "economics": asdict(out_of_sample.economics),
             "tranches": tranches,
             "rules": [asdict(rule) for rule in rules],
             "weights": dict(zip(self.deal.pool.names, self.structure.weights.tolist(), strict=True)),
             "attachments": dict(zip(rated, self.structure.attachments.tolist(), strict=True)),
-            "warnings": list(self._warnings(fresh, unseen)),
+            "warnings": list(self._warnings(fresh, out_of_sample)),
         }
 
     def _warnings(self, fresh: Defaults, found: "_Findings") -> Iterator[str]:
@@ -224,7 +225,7 @@ class _Outcomes:
         yield ("cost", None), cost, most_cost
 
 
-def _beside(fresh: Interval | None, sample: Interval | None) -> dict[str, float | None] | None:
+def _with_in_sample(fresh: Interval | None, sample: Interval | None) -> dict[str, float | None] | None:
     return {**asdict(fresh), "in_sample": sample.estimate if sample else None} if fresh else None
 
 

@@ -40,7 +40,7 @@ def test_a_gaussian_pool_of_unequal_names(correlation):
     expected = weights @ enumerated(stats.norm.cdf(shifted / np.sqrt(1 - correlation)), LOSSES, POINTS)
     pool = OneFactorPool.of(laws(), PROBABILITIES[:, None], LOSSES)
     assert pool.grid.exact
-    np.testing.assert_allclose(pool.capped_losses(correlation, POINTS)[0], expected, atol=2e-8)
+    np.testing.assert_allclose(pool.base_losses(correlation, POINTS)[0], expected, atol=2e-8)
 
 
 def test_a_student_t_pair_against_the_bivariate_distribution():
@@ -49,7 +49,7 @@ def test_a_student_t_pair_against_the_bivariate_distribution():
     shape = [[1, 0.3], [0.3, 1]]
     both = stats.multivariate_t(shape=shape, df=4).cdf(stats.t.ppf(p, 4), maxpts=200_000, random_state=1)
     pool = OneFactorPool.of(laws(copula="student_t", degrees_of_freedom=4.0), p[:, None], np.full(2, 0.5))
-    assert pool.capped_losses(0.3, np.array([0.5]))[0, 0] == pytest.approx((p.sum() - both) / 2, abs=2e-6)
+    assert pool.base_losses(0.3, np.array([0.5]))[0, 0] == pytest.approx((p.sum() - both) / 2, abs=2e-6)
 
 
 def test_a_double_t_pool_of_unequal_names():
@@ -64,7 +64,7 @@ def test_a_double_t_pool_of_unequal_names():
     thresholds = [brentq(lambda c, p=p: weights @ given_market(c) - p, -20, 5) for p in PROBABILITIES]
     expected = weights @ enumerated(np.transpose([given_market(c) for c in thresholds]), LOSSES, POINTS)
     pool = OneFactorPool.of(laws(copula="double_t", degrees_of_freedom=5.0), PROBABILITIES[:, None], LOSSES)
-    np.testing.assert_allclose(pool.capped_losses(0.3, POINTS)[0], expected, atol=2e-7)
+    np.testing.assert_allclose(pool.base_losses(0.3, POINTS)[0], expected, atol=2e-7)
 
 
 def test_losses_that_fit_no_grid_keep_their_mean_and_nearly_their_distribution():

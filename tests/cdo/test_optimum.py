@@ -136,7 +136,7 @@ def test_ratings_are_shown_beside_the_default_probabilities_and_inverted_limits_
     assert any("so B is left empty" in warning for warning in result["warnings"])
 
 
-def test_prices_are_the_slopes_of_the_cost(tmp_path):
+def test_shadow_prices_are_the_slopes_of_the_cost(tmp_path):
     config = small(risk="bpoe") | {"solver": {"tolerance": 1e-8}}
     result = solve(config, tmp_path)
     looser, richer = copy.deepcopy(config), copy.deepcopy(config)

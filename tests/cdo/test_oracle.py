@@ -19,10 +19,10 @@ def plain_aggregate(case, deal, query):
         excess = case.theta @ structure.weights - x
         g = a[m] * excess
         # Of periods that tie, flat attachments take the last.
-        owner = deal.periods - 1 - g[:, ::-1].argmax(axis=1) if deal.flat else g.argmax(axis=1)
+        worst = deal.periods - 1 - g[:, ::-1].argmax(axis=1) if deal.flat else g.argmax(axis=1)
         for t in range(deal.periods):
             sets = (
-                (g.max(axis=1) > query.z[m]) & (owner == t),
+                (g.max(axis=1) > query.z[m]) & (worst == t),
                 (excess[:, t] > 0) & (query.z[rated + m] < 0),
             )
             for kind, tail in enumerate(sets):
@@ -75,7 +75,7 @@ def test_merging_keeps_each_distinct_scenario_once_with_its_probability(names):
 
 
 @pytest.mark.parametrize("seed", range(7))
-def test_an_edge_of_every_scenario_gives_each_term_at_any_other_point(seed, tmp_path):
+def test_a_working_set_of_every_scenario_gives_each_term_at_any_other_point(seed, tmp_path):
     case = random_case(tmp_path, seed, rows=200)
     model, rng = prepared(case.config, tmp_path), np.random.default_rng(seed)
     deal, problem = model.deal, model.problem

@@ -1,1 +1,1 @@
-"""What tranches pay and lose."""
+"""Index tranches: their quotes, their semi-analytic prices, and the correlations that those imply."""

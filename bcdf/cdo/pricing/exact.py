@@ -1,7 +1,13 @@
-"""The expected losses of tranches under a one-factor copula, by quadrature and with no scenarios.
+"""Semi-analytic expected losses of base tranches, E[min(L_t, K)], under a one-factor copula.
 
-Given the market factor, and the mixing variable of a Student-t copula, obligors default independently, so
-the recursion gives the pool's loss. What remains is its mean over those one or two variables.
+Given the market factor, and the mixing variable of a Student-t copula, obligors default independently. The
+recursion of Andersen, Sidenius and Basu (2003), "All your hedges in one basket", then gives the distribution
+of the loss on a grid. It adds one obligor at a time, who loses l units with the probability p:
+
+    P'(k) = (1 - p) P(k) + p P(k - l)
+
+An adaptive trapezoid rule takes the mean over the one or two factors. A loss that falls between two points of
+the grid is split between them so as to keep its mean. The choice of the grid and the quadrature are ours.
 """
 
 import math
@@ -17,13 +23,19 @@ from bcdf.credit.scenarios.copula import Laws
 from bcdf.engine.compiling import kernel
 from bcdf.risk.aggregate import Floats
 
-# The loss of names that default independently, by the recursion of Andersen, Sidenius and Basu (2003).
-#
-# The loss lies on a grid. The recursion adds one name at a time, which shifts the distribution by that name's
-# loss with its default probability.
-
-_STEPS = 24  # of the grid to a name's typical loss, in a pool of 125. An exact grid may be 4 times as fine
+# Grid units to a name's typical loss. The work grows with the square of the names, and their own noise
+# matters less, so beyond an index's size the grid coarsens. One that holds every loss exactly may be finer.
+_MAX_STEPS, _MIN_STEPS, _INDEX_NAMES, _EXACT_GRID_MULTIPLE = 24, 3, 125, 4
 _NEGLIGIBLE = 1e-17  # a probability at either end of the distribution that is dropped
+
+_TRUNCATION = 6.5  # standard deviations. The probability beyond both ends is 8e-11
+_FIRST_STEP, _MAX_HALVINGS = 0.5, 12
+# On a smooth function, halving the trapezoid's step about squares its error or better. So the error is far
+# below the last change.
+_TOLERANCE = 1e-6
+_FLAT = 1e-11  # an interval that can change the mean by less is interpolated
+
+Rows = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -38,12 +50,12 @@ class LossGrid:
     def of(cls, losses: Floats) -> "LossGrid":
         """The coarsest grid that holds each of the positive `losses` exactly, or else a fine one."""
         typical = float(losses @ losses / losses.sum())
-        # The work grows with the square of the names, and their own noise matters less, so the grid coarsens.
-        steps = float(np.clip(_STEPS * 125 / len(losses), 3, _STEPS))
+        steps = float(np.clip(_MAX_STEPS * _INDEX_NAMES / len(losses), _MIN_STEPS, _MAX_STEPS))
         ratios = [Fraction(loss / losses.max()).limit_denominator(1000) for loss in np.unique(losses)]
         unit = float(losses.max()) / min(math.lcm(*(ratio.denominator for ratio in ratios)), 10**9)
         units = np.round(losses / unit)
-        if typical / unit > 4 * steps or not np.allclose(units * unit, losses, rtol=1e-9, atol=0):
+        too_fine = typical / unit > _EXACT_GRID_MULTIPLE * steps
+        if too_fine or not np.allclose(units * unit, losses, rtol=1e-9, atol=0):
             unit = typical / steps
             units = losses / unit
         return cls(unit, np.floor(units).astype(np.int64), units % 1)
@@ -52,15 +64,15 @@ class LossGrid:
     def exact(self) -> bool:
         return not self.remainders.any()
 
-    def capped_means(self, probabilities: Floats, kinds: NDArray[np.intp], caps: Floats) -> Floats:
-        """(cases, caps): E[min(loss, cap)], where name i defaults with `probabilities[case, kinds[i]]`."""
+    def capped_means(self, probabilities: Floats, curve_of: Rows, caps: Floats) -> Floats:
+        """(cases, caps): E[min(loss, cap)], where name i defaults with `probabilities[case, curve_of[i]]`."""
         cases = np.ascontiguousarray(probabilities)
-        return self.unit * _capped_means(cases, kinds, self.steps, self.remainders, caps / self.unit)
+        return self.unit * _capped_means(cases, curve_of, self.steps, self.remainders, caps / self.unit)
 
 
 @kernel
 def _capped_means(
-    probabilities: Floats, kinds: NDArray[np.intp], steps: NDArray[np.int64], remainders: Floats, caps: Floats
+    probabilities: Floats, curve_of: Rows, steps: NDArray[np.int64], remainders: Floats, caps: Floats
 ) -> Floats:
     """min(L, cap) = cap - [cap - L]+, so losses above the highest cap need no place on the grid."""
     size = int(caps.max()) + 1
@@ -70,8 +82,8 @@ def _capped_means(
         mass[:] = 0.0
         mass[0] = 1.0
         low, high = 0, 1  # all the mass lies in low:high
-        for name in range(len(kinds)):
-            p, step, remainder = probabilities[case, kinds[name]], steps[name], remainders[name]
+        for name in range(len(curve_of)):
+            p, step, remainder = probabilities[case, curve_of[name]], steps[name], remainders[name]
             count, held = high - low, mass[low:]
             for k in range(count):
                 before[k] = held[k]
@@ -98,24 +110,13 @@ def _capped_means(
     return means
 
 
-Rows = NDArray[np.intp]
-
-_REACH = 6.5  # standard deviations. The probability beyond both ends is 8e-11
-_FIRST_STEP = 0.5
-_MOST_HALVINGS = 12
-# On a smooth function, halving the trapezoid's step about squares its error or better. So the error is far
-# below the last change.
-_LAST_CHANGE = 1e-6
-_FLAT = 1e-11
-
-
 @dataclass(frozen=True, eq=False)
 class OneFactorPool:
     """A pool with fixed weights, in which any two obligors have the same correlation."""
 
     laws: Laws
     curves: Floats  # (distinct curves, periods): cumulative default probabilities
-    kinds: Rows  # the curve of each obligor
+    curve_of: Rows  # for each obligor
     losses: Floats  # to the pool, when each obligor defaults
     grid: LossGrid
 
@@ -123,22 +124,22 @@ class OneFactorPool:
     def of(cls, laws: Laws, probabilities: Floats, losses: Floats) -> "OneFactorPool":
         """`probabilities` is (obligors, periods). Some obligor must have a positive loss."""
         counted = losses > 0
-        curves, kinds = np.unique(probabilities[counted], axis=0, return_inverse=True)
-        return cls(laws, curves, kinds.ravel(), losses[counted], LossGrid.of(losses[counted]))
+        curves, curve_of = np.unique(probabilities[counted], axis=0, return_inverse=True)
+        return cls(laws, curves, curve_of.ravel(), losses[counted], LossGrid.of(losses[counted]))
 
     @property
     def expected_losses(self) -> Floats:
         """(periods,): of the whole pool. They do not depend on the correlation."""
-        return self.losses @ self.curves[self.kinds]
+        return self.losses @ self.curves[self.curve_of]
 
-    def caps_nothing(self, points: Floats | float) -> NDArray[np.bool_]:
-        """Whether a point is so high that the pool's loss cannot pass it."""
+    def takes_every_loss(self, points: Floats | float) -> NDArray[np.bool_]:
+        """Whether the pool's loss cannot pass the detachment of a base tranche."""
         return np.asarray(points >= self.losses.sum() * (1 - 1e-12))
 
-    def capped_losses(self, correlation: float, points: Floats) -> Floats:
+    def base_losses(self, correlation: float, points: Floats) -> Floats:
         """(periods, points): E[min(L_t, point)], the expected loss of the tranche from 0 to each point."""
         found = np.minimum.outer(self.expected_losses, np.where(points > 0, np.inf, 0.0))
-        inner = (points > 0) & ~self.caps_nothing(points)
+        inner = (points > 0) & ~self.takes_every_loss(points)
         if inner.any():
             loadings = np.full(len(self.curves), np.sqrt(correlation))
             for period, thresholds in enumerate(self.laws.thresholds(self.curves, loadings).T):
@@ -151,7 +152,7 @@ class OneFactorPool:
         def given_factors(mixings: Floats, rows: Rows, scores: Floats) -> Floats:
             market = laws.market_from_normal(scores)
             probabilities = laws.conditional_probabilities(thresholds, loadings, market, mixings[rows])
-            return self.grid.capped_means(probabilities[..., 0], self.kinds, points)
+            return self.grid.capped_means(probabilities[..., 0], self.curve_of, points)
 
         def given_mixing(_: Rows, scores: Floats) -> Floats:
             return normal_means(partial(given_factors, laws.mixing_from_normal(scores)), len(scores))
@@ -164,27 +165,27 @@ class OneFactorPool:
 def normal_means(function: Callable[[Rows, Floats], Floats], count: int) -> Floats:
     """(count, outputs): E[f_row(Z)] for `count` monotone functions of a standard normal Z.
 
-    `function(rows, z)` gives the outputs of each pair. The trapezoid's step is halved until the mean settles.
+    `function(rows, z)` gives the outputs of each pair. The trapezoid's step is halved until convergence.
     A monotone function is flat between equal values, so only its steep part is evaluated again.
     """
     step = _FIRST_STEP
-    nodes = np.arange(-_REACH, _REACH + step / 2, step)
-    rows = np.arange(count)  # those that have not settled
+    nodes = np.arange(-_TRUNCATION, _TRUNCATION + step / 2, step)
+    rows = np.arange(count)  # those that have not converged
     values = function(np.repeat(rows, len(nodes)), np.tile(nodes, count)).reshape(count, len(nodes), -1)
     means = step * _density(nodes) @ values
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MAX_HALVINGS):
         step /= 2
-        nodes = np.arange(-_REACH, _REACH + step / 2, step)
+        nodes = np.arange(-_TRUNCATION, _TRUNCATION + step / 2, step)
         finer = np.empty((len(rows), len(nodes), values.shape[2]))
         finer[:, ::2], finer[:, 1::2] = values, (values[:, 1:] + values[:, :-1]) / 2
-        at_stake = np.abs(np.diff(values, axis=1)).max(axis=2) * step * _density(nodes[1::2])
-        steep_rows, steep = np.nonzero(at_stake > _FLAT)
+        error_bound = np.abs(np.diff(values, axis=1)).max(axis=2) * step * _density(nodes[1::2])
+        steep_rows, steep = np.nonzero(error_bound > _FLAT)
         if len(steep):
             finer[steep_rows, 2 * steep + 1] = function(rows[steep_rows], nodes[2 * steep + 1])
         refined = step * _density(nodes) @ finer
-        unsettled = np.abs(refined - means[rows]).max(axis=1) > _LAST_CHANGE
+        unconverged = np.abs(refined - means[rows]).max(axis=1) > _TOLERANCE
         means[rows] = refined
-        rows, values = rows[unsettled], finer[unsettled]
+        rows, values = rows[unconverged], finer[unconverged]
         if not len(rows):
             return means
     raise ArithmeticError("The quadrature over the copula's factors did not settle.")

@@ -1,11 +1,17 @@
-"""The correlations that tranche quotes imply.
+"""The compound and base correlations that tranche quotes imply, and advice on which to put in a config.
 
-A tranche's compound correlation gives its quote when it is used at both of its ends. The base correlation of
-a point K is that of the tranche from 0 to K. Any tranche is the difference of two such, so the quotes give
-the base correlations one after another, from the most junior up.
+With B_t(K, r) = E[min(L_t, K)] at the correlation r, the tranche from K1 to K2 has the expected loss
 
-Premiums are paid at the end of each period on what is left of the tranche. A loss falls in the middle of its
-period, and half a period's premium is paid on it. `bcdf validate` prices by the same rules.
+    B_t(K2, r2) - B_t(K1, r1).
+
+Its compound correlation is an r1 = r2 at which its legs give its quote. Base correlations are bootstrapped
+from the most junior tranche up: r1 is known, and the quote gives r2. See O'Kane and Livesey (2004), "Base
+correlation explained". The legs are those of `bcdf validate`: premiums are paid at the end of each period on
+the outstanding notional, and a loss falls in the middle of its period, with half a period's accrued premium.
+
+The root search on a spline of exact prices is ours, and so is the advice. The lowest attachment that meets a
+buffered limit p is the CVaR, min_K K + E[L - K]+ / p (Rockafellar and Uryasev, 2000). The base correlation at
+K gives E[L - K]+ its market value, so a limit calls for the base correlation of the minimising K.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,10 +24,16 @@ from bcdf.cdo.pricing.exact import OneFactorPool
 from bcdf.cdo.pricing.tranche_quotes import TrancheQuote
 from bcdf.risk.aggregate import Floats
 
-HIGHEST = 0.99  # correlation that is searched
-_FIRST_NODES = 15
-_SAME_NODE = 1e-5
-_MOST_ROUNDS = 40
+_MAX_CORRELATION = 0.99  # that is searched
+_FIRST_NODES = 15  # of the spline
+_SAME_NODE = 1e-5  # roots have converged when each is this near to a node
+_MAX_ROUNDS = 40
+_NO_SKEW = 0.005  # base correlations that differ by less are called equal
+_MARKET = (
+    "These correlations are the market's price of joint defaults for this pool and maturity, risk premium "
+    "included. They are no estimate of how often names will default together, and they hold only under the "
+    "copula that implied them."
+)
 
 
 @dataclass(frozen=True)
@@ -57,14 +69,10 @@ def _correlation(node: Floats) -> Floats:
 
 
 class TranchePricer:
-    """Prices at any correlation, from a spline through exact ones. `make_exact` adds to those."""
+    """Prices at any correlation, from a spline through exact ones. `add_nodes` adds to those."""
 
     def __init__(
-        self,
-        pool: OneFactorPool,
-        points: Sequence[float],
-        period_years: float,
-        interest_rate: float,
+        self, pool: OneFactorPool, points: Sequence[float], period_years: float, interest_rate: float
     ) -> None:
         self.pool, self._points, self._period_years = pool, sorted({0.0, *points}), period_years
         ends = period_years * np.arange(1, pool.curves.shape[1] + 1)
@@ -72,15 +80,15 @@ class TranchePricer:
         self._mid_discounts = (1 + interest_rate) ** (period_years / 2 - ends)
         self._exact: dict[float, Floats] = {}
         # A large pool's tranches move fastest at low correlations, so the nodes are denser there.
-        self.make_exact(_correlation(_node(HIGHEST) * np.linspace(0, 1, _FIRST_NODES) ** 2).tolist())
+        self.add_nodes(_correlation(_node(_MAX_CORRELATION) * np.linspace(0, 1, _FIRST_NODES) ** 2).tolist())
 
-    def make_exact(self, correlations: Sequence[float]) -> bool:
+    def add_nodes(self, correlations: Sequence[float]) -> bool:
         """Returns whether any of them was new."""
         before = len(self._exact)
         for correlation in correlations:
             node = float(_node(correlation))
             if all(abs(node - known) > _SAME_NODE for known in self._exact):
-                self._exact[node] = self.pool.capped_losses(correlation, np.array(self._points))
+                self._exact[node] = self.pool.base_losses(correlation, np.array(self._points))
         self._nodes = np.array(sorted(self._exact))
         self._spline = CubicSpline(self._nodes, [self._exact[node] for node in self._nodes])
         return len(self._exact) > before
@@ -90,7 +98,7 @@ class TranchePricer:
         """Those at which the prices are exact."""
         return _correlation(self._nodes)
 
-    def capped_loss(self, point: float, correlation: Floats | float) -> Floats:
+    def base_loss(self, point: float, correlation: Floats | float) -> Floats:
         """(..., periods): E[min(L_t, point)]."""
         return self._spline(_node(correlation))[..., self._points.index(point)]
 
@@ -98,59 +106,56 @@ class TranchePricer:
         self, quote: TrancheQuote, at_attachment: Floats | float, at_detachment: Floats | float
     ) -> TrancheValue:
         """With a correlation for each end of the tranche."""
-        lost = self.capped_loss(quote.detachment, at_detachment) - self.capped_loss(
-            quote.attachment, at_attachment
-        )
-        lost = lost / (quote.detachment - quote.attachment)
+        below = self.base_loss(quote.attachment, at_attachment)
+        width = quote.detachment - quote.attachment
+        lost = (self.base_loss(quote.detachment, at_detachment) - below) / width
         protection = np.diff(lost, prepend=0.0) @ self._mid_discounts
-        return TrancheValue(
-            protection, self._period_years * ((1 - lost) @ self._end_discounts + protection / 2)
-        )
+        annuity = self._period_years * ((1 - lost) @ self._end_discounts + protection / 2)
+        return TrancheValue(protection, annuity)
 
-    def miss(
+    def pricing_error(
         self, quote: TrancheQuote, at_attachment: Floats | float, at_detachment: Floats | float
     ) -> Floats:
         """The model's upfront at the quoted running spread, less the quoted upfront."""
         return self.legs(quote, at_attachment, at_detachment).upfront(quote.running_bp) - quote.upfront
 
-    def roots(self, misses: Floats) -> list[float]:
+    def roots(self, errors: Floats) -> list[float]:
         """Where a function is 0, given its values at `correlations`. Prices are linear in the spline's."""
-        found = CubicSpline(self._nodes, misses).roots(extrapolate=False)
+        found = CubicSpline(self._nodes, errors).roots(extrapolate=False)
         found = np.unique(found[np.isfinite(found)])
-        if (
-            abs(misses[0]) < 1e-9 and not (found < _SAME_NODE).any()
-        ):  # a root on the edge may round outside it
+        if abs(errors[0]) < 1e-9 and not (found < _SAME_NODE).any():  # a root at 0 may round to below it
             found = np.append(0.0, found)
         return _correlation(found[np.diff(found, prepend=-1.0) > _SAME_NODE]).tolist()
 
-    def moves(self, quote: TrancheQuote) -> bool:
-        """Whether the correlation matters to a tranche: it does not to the whole pool."""
+    def depends_on_correlation(self, quote: TrancheQuote) -> bool:
+        """The price of the whole pool does not."""
         return bool(np.ptp(self.legs(quote, self.correlations, self.correlations).protection) > 1e-9)
 
 
 def imply(pricer: TranchePricer, quotes: Sequence[TrancheQuote]) -> list[ImpliedTranche]:
     """Solve on the spline, price exactly at each root, and repeat until the roots stay where they are."""
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         found = _on_spline(pricer, quotes)
         roots = [root for tranche in found for root in (*tranche.compound_roots, tranche.base_correlation)]
         # A tranche's price peaks between its two roots, so the peak decides whether it has any.
         peaks = [_nearest_price(pricer, one.quote) for one in found if not one.compound_roots]
-        if not pricer.make_exact([root for root in (*roots, *peaks) if root is not None]):
+        if not pricer.add_nodes([root for root in (*roots, *peaks) if root is not None]):
             return found
     raise ArithmeticError("The implied correlations did not settle.")
 
 
 def best_fit(pricer: TranchePricer, quotes: Sequence[TrancheQuote]) -> tuple[float, float]:
-    """The one correlation whose upfronts miss the quotes least, and the root mean square of its misses."""
-    every = np.linspace(0, HIGHEST, 9901).round(4)
-    squares = np.mean([pricer.miss(quote, every, every) ** 2 for quote in quotes], axis=0)
-    return float(every[squares.argmin()]), float(np.sqrt(squares.min()))
+    """The one correlation that fits the quotes by least squares, and the RMS of its errors in upfront."""
+    grid = np.linspace(0, _MAX_CORRELATION, 9901).round(4)
+    squares = np.mean([pricer.pricing_error(quote, grid, grid) ** 2 for quote in quotes], axis=0)
+    return float(grid[squares.argmin()]), float(np.sqrt(squares.min()))
 
 
 def _on_spline(pricer: TranchePricer, quotes: Sequence[TrancheQuote]) -> list[ImpliedTranche]:
-    every, base, found = pricer.correlations, {0.0: 0.0}, {}
+    grid, base, found = pricer.correlations, {0.0: 0.0}, {}
     for quote in sorted(quotes, key=lambda quote: (quote.detachment, quote.attachment)):
-        roots = pricer.roots(pricer.miss(quote, every, every)) if pricer.moves(quote) else []
+        errors = pricer.pricing_error(quote, grid, grid)
+        roots = pricer.roots(errors) if pricer.depends_on_correlation(quote) else []
         own_base, base_note = _base_correlation(pricer, quote, base.get(quote.attachment))
         if own_base is not None:
             base.setdefault(quote.detachment, own_base)
@@ -164,33 +169,25 @@ def _base_correlation(
 ) -> tuple[float | None, str | None]:
     """The correlation at the detachment, or else the reason that there is none."""
     lacks = f"{quote.name} has no base correlation"
-    if pricer.pool.caps_nothing(quote.detachment):
-        return (
-            None,
-            f"{lacks}: the tranche from 0 to its detachment takes every loss, whatever the correlation.",
-        )
+    if pricer.pool.takes_every_loss(quote.detachment):
+        reason = "the tranche from 0 to its detachment takes every loss, whatever the correlation"
+        return None, f"{lacks}: {reason}."
     if at_attachment is None:
-        return (
-            None,
-            f"{lacks}: that needs one at {100 * quote.attachment:.6g}%, which the quotes do not give.",
-        )
-    misses = pricer.miss(quote, at_attachment, pricer.correlations)
-    if roots := pricer.roots(misses):
+        return None, f"{lacks}: that needs one at {_percent(quote.attachment)}, which the quotes do not give."
+    errors = pricer.pricing_error(quote, at_attachment, pricer.correlations)
+    if roots := pricer.roots(errors):
         return roots[0], None
-    side = "low" if misses[0] > 0 else "high"
-    return (
-        None,
-        f"{lacks} from 0 to {HIGHEST:g}: its quote is too {side} for the pool and the tranches below it.",
-    )
+    reason = f"its quote is too {'low' if errors[0] > 0 else 'high'} for the pool and the tranches below it"
+    return None, f"{lacks} from 0 to {_MAX_CORRELATION:g}: {reason}."
 
 
 def _nearest_price(pricer: TranchePricer, quote: TrancheQuote) -> float:
     """The correlation at which a tranche's price comes nearest to its quote."""
-    every = np.linspace(0, HIGHEST, 991)
-    return float(every[np.abs(pricer.miss(quote, every, every)).argmin()])
+    grid = np.linspace(0, _MAX_CORRELATION, 991)
+    return float(grid[np.abs(pricer.pricing_error(quote, grid, grid)).argmin()])
 
 
-def price_in_words(quote: TrancheQuote, legs: TrancheValue) -> str:
+def _price_in_words(quote: TrancheQuote, legs: TrancheValue) -> str:
     """A model's price in the form of the quote: upfront if that has one, and else as a spread."""
     if quote.upfront:
         return f"{float(legs.upfront(quote.running_bp)):z.2%} upfront"
@@ -207,39 +204,23 @@ def _compound_note(pricer: TranchePricer, quote: TrancheQuote, roots: Sequence[f
             "as its price first rises with the correlation and then falls. The table has the lowest."
         )
     nearest = _nearest_price(pricer, quote)
-    price = price_in_words(quote, pricer.legs(quote, nearest, nearest))
-    if not pricer.moves(quote):
+    price = _price_in_words(quote, pricer.legs(quote, nearest, nearest))
+    if not pricer.depends_on_correlation(quote):
         return (
             f"{quote.name} has no compound correlation, as its price does not depend on one. The pool's "
             f"curves give {price}, against the quoted {quote.price}."
         )
-    side = "most" if pricer.miss(quote, nearest, nearest) < 0 else "least"
+    side = "most" if pricer.pricing_error(quote, nearest, nearest) < 0 else "least"
     return (
-        f"{quote.name} has no compound correlation from 0 to {HIGHEST:g}. The {side} that the model gives is "
-        f"{price}, at a correlation of {nearest:.2f}, against the quoted {quote.price}."
+        f"{quote.name} has no compound correlation from 0 to {_MAX_CORRELATION:g}. The {side} that the model "
+        f"gives is {price}, at a correlation of {nearest:.2f}, against the quoted {quote.price}."
     )
-
-
-# Which of the implied correlations to put in a config, and what that one number leaves out.
-#
-# A buffered limit is decided by the pool's expected loss above a point K: the lowest attachment that meets a
-# limit p is the least, over K, of K + E[L - K]+ / p. The base correlation at K is the one that gives the
-# market's value of E[L - K]+. So a limit calls for the base correlation of the minimising K.
-
-_NO_SKEW = 0.005
-_MARKET = (
-    "These correlations are the market's price of joint defaults for this pool and maturity, risk premium "
-    "included. They are no estimate of how often names will default together, and they hold only under the "
-    "copula that implied them."
-)
 
 
 @dataclass(frozen=True)
 class Advice:
     correlation: float | None  # None if the quotes imply none
-    by_limit: dict[
-        str, dict[str, float]
-    ]  # for each tranche with a limit: it, its point K and K's correlation
+    by_limit: dict[str, dict[str, float]]  # by tranche: its limit, its point K and K's correlation
     paragraphs: list[str]
 
 
@@ -253,7 +234,7 @@ def advise(pricer: TranchePricer, implied: Sequence[ImpliedTranche], limits: Map
         return _without_base(pricer, implied)
 
     def lowest_attachment(point: float, limit: float) -> float:
-        above = pricer.pool.expected_losses[-1] - pricer.capped_loss(point, skew[point])[-1]
+        above = pricer.pool.expected_losses[-1] - pricer.base_loss(point, skew[point])[-1]
         return float(point + above / limit)
 
     by_limit = {}
@@ -271,7 +252,8 @@ def advise(pricer: TranchePricer, implied: Sequence[ImpliedTranche], limits: Map
         f"{_percent(point)}, {reason}. A limit depends on the expected loss above such a point, and the base "
         "correlation gives that its market value."
     )
-    return Advice(round(skew[point], 3), by_limit, [choice, _left_out(pricer, implied, skew, point), _MARKET])
+    paragraphs = [choice, _skew_note(pricer, implied, skew, point), _MARKET]
+    return Advice(round(skew[point], 3), by_limit, paragraphs)
 
 
 def _without_base(pricer: TranchePricer, implied: Sequence[ImpliedTranche]) -> Advice:
@@ -293,7 +275,7 @@ def _without_base(pricer: TranchePricer, implied: Sequence[ImpliedTranche]) -> A
     return Advice(round(correlation, 3), {}, [text, _MARKET])
 
 
-def _left_out(
+def _skew_note(
     pricer: TranchePricer, implied: Sequence[ImpliedTranche], skew: Mapping[float, float], point: float
 ) -> str:
     chosen = skew[point]
@@ -318,10 +300,10 @@ def _left_out(
             )
     if point == last:
         text += f" The quotes say nothing of tails that begin above {_percent(last)}, which may need more."
-    worst = max((one.quote for one in implied), key=lambda quote: abs(pricer.miss(quote, chosen, chosen)))
+    worst = max(implied, key=lambda one: abs(pricer.pricing_error(one.quote, chosen, chosen))).quote
     return (
         f"{text} One number does not price the tranches: it gives {worst.name} "
-        f"{price_in_words(worst, pricer.legs(worst, chosen, chosen))}, against the quoted {worst.price}."
+        f"{_price_in_words(worst, pricer.legs(worst, chosen, chosen))}, against the quoted {worst.price}."
     )
 
 

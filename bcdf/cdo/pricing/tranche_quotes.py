@@ -20,7 +20,7 @@ _USUAL = {
 _SPAN = re.compile(r"(\d+(?:[.,]\d+)?) ?%? ?(?:-|\u2013|to) ?(\d+(?:[.,]\d+)?) ?%?")
 _UNITS_IN_ONE = {"fraction": 1, "percent": 100, "bp": 10_000}
 _STANDARD_COUPONS_BP = (100, 500)
-_MOST_QUOTES = 40
+_MAX_QUOTES = 40
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ def read_tranche_quotes(file: str, options: TableOptions, emit: Emit) -> list[Tr
     """In the file's order."""
     expected = ["running_bp", "upfront", *" ".join(_USUAL.values()).split()]
     table = read_table(file, expect=expected, options=options, emit=emit)
-    if len(table.rows) > _MOST_QUOTES:
+    if len(table.rows) > _MAX_QUOTES:
         raise InputError(
-            f"{table.file} has {len(table.rows):,} quotes, and the limit is {_MOST_QUOTES}. Keep those of "
+            f"{table.file} has {len(table.rows):,} quotes, and the limit is {_MAX_QUOTES}. Keep those of "
             "one index, maturity and day, such as with --where COLUMN=VALUE."
         )
     spans, running = _spans(table, emit), _running(table)
@@ -118,7 +118,7 @@ def _fractions(table: Table, columns: dict[int, list[Number]], emit: Emit) -> li
         if unit is None and bare:
             unit = "percent" if max(bare) > 1 else "fraction"
             if unit == "percent" or any(cell.unit for cell in every):
-                text = f"took the bare numbers for {unit}{'s' * (unit == 'fraction')}"
+                text = f"took the bare numbers for {'fractions' if unit == 'fraction' else unit}"
                 emit(Notice(f"{table.file}, column {header!r}: {text}.", warning=unit == "fraction"))
         whole = _UNITS_IN_ONE[unit or "fraction"]
         found.append([cell.fraction if cell.unit else round(cell.value / whole, 14) for cell in cells])
