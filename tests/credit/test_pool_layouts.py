@@ -57,12 +57,12 @@ def test_several_rows_for_one_name_are_settled_by_the_filter_that_the_message_gi
         ",Alba,Brix,Corvo\n6M,20,30,25\n5Y,60.5,90.5,70.5\n",
     ],
 )
-def test_names_across_the_header_are_turned(saved, text):
+def test_names_across_the_header_are_transposed(saved, text):
     assert spreads(pool_in(saved(text), notices := Notices())) == {"Alba": 60.5, "Brix": 90.5, "Corvo": 70.5}
     assert "names run across the header" in notices.text
 
 
-def test_a_turned_table_gives_its_curves_and_names_the_cells_where_they_are(saved):
+def test_a_transposed_table_gives_its_curves_and_names_the_cells_where_they_are(saved):
     assert pool_in(saved("names_across.csv"), curves="term_structure").points[1] == (
         (1, 30.5),
         (3, 60.5),

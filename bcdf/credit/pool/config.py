@@ -107,10 +107,10 @@ class PoolSection(Section):
             ("curves", "ratings"): {"columns.rating": columns.rating},
             ("fixed", "column"): {"columns.weight": columns.weight, "units.weight": units.weight},
         }
-        for (switch, choice), keys in needs.items():
+        for (setting, choice), keys in needs.items():
             for key, value in keys.items():
-                if value is not None and getattr(self, switch) != choice:
-                    raise InputError(f'pool.{key} is used only with pool.{switch} = "{choice}".')
+                if value is not None and getattr(self, setting) != choice:
+                    raise InputError(f'pool.{key} is used only with pool.{setting} = "{choice}".')
         if self.recovery is not None and (columns.recovery or units.recovery):
             key = "columns" if columns.recovery else "units"
             raise InputError(f"pool.recovery applies to every name, so pool.{key}.recovery has no use.")

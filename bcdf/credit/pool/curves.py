@@ -1,4 +1,15 @@
-"""Default curves. Each has a constant hazard rate between its knots, and keeps the last one beyond them."""
+"""Default curves with piecewise constant hazard rates: from CDS spreads, default probabilities or ratings.
+
+A name defaults by time t with the probability 1 - Q(t), where Q(t) = exp(-integral_0^t h). The last hazard
+rate h holds beyond the last knot. With the recovery R and the discount factor D, a swap of the tenor T has
+
+    the risky annuity    A = integral_0^T D Q dt
+    the protection leg   P = (1 - R) integral_0^T D Q h dt
+
+and so the par spread P / A, or the upfront P - coupon A. A flat curve gives the credit triangle,
+h = spread / (1 - R). A term structure is bootstrapped, one hazard rate for each tenor in turn, as in O'Kane
+(2008), "Modelling single-name and multi-name credit derivatives". We take premiums as paid continuously.
+"""
 
 import math
 import re
@@ -15,7 +26,22 @@ from bcdf.files import json_digest
 
 Points = tuple[tuple[float, float], ...]  # (years, value), by rising years
 
-_STEEPEST = 1e4  # a hazard rate per year that stands for default at once
+_MAX_HAZARD = 1e4  # a hazard rate per year that stands for default at once
+
+# Source: S&P Global Ratings, average cumulative corporate default rates, 1981-2016. In percent.
+_RATING_YEARS = (1.0, 2.0, 3.0, 5.0, 7.0, 10.0)
+_RATING_PERCENT = {
+    "AAA": (0.0, 0.03, 0.13, 0.35, 0.53, 0.74),
+    "AA": (0.02, 0.06, 0.13, 0.34, 0.57, 0.83),
+    "A": (0.06, 0.15, 0.26, 0.57, 0.98, 1.61),
+    "BBB": (0.18, 0.52, 0.91, 1.93, 3.0, 4.56),
+    "BB": (0.72, 2.25, 4.07, 7.84, 11.17, 15.39),
+    "B": (3.76, 8.56, 12.78, 19.25, 24.15, 28.71),
+    "CCC/C": (26.78, 35.53, 40.68, 46.96, 49.51, 50.57),
+}
+_GRADE_AND_NOTCH = re.compile(r"([A-Z]+)[-+123]?")
+_SAME_GRADE = (("BBB", "BAA"), ("BB", "BA"), ("CCC", "CAA"))  # S&P's and Moody's letters
+_LOWEST_GRADES = ("CCC", "CAA", "CC", "CA", "C")
 
 
 @dataclass(frozen=True)
@@ -34,7 +60,7 @@ class Curve:
 
 
 def from_spread(spread_bp: float, recovery: float) -> Curve:
-    """The flat curve with hazard = spread / (1 - recovery)."""
+    """The flat curve of the credit triangle."""
     return Curve((math.inf,), (spread_bp / 1e4 / (1 - recovery),))
 
 
@@ -65,13 +91,13 @@ class _Legs:
 
     annuity: float = 0.0  # the value of a premium of 1 a year
     protection: float = 0.0  # the value of 1 paid on default
-    discount: float = 1.0  # the discount factor times the survival probability
+    risky_discount: float = 1.0  # the discount factor times the survival probability
 
     def extended(self, years: float, hazard: float, rate: float) -> "_Legs":
         decay = (hazard + rate) * years
-        annuity = self.discount * years * (-math.expm1(-decay) / decay if decay else 1.0)
+        annuity = self.risky_discount * years * (-math.expm1(-decay) / decay if decay else 1.0)
         return _Legs(
-            self.annuity + annuity, self.protection + hazard * annuity, self.discount * math.exp(-decay)
+            self.annuity + annuity, self.protection + hazard * annuity, self.risky_discount * math.exp(-decay)
         )
 
 
@@ -85,7 +111,7 @@ def par_spread(
         legs = _Legs().extended(years, hazard, math.log1p(interest_rate))
         return (1 - recovery) * legs.protection - coupon_bp / 1e4 * legs.annuity
 
-    lowest, highest = fair_upfront(0.0), fair_upfront(_STEEPEST)
+    lowest, highest = fair_upfront(0.0), fair_upfront(_MAX_HAZARD)
     if not lowest <= upfront < highest:
         raise InputError(
             f"{place}: no default curve gives {100 * upfront:g} points upfront on a coupon of {coupon_bp:g} "
@@ -93,7 +119,7 @@ def par_spread(
             f"{100 * lowest:z.2f} to {100 * highest:z.2f} points. Check the quote, the recovery and "
             "pool.units.upfront."
         )
-    hazard = brentq(lambda hazard: fair_upfront(hazard) - upfront, 0, _STEEPEST, xtol=1e-18, maxiter=500)
+    hazard = brentq(lambda hazard: fair_upfront(hazard) - upfront, 0, _MAX_HAZARD, xtol=1e-18, maxiter=500)
     return float(hazard * (1 - recovery) * 1e4)
 
 
@@ -106,7 +132,7 @@ def bootstrap(spreads_bp: Points, recovery: float, interest_rate: float, place: 
 
     rate = math.log1p(interest_rate)
 
-    def excess(hazard: float, legs: _Legs, years: float, spread_bp: float) -> float:
+    def spread_error(hazard: float, legs: _Legs, years: float, spread_bp: float) -> float:
         whole = legs.extended(years, hazard, rate)
         return (1 - recovery) * whole.protection / whole.annuity * 1e4 - spread_bp
 
@@ -114,36 +140,18 @@ def bootstrap(spreads_bp: Points, recovery: float, interest_rate: float, place: 
     hazards, unmatched = [], []
     for years, spread_bp in spreads_bp:
         swap = (legs, years - start, spread_bp)
-        if excess(_STEEPEST, *swap) < 0:
+        if spread_error(_MAX_HAZARD, *swap) < 0:
             raise InputError(
                 f"{place}: no default curve gives {spread_bp:g} bp at {years:g} years after the shorter "
                 f"spreads, with a recovery of {recovery:g}. Check that quote."
             )
-        at_zero = excess(0.0, *swap)
+        at_zero = spread_error(0.0, *swap)
         if at_zero > 1e-9:
             unmatched.append((years, spread_bp))
-        hazard = 0.0 if at_zero >= 0 else brentq(excess, 0, _STEEPEST, swap, xtol=1e-18, maxiter=500)
+        hazard = 0.0 if at_zero >= 0 else brentq(spread_error, 0, _MAX_HAZARD, swap, xtol=1e-18, maxiter=500)
         hazards.append(hazard)
         legs, start = legs.extended(years - start, hazard, rate), years
     return Curve(tuple(years for years, _ in spreads_bp), tuple(hazards)), tuple(unmatched)
-
-
-# Cumulative default rates by rating.
-
-# Source: S&P Global Ratings, average cumulative corporate default rates, 1981-2016. In percent.
-_YEARS = (1.0, 2.0, 3.0, 5.0, 7.0, 10.0)
-_PERCENT = {
-    "AAA": (0.0, 0.03, 0.13, 0.35, 0.53, 0.74),
-    "AA": (0.02, 0.06, 0.13, 0.34, 0.57, 0.83),
-    "A": (0.06, 0.15, 0.26, 0.57, 0.98, 1.61),
-    "BBB": (0.18, 0.52, 0.91, 1.93, 3.0, 4.56),
-    "BB": (0.72, 2.25, 4.07, 7.84, 11.17, 15.39),
-    "B": (3.76, 8.56, 12.78, 19.25, 24.15, 28.71),
-    "CCC/C": (26.78, 35.53, 40.68, 46.96, 49.51, 50.57),
-}
-_GRADE_AND_NOTCH = re.compile(r"([A-Z]+)[-+123]?")
-_SAME_GRADE = (("BBB", "BAA"), ("BB", "BA"), ("CCC", "CAA"))  # S&P's and Moody's letters
-_LOWEST_GRADES = ("CCC", "CAA", "CC", "CA", "C")
 
 
 def rating_key(rating: str) -> str:
@@ -189,7 +197,7 @@ class RatingTable:
 STANDARD_AND_POORS = RatingTable(
     "S&P's table of 1981-2016",
     {
-        rating: tuple((years, round(rate / 100, 6)) for years, rate in zip(_YEARS, rates, strict=True))
-        for rating, rates in _PERCENT.items()
+        rating: tuple((years, round(rate / 100, 6)) for years, rate in zip(_RATING_YEARS, rates, strict=True))
+        for rating, rates in _RATING_PERCENT.items()
     },
 )

@@ -1,4 +1,4 @@
-"""The headers under which people save a pool's columns."""
+"""The headers and units in which people save a pool's columns. A doubtful unit is never guessed."""
 
 import math
 import re
@@ -48,6 +48,9 @@ _UNITS = {
     "percent": re.compile(r"(?:in )?(?:%|pct|per ?cent)(?![a-z])"),
     "fraction": re.compile(r"fraction"),
 }
+_DIGITS = {"fraction": 0, "percent": 2, "bp": 4}
+_SIGNS = {"%": "percent", "bp": "bp"}
+_MAX_MEDIAN_SPREAD = {"percent": 25, "fraction": 0.25}  # of a pool whose header gives the right unit
 
 
 def stated_unit(header: str) -> str | None:
@@ -110,12 +113,6 @@ def label_key(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
-# Columns of spreads and shares, in whichever unit they were saved. A doubtful unit is never guessed.
-
-_DIGITS = {"fraction": 0, "percent": 2, "bp": 4}
-_SIGNS = {"%": "percent", "bp": "bp"}
-
-
 @dataclass(frozen=True)
 class PoolColumn:
     """A column of numbers, with the unit that the user declared for it under the config key `key`."""
@@ -143,9 +140,7 @@ class PoolColumn:
         if bare and self.declared is None and not any(cell.unit for cell in cells):
             # Few swaps trade under 5 bp, and few pools over 5%. Under a header that says bp, it takes more.
             small = max(bare) < 1 if stated == "bp" else stated is None and statistics.median(bare) < 5
-            if small or statistics.median(bare) > {"percent": 25, "fraction": 0.25}.get(
-                stated or "", math.inf
-            ):
+            if small or statistics.median(bare) > _MAX_MEDIAN_SPREAD.get(stated or "", math.inf):
                 row = next(row for row, cell in enumerate(cells) if cell.value == max(bare))
                 raise InputError(
                     f"{self.table.place(row, self.index)}: the largest spread is {cells[row].text}, so these "
@@ -182,9 +177,8 @@ class PoolColumn:
         shares = self._converted(cells, "fraction")
         for row, (cell, share) in enumerate(zip(cells, shares, strict=True)):
             if share < 0 or share > 1:
-                hint = f' If it is a percentage, set {self.key} = "percent".' * (
-                    1 < share == cell.value <= 100
-                )
+                may_be_percent = 1 < share == cell.value <= 100
+                hint = f' If it is a percentage, set {self.key} = "percent".' if may_be_percent else ""
                 if may_be_amounts and share > 1:
                     hint += f' If the column holds amounts, such as par, set {self.key} = "amount".'
                 raise InputError(

@@ -98,8 +98,8 @@ def _refuse_repeats(file: PoolFile, column: int, names: Sequence[str]) -> None:
             continue
         earlier = table.place(first).removeprefix(f"{table.file}, ")
         keep = "Keep one row for each name"
-        if telling := _telling_columns(table, column):
-            where = {**(file.section.format.where or {}), **telling}
+        if distinguishing := _distinguishing_columns(table, column):
+            where = {**(file.section.format.where or {}), **distinguishing}
             pairs = ", ".join(f"{_key(header)} = {_quoted(value)}" for header, value in where.items())
             keep += f", such as with pool.format.where = {{ {pairs} }}"
         raise InputError(
@@ -108,16 +108,16 @@ def _refuse_repeats(file: PoolFile, column: int, names: Sequence[str]) -> None:
         )
 
 
-def _telling_columns(table: Table, name_column: int) -> dict[str, str]:
+def _distinguishing_columns(table: Table, name_column: int) -> dict[str, str]:
     """The columns, such as tier and currency, that tell one name's rows apart, with their commonest text."""
     groups = _groups(table, name_column, label_key)
-    telling = {}
+    distinguishing = {}
     for column, header in enumerate(table.header):
         texts = table.texts(column)
         differs = any(texts[row] != texts[first] for row, first in enumerate(groups))
         if differs and column != name_column and header and all(map(is_text, texts)):
-            telling[header] = Counter(texts).most_common(1)[0][0]
-    return telling
+            distinguishing[header] = Counter(texts).most_common(1)[0][0]
+    return distinguishing
 
 
 def _quoted(value: object) -> str:

@@ -54,14 +54,8 @@ class Pool:
     @property
     def digest(self) -> str:
         """Of what was read, so it does not depend on how the file was saved."""
-        arrays = (
-            self.spread_bp,
-            self.recovery,
-            self.caps,
-            self.fixed_weights,
-            self.loadings,
-            self.sector_loadings,
-        )
+        loadings = self.loadings, self.sector_loadings
+        arrays = self.spread_bp, self.recovery, self.caps, self.fixed_weights, *loadings
         numbers = [None if array is None else array.tolist() for array in arrays]
         content = [self.names, numbers, self.sectors, dict(self.sector_caps), self.points]
         if self.obligors is not None:

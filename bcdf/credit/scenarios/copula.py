@@ -1,7 +1,18 @@
-"""A factor copula on a pool's obligors, and plain draws of default periods from it.
+"""Factor copulas of default times, and plain Monte Carlo draws of default periods from them.
 
-A name has defaulted by the end of a period if its latent variable, which `laws` defines, lies below the
-quantile of its default probability.
+A name has defaulted by the end of period t if its latent variable
+
+    X = (b M + s F + c e) / W,   c = sqrt(1 - b² - s²),
+
+lies below the quantile q_t of X at its default probability. M is the market, F the factor of the name's
+sector, and e its idiosyncratic variable. They are independent, with mean 0 and variance 1. Given M, F and W,
+names default independently, each by period t with the probability P[e < (q_t W - b M - s F) / c].
+
+    Gaussian, of Li (2000)               M, F and e are normal, and W is 1
+    Student-t                            as that, but W² is chi-squared over its degrees of freedom
+    double-t, of Hull and White (2004)   M, F and e are Student-t, scaled to unit variance, and W is 1
+
+The quadrature for the double-t quantiles is ours, as is a random stream for each variable.
 """
 
 import math
@@ -14,26 +25,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from bcdf.files import json_digest
 
-# The laws of a copula's variables, and the default thresholds and conditional probabilities that follow.
-#
-# A name has the latent variable (b M + s F + c e) / W, where c is the root of 1 - b² - s². M is the market, F
-# the factor of the name's sector, and e its own variable. They are independent, with mean 0 and variance 1.
-#
-# In the Gaussian copula all three are normal and W is 1. In the Student-t copula W is the root of a chi-
-# squared variable over its degrees of freedom. In the double-t copula of Hull and White (2004) W is 1, and
-# the others are Student-t variables scaled to unit variance.
-
 Floats = NDArray[np.float64]
+Periods = NDArray[np.uint8]  # (rows, names): 0 for survival, and t for a default in period t
 
 # SciPy is imported inside the functions, so that reading a config stays quick.
 
 _LEAST_OWN_LOADING = 1e-12  # keeps a name that the factors explain in full from dividing by zero
-_SPLINE_POINTS = 257
+_SPLINE_POINTS, _LEGENDRE_NODES = 257, 48  # of the quadrature for the double-t quantiles
+# Each block of this many rows has its own streams, so changing it changes the scenarios of every seed.
+BLOCK_ROWS = 25_000
 
 
 @dataclass(frozen=True)
 class Laws:
-    """The degrees of freedom of each variable. None makes a variable normal, or W equal to 1."""
+    """The distributions, by their degrees of freedom. None makes a variable normal, or W equal to 1."""
 
     mixing: float | None = None  # of W
     market: float | None = None  # of M, and of each F
@@ -120,7 +125,7 @@ class Laws:
 
 
 def own_loadings(loadings: Floats | float, sector_loadings: Floats | float) -> Floats:
-    """c, the loading on a name's own variable."""
+    """c, the loading on a name's idiosyncratic variable."""
     return np.sqrt(np.maximum(1 - np.square(loadings) - np.square(sector_loadings), _LEAST_OWN_LOADING**2))
 
 
@@ -128,10 +133,10 @@ def draw_standard(generator: np.random.Generator, degrees_of_freedom: float | No
     """Normal or Student-t draws, with a variance of 1."""
     if degrees_of_freedom is None:
         return generator.standard_normal(count)
-    return generator.standard_t(degrees_of_freedom, count) / _deviation(degrees_of_freedom)
+    return generator.standard_t(degrees_of_freedom, count) / _standard_deviation(degrees_of_freedom)
 
 
-def _deviation(degrees_of_freedom: float) -> float:
+def _standard_deviation(degrees_of_freedom: float) -> float:
     return math.sqrt(degrees_of_freedom / (degrees_of_freedom - 2))
 
 
@@ -140,7 +145,7 @@ def _cdf(values: Floats, degrees_of_freedom: float | None) -> Floats:
 
     if degrees_of_freedom is None:
         return ndtr(values)
-    return stdtr(degrees_of_freedom, values * _deviation(degrees_of_freedom))
+    return stdtr(degrees_of_freedom, values * _standard_deviation(degrees_of_freedom))
 
 
 def _density(values: Floats, degrees_of_freedom: float | None) -> Floats:
@@ -157,7 +162,7 @@ def _from_normal(normal: Floats, degrees_of_freedom: float | None) -> Floats:
     if degrees_of_freedom is None:
         return normal
     lower = stdtrit(degrees_of_freedom, ndtr(-np.abs(normal)))  # the lower tail keeps its digits
-    return np.copysign(lower, normal) / _deviation(degrees_of_freedom)
+    return np.copysign(lower, normal) / _standard_deviation(degrees_of_freedom)
 
 
 def _sum_cdf(points: Floats, terms: list[tuple[float, float | None]]) -> Floats:
@@ -174,12 +179,12 @@ def _sum_cdf(points: Floats, terms: list[tuple[float, float | None]]) -> Floats:
     if not others:
         return _cdf(points / scale, df)
     # The others' CDF is read from a spline through its normal scores, which are odd and nearly straight.
-    reach = np.arcsinh(1e4 * max(-points[0], 1.0))
-    grid = np.linspace(-reach, 0.0, 2 * _SPLINE_POINTS)
+    bound = np.arcsinh(1e4 * max(-points[0], 1.0))
+    grid = np.linspace(-bound, 0.0, 2 * _SPLINE_POINTS)
     scores = ndtri(np.maximum(_sum_cdf(np.sinh(grid), others), 1e-300))
     spline = CubicSpline(np.append(grid, -grid[-2::-1]), np.append(scores, -scores[-2::-1]))
 
-    nodes, weights = roots_legendre(48)
+    nodes, weights = roots_legendre(_LEGENDRE_NODES)
     total, x = np.zeros(len(points)), points[:, np.newaxis]
     far, near = 1e4 * np.maximum(-x, 1.0), np.clip(-x / 2, min(scale, 0.5), 0.5)
     parts = ((0.0, scale, far), (0.0, scale, x / 2), (x, near, -x / 2), (x, near, -far))
@@ -187,15 +192,9 @@ def _sum_cdf(points: Floats, terms: list[tuple[float, float | None]]) -> Floats:
         half = np.arcsinh(signed_length / width) / 2
         steps = half * (nodes + 1)
         last = centre + width * np.sinh(steps)
-        rest = ndtr(spline(np.clip(np.arcsinh(x - last), -reach, reach)))
+        rest = ndtr(spline(np.clip(np.arcsinh(x - last), -bound, bound)))
         total += (rest * _density(last / scale, df) / scale * width * np.cosh(steps) * np.abs(half)) @ weights
     return total
-
-
-Periods = NDArray[np.uint8]  # (rows, names): 0 for survival, and t for a default in period t
-
-# Each block of this many rows has its own streams, so changing it changes the scenarios of every seed.
-BLOCK_ROWS = 25_000
 
 
 def random_stream(*key: str | int | None) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""Scenarios of defaults, read a chunk at a time in any process."""
+"""Scenarios of defaults, read a chunk at a time in any process, with or without a stress."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,15 +7,59 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bcdf.credit.scenarios.copula import Copula, Floats, Periods, random_stream
 from bcdf.files import json_digest
 from bcdf.scenarios.layout import chunk_rows
 
-# A stress that puts a given default rate into some of the scenarios.
+DefaultsChunk = tuple[Periods, Floats | None]
 
 _BATCH = 1024  # stressed scenarios that share a random stream, so that a chunk draws few that it does not use
+
+
+@dataclass(frozen=True, eq=False)
+class Defaults(ABC):
+    """Holds no scenarios, so it pickles small."""
+
+    digest: str  # equal only for equal scenarios in equal chunks
+    first_rows: range  # of the chunks. It stops at the number of scenarios
+    location: str | None  # of the store that is read
+    weighted: bool  # whether scenarios have probabilities of their own
+
+    @property
+    def key(self) -> str:
+        return f"defaults-{self.digest}"
+
+    @property
+    def count(self) -> int:
+        return self.first_rows.stop
+
+    @property
+    def chunk_count(self) -> int:
+        return len(self.first_rows)
+
+    @property
+    def chunks_are_replicates(self) -> bool:
+        """Whether each chunk is a whole sample of its own, independent of the others and as likely.
+
+        An error is then estimated from the spread among the chunks, and otherwise from that among the rows.
+        """
+        return False
+
+    @abstractmethod
+    def read(self, index: int) -> DefaultsChunk:
+        """A new C-contiguous (rows, names) array in pool order, and the rows' probabilities.
+
+        A cell is 0 for survival and t for a default in period t, from 1. The probabilities sum to 1 over
+        all chunks, and are None if all are equal.
+        """
+
+    def stressed(self, stress: "Stress | None", key: str = "") -> "Defaults":
+        """These scenarios under a stress. `key` varies which names it picks."""
+        if stress is None:
+            return self
+        digest = json_digest([self.digest, stress.identity, key])
+        return _Stressed(digest, self.first_rows, self.location, self.weighted, self, stress, key)
 
 
 @dataclass(frozen=True)
@@ -63,13 +107,12 @@ class Stress:
             numbers = range(max(first, batch * _BATCH), min(end, (batch + 1) * _BATCH))
             rows = [number * count // stressed - first_row for number in numbers]
             streams = (random_stream("stress", key, batch, self.names[lead]) for lead in leads)
-            draws = np.transpose([stream.random(_BATCH) for stream in streams])[
-                np.array(numbers, int) % _BATCH
-            ]
+            draws = np.transpose([stream.random(_BATCH) for stream in streams])
+            draws = draws[np.array(numbers, int) % _BATCH]
             periods[rows] = self._top_up(periods[rows][:, leads], draws)[:, obligor_of]
 
     def _top_up(self, periods: Periods, draws: Floats) -> Periods:
-        """Add the survivors with the lowest draws, dealing their defaults over the periods in turn."""
+        """Add the survivors with the lowest draws, assigning their defaults to the periods in turn."""
         defaulted = (periods > 0) & (periods <= self.by_period)
         places = np.where(defaulted, np.inf, draws).argsort(axis=1).argsort(axis=1)
         missing = self.defaults - defaulted.sum(axis=1, keepdims=True)
@@ -79,54 +122,6 @@ class Stress:
 def _share_of(count: int, share: float) -> int:
     """Rounded up, from the decimal, because 0.07 * 100 is a little over 7 in floating point."""
     return math.ceil(Fraction(str(share)) * count)
-
-
-DefaultsChunk = tuple[Periods, NDArray[np.float64] | None]
-
-
-@dataclass(frozen=True, eq=False)
-class Defaults(ABC):
-    """Holds no scenarios, so it pickles small."""
-
-    digest: str  # equal only for equal scenarios in equal chunks
-    first_rows: range  # of the chunks. It stops at the number of scenarios
-    location: str | None  # of the store that is read
-    weighted: bool  # whether scenarios have probabilities of their own
-
-    @property
-    def key(self) -> str:
-        return f"defaults-{self.digest}"
-
-    @property
-    def count(self) -> int:
-        return self.first_rows.stop
-
-    @property
-    def chunk_count(self) -> int:
-        return len(self.first_rows)
-
-    @property
-    def chunks_are_replicates(self) -> bool:
-        """Whether each chunk is a whole sample of its own, independent of the others and as likely.
-
-        An error is then estimated from the spread among the chunks, and otherwise from that among the rows.
-        """
-        return False
-
-    @abstractmethod
-    def read(self, index: int) -> DefaultsChunk:
-        """A new C-contiguous (rows, names) array in pool order, and the rows' probabilities.
-
-        A cell is 0 for survival and t for a default in period t, from 1. The probabilities sum to 1 over
-        all chunks, and are None if all are equal.
-        """
-
-    def stressed(self, stress: Stress | None, key: str = "") -> "Defaults":
-        """These scenarios under a stress. `key` varies which names it picks."""
-        if stress is None:
-            return self
-        digest = json_digest([self.digest, stress.identity, key])
-        return _Stressed(digest, self.first_rows, self.location, self.weighted, self, stress, key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +144,8 @@ class _Simulated(Defaults):
 
     def read(self, index: int) -> DefaultsChunk:
         first = self.first_rows[index]
-        return self.copula.draw(
-            self.seed, self.stream, first, min(first + self.first_rows.step, self.count)
-        ), None
+        end = min(first + self.first_rows.step, self.count)
+        return self.copula.draw(self.seed, self.stream, first, end), None
 
 
 def simulated(copula: Copula, seed: int, count: int, stream: int | None) -> Defaults:

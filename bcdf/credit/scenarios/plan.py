@@ -81,9 +81,9 @@ class ScenarioPlan:
                 [self.sampler.digest, section.seed or 0, section.accuracy, self.max_count]
             )
         drawn = self.file.recipe if self.file and not self.copula else self._sample().digest
-        return (
-            drawn if self.stress is None or self.sampler else files.json_digest([drawn, self.stress.identity])
-        )
+        if self.stress is None or self.sampler:
+            return drawn
+        return files.json_digest([drawn, self.stress.identity])
 
     @property
     def inputs(self) -> dict[str, str]:
@@ -317,7 +317,7 @@ def _build_copula(pool: Pool, section: CopulaSection, emit: Emit) -> Copula:
     )
 
 
-def _one_of(key: str, role: str) -> InputError:
+def _contradiction(key: str, role: str) -> InputError:
     return InputError(
         f"scenarios.{key} and the pool's {role} column contradict each other. "
         f"Remove the key, or set pool.columns.{role} = false."
@@ -327,7 +327,7 @@ def _one_of(key: str, role: str) -> InputError:
 def _loadings(pool: Pool, section: CopulaSection) -> Floats:
     if pool.loadings is not None:
         if section.correlation is not None:
-            raise _one_of("correlation", "loading")
+            raise _contradiction("correlation", "loading")
         return pool.loadings
     if section.correlation is None:
         raise InputError("A simulation needs scenarios.correlation, or a loading column in the pool file.")
@@ -345,7 +345,7 @@ def _sector_loadings(pool: Pool, section: CopulaSection) -> Floats:
         )
     if pool.sector_loadings is not None:
         if extra is not None:
-            raise _one_of("extra_sector_correlation", "sector_loading")
+            raise _contradiction("extra_sector_correlation", "sector_loading")
         return pool.sector_loadings
     if isinstance(extra, dict):
         by_sector = by_label(extra, pool.sectors, "scenarios.extra_sector_correlation", "sector")

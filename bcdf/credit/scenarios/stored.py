@@ -1,4 +1,4 @@
-"""Default scenarios in stores: those of default periods that bcdf writes, and imported tables of times."""
+"""Default scenarios in files: the stores of default periods that bcdf writes, and users' default times."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -23,8 +23,9 @@ from bcdf.scenarios.tables.headers import match_column, require_column
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.writer import Receipt, StoreWriter
 
-# Default times in years, as other simulators save them, turned into default periods.
-
+_KIND = "default_periods"
+_NAMES_SHOWN = 10
+_BYTES_CHECKED = 1 << 20  # for the encoding of a header
 # No decimal is the end of most months, so a time that close to one counts as that end. In months.
 _MONTH_ROUNDING = 1e-3
 
@@ -84,10 +85,7 @@ class TimeReading:
             )
 
 
-# Which column of a file of scenarios holds the defaults of each name of the pool.
-
-
-def name_columns(
+def _name_columns(
     names: Sequence[str], obligors: Sequence[str] | None, header: Sequence[str], file: str
 ) -> tuple[int, ...]:
     """The column of each name, by the rule that holds for tables. Other columns are passed over.
@@ -116,7 +114,7 @@ def name_columns(
     return tuple(columns)
 
 
-def check_together(
+def _check_joint_defaults(
     names: Sequence[str],
     obligors: Sequence[str] | None,
     periods: NDArray[np.uint8],
@@ -134,9 +132,6 @@ def check_together(
             f"not default together, though both belong to {obligors[column]!r}. Give one column for each "
             "obligor, or set pool.columns.obligor = false to take the scenarios as they are."
         )
-
-
-KIND = "default_periods"
 
 
 @dataclass(frozen=True)
@@ -177,19 +172,19 @@ class _Stored(Defaults):
         first_row, values, probabilities = self.store.read(index)
         if self.columns is not None:
             values = values.take(self.columns, axis=1)
-        if self.store.kind != KIND:
+        if self.store.kind != _KIND:
             values = self.reading.periods(values, first_row)
         elif self.conversion is not None:
             values = self.conversion[values]
-        check_together(self.reading.names, self.reading.obligors, values, self.reading.file, first_row)
+        _check_joint_defaults(self.reading.names, self.reading.obligors, values, self.reading.file, first_row)
         return np.require(values, np.uint8, ("C", "W")), probabilities
 
 
 def open_defaults(store: Store, reading: TimeReading) -> Defaults:
     """The pool's defaults in a store of either kind. Nothing is read yet."""
-    columns = name_columns(reading.names, reading.obligors, store.names, reading.file)
+    columns = _name_columns(reading.names, reading.obligors, store.names, reading.file)
     conversion = None
-    made_for = StoreLabel.of(store).timeline if store.kind == KIND else None
+    made_for = StoreLabel.of(store).timeline if store.kind == _KIND else None
     if made_for is not None and made_for != reading.timeline:
         conversion = reading.timeline.conversion(made_for)
         if conversion is None:
@@ -220,7 +215,7 @@ def write_simulated(
         defaults.count,
         np.uint8,
         weighted=defaults.weighted,
-        kind=KIND,
+        kind=_KIND,
         attributes=label.attributes,
     )
     total = writer.chunk_count
@@ -239,13 +234,7 @@ def _write_chunk(defaults: Defaults, writer: StoreWriter, index: int) -> Receipt
 
 def write_chunks(chunks: Iterable[Chunk], location: str, label: StoreLabel, emit: Emit) -> Store:
     """Stream through this process, for scenarios that workers may not be able to read."""
-    return write_stream(location, label.names, chunks, kind=KIND, attributes=label.attributes, emit=emit)
-
-
-# Scenarios from the user's file: a table of default times, or a store.
-
-_SHOWN = 10
-_BYTES_CHECKED = 1 << 20  # for the encoding of a header
+    return write_stream(location, label.names, chunks, kind=_KIND, attributes=label.attributes, emit=emit)
 
 
 def store_under(folder: str, recipe: str) -> str:
@@ -254,6 +243,8 @@ def store_under(folder: str, recipe: str) -> str:
 
 @dataclass(frozen=True)
 class ScenarioFile:
+    """The user's file: a table of default times in years, or a store."""
+
     location: str
     reading: TimeReading
     options: TableOptions
@@ -277,7 +268,7 @@ class ScenarioFile:
     @property
     def label(self) -> StoreLabel | None:
         """None unless it is a store of default periods."""
-        return StoreLabel.of(self.store) if self.store and self.store.kind == KIND else None
+        return StoreLabel.of(self.store) if self.store and self.store.kind == _KIND else None
 
     @property
     def recipe(self) -> str:
@@ -300,7 +291,7 @@ class ScenarioFile:
     def check(self, defaults: Defaults, engine: Engine, emit: Emit) -> None:
         """Read a store of times once, so that a bad time is refused before any solving."""
         if self.store is not None:
-            columns = name_columns(
+            columns = _name_columns(
                 self.reading.names, self.reading.obligors, self.store.names, self.reading.file
             )
             self._report_spellings([self.store.names[column] for column in columns], emit)
@@ -319,9 +310,9 @@ class ScenarioFile:
     def _table_chunks(self, emit: Emit) -> Iterator[Chunk]:
         reading, labels = self.reading, list(self.reading.names)
         if reading.obligors is not None:  # several names may then read one column
-            quiet = reading_of(self.location, self.options, self.prefix, ignore)
-            header = open_source(quiet, [*labels, *reading.obligors], _BYTES_CHECKED).header
-            labels = [header[k] for k in name_columns(reading.names, reading.obligors, header, reading.file)]
+            silent = reading_of(self.location, self.options, self.prefix, ignore)
+            header = open_source(silent, [*labels, *reading.obligors], _BYTES_CHECKED).header
+            labels = [header[k] for k in _name_columns(reading.names, reading.obligors, header, reading.file)]
         names = list(dict.fromkeys(labels))
         columns = [names.index(label) for label in labels]
         table = open_numbers(
@@ -336,7 +327,7 @@ class ScenarioFile:
         self._report_spellings([table.names[column] for column in columns], emit)
         for first_row, times, probabilities in table:
             periods = reading.periods(times if names == labels else times[:, columns], first_row)
-            check_together(reading.names, reading.obligors, periods, reading.file, first_row)
+            _check_joint_defaults(reading.names, reading.obligors, periods, reading.file, first_row)
             yield Chunk(first_row, periods, probabilities)
         if files.file_digest(self.location) != self.digest:
             raise InputError(f"{self.reading.file} changed while it was being read. Run again.")
@@ -344,8 +335,8 @@ class ScenarioFile:
     def _report_spellings(self, header: Sequence[str], emit: Emit) -> None:
         pairs = zip(header, self.reading.names, strict=True)
         if taken := [f"{label!r} for {name!r}" for label, name in pairs if label != name]:
-            more = f" and {len(taken) - _SHOWN} more" if len(taken) > _SHOWN else ""
-            emit(Notice(f"{self.reading.file}: took {', '.join(taken[:_SHOWN])}{more}."))
+            more = f" and {len(taken) - _NAMES_SHOWN} more" if len(taken) > _NAMES_SHOWN else ""
+            emit(Notice(f"{self.reading.file}: took {', '.join(taken[:_NAMES_SHOWN])}{more}."))
 
 
 def _any_default(defaults: Defaults, index: int) -> bool:

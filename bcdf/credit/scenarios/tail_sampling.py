@@ -1,4 +1,19 @@
-"""A sample of tail scenarios: one or more replicates, drawn as their chunks are read."""
+"""Tail scenarios: stratified importance sampling with a randomly shifted rank-1 lattice rule.
+
+A replicate is a whole weighted sample, independent of every other. Its row k is drawn in three steps.
+
+1. The principal factor Z, which `tail_tuning` defines, has one stratum for each row, narrow where the limits
+   are breached. Z is drawn from its true distribution within stratum k, whose true probability is m_k.
+2. Each other common factor, and each name's idiosyncratic variable, takes the uniform variable
+   frac(shift_j + k step_j). The random shift (Cranley and Patterson, 1976) makes every row exactly uniform,
+   so the steps change the variance of an estimate and never its mean.
+3. Given the factors, a name's probabilities of an early default, a late one and survival are tilted from
+   p_i to q_i = p_i f_i / sum_i p_i f_i. The row's probability is m_k times the likelihood ratio, the product
+   of p_i / q_i over the names' outcomes. The probabilities are then normalised to sum to 1.
+
+Sampling the factors and then tilting the defaults follows Glasserman and Li (2005), "Importance sampling for
+portfolio credit risk". The strata, the lattice's criterion, and the tilt by name and period are ours.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,230 +27,29 @@ from scipy.special import ndtr, ndtri
 
 from bcdf.credit.scenarios.copula import Copula, Floats, Laws, Periods, own_loadings, random_stream
 from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk, Stress
-from bcdf.credit.scenarios.tail_tuning import LATE_TILT, SEVERITIES, Targets, Tuning, sector_numbers, tune
+from bcdf.credit.scenarios.tail_tuning import LATE_TILT, Z_GRID, Targets, Tuning, sector_numbers, tune
 from bcdf.engine.compiling import inlined, kernel
 from bcdf.files import json_digest
 from bcdf.scenarios.layout import chunk_rows
 
-# The steps of a lattice rule that spreads each variable, and each pair, evenly over the strata.
-#
-# Variable j of stratum k is the fractional part of `shift[j] + k * step[j]`. A uniform shift makes every row
-# exactly uniform whatever the steps are, so they change the variance of an estimate and never its mean.
-#
-# The steps are chosen one after another, each to add the least variance to those before it. That is the
-# component-by-component search, which Nuyens and Cools (2006) turned into a circular convolution.
-
-MOST_ROWS = 65_536
-_PRIME, _PRIMITIVE_ROOT = 65_537, 3  # every step is a multiple of 1 / _PRIME
-
-# What the variance is worked out for: products of defaults with these probabilities, ...
-_PROBABILITIES = (0.01, 0.03, 0.1, 0.25)
-_NAMES_IN_A_PRODUCT = 2.5  # ... of this many names on average, ...
-_WINDOW = 0.12  # ... whose effect changes over this share of the strata.
-_SINGLES_WINDOW = 0.02  # each name alone must also be even over this narrower share
-
-
-@lru_cache(maxsize=8)
-def lattice_steps(rows: int, factors: int, names: int) -> Floats:
-    """The steps of the common factors, and then those of the names, for about `rows` strata."""
-    # Listed as powers of the primitive root, the product of a lag and a step is a shift along the list. Its
-    # second half holds the negatives of the first, which give the same variance.
-    powers = np.array([pow(_PRIMITIVE_ROOT, power, _PRIME) for power in range(_PRIME // 2)])
-    lags = np.minimum(powers, _PRIME - powers)
-    # The correlation of a name's default between two rows whose uniform variables lie lag / _PRIME apart.
-    correlation = np.mean(
-        [(np.maximum(p - lags / _PRIME, 0) - p * p) / (p * (1 - p)) for p in _PROBABILITIES], axis=0
-    )
-    spectrum = fft.rfft(correlation)
-    distance = lags / rows
-    products = np.exp(-((distance / _WINDOW) ** 2) / 2) + 0.3 * np.exp(-3 * distance / _WINDOW)
-    singles = np.exp(-distance / _SINGLES_WINDOW)
-
-    steps = []
-    for importance in [1 / max(factors, 2)] * factors + [_NAMES_IN_A_PRODUCT / max(names, 10)] * names:
-        variances = fft.irfft(spectrum * np.conj(fft.rfft(products + singles)))
-        # The first of the best, so that rounding cannot make two machines choose differently.
-        best = int(np.argmax(variances <= variances.min() + 1e-10 * np.ptp(variances)))
-        steps.append(powers[best] / _PRIME)
-        products *= 1 + importance * np.roll(correlation, -best)
-    return np.array(steps)
-
-
-# One replicate of tail scenarios: a whole weighted sample, independent of every other replicate.
-#
-# 1. Severity is cut into one stratum for each row, narrow where the limits break. A row's probability starts
-#    as the true mass of its stratum.
-# 2. The other common factors, and each name's own variable, come from a randomly shifted lattice.
-# 3. Each name's defaults are made likelier, which is called a tilt,
-#    and the row's probability is multiplied by the likelihood ratio.
-
-_SLAB = 2048  # rows whose factors are held at once, as there may be as many sectors as names
-_CELLS = 1 << 15  # of the table of a name's own CDF
-_HUGE = 1e12  # stands for an infinite threshold
-_TINY = 1e-16  # keeps a uniform variable inside 0 to 1
-
-
-def draw_replicate(
-    copula: Copula, tuning: Tuning, rows: int, generator: Callable[..., np.random.Generator]
-) -> tuple[Periods, Floats]:
-    """The obligors' default periods, and probabilities that sum to 1. `generator` gives named streams.
-
-    The rows are shuffled, so that any run of them is a fair sample of the whole.
-    """
-    severities, probabilities = _strata(tuning, rows, generator("severity"))
-    tilts = np.interp(severities, SEVERITIES, tuning.tilts)
-
-    others, names = len(tuning.direction) - 1, len(copula.names)
-    steps = lattice_steps(1 << round(math.log2(rows)), others, names)
-    shifts = generator("shifts").random(len(steps))
-    own = others + np.argsort(np.argsort(copula.names))  # by name, so the order of the file does not matter
-    scales = 1 / own_loadings(copula.loadings, copula.sector_loadings)
-    terms = (
-        np.clip(copula.thresholds, -_HUGE, _HUGE) * scales[:, np.newaxis],
-        copula.loadings * scales,
-        copula.sector_loadings * scales,
-        sector_numbers(copula)[0],
-        tuning.name_tilts,
-        tuning.early_periods,
-        LATE_TILT,
-        _own_cdf_table(copula.laws),
-    )
-
-    places = generator("order").permutation(rows)
-    periods = np.zeros((rows, names), np.uint8)
-    for first in range(0, rows, _SLAB):
-        slab = np.arange(first, min(first + _SLAB, rows))
-        uniforms = (shifts[:others] + np.outer(slab, steps[:others])) % 1
-        normals = _rotated(tuning.direction, np.column_stack([severities[slab], _normal(uniforms)]))
-        factors, mixing = (
-            copula.laws.market_from_normal(normals),
-            copula.laws.mixing_from_normal(normals[:, -1]),
-        )
-        probabilities[slab] *= _draw_defaults(
-            periods, places[slab], first, shifts[own], steps[own], factors, mixing, tilts[slab], *terms
-        )
-    shuffled = np.empty(rows)
-    shuffled[places] = probabilities / probabilities.sum()
-    return periods, shuffled
-
-
-def _strata(tuning: Tuning, rows: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-    """A severity from the true law within each stratum, the worst first, and each stratum's true mass."""
-    inner = ndtr(np.interp(np.arange(1, rows) / rows, tuning.shares, SEVERITIES))
-    edges = np.concatenate([[0.0], inner, [1.0]])
-    masses = np.diff(edges)
-    return _normal(edges[:-1] + masses * generator.random(rows)), masses
-
-
-def _normal(uniforms: Floats) -> Floats:
-    return ndtri(np.clip(uniforms, _TINY, 1 - _TINY))
-
-
-def _rotated(direction: Floats, normals: Floats) -> Floats:
-    """Reflect each row so that its first entry lies along `direction`. The rows stay standard normal."""
-    mirror = direction - np.eye(1, len(direction))[0]
-    if (size := float((mirror * mirror).sum())) < 1e-24:
-        return normals
-    return normals - np.outer((normals * mirror).sum(axis=1), 2 * mirror / size)
-
-
-@lru_cache(maxsize=4)
-def _own_cdf_table(laws: Laws) -> Floats:
-    """At even steps of x / (1 + |x|). Read linearly, it errs by under 1e-4 of any probability over 1e-6."""
-    squeezed = np.linspace(-1.0, 1.0, _CELLS + 1)[1:-1]
-    return np.concatenate([[0.0], laws.own_cdf(squeezed / (1 - np.abs(squeezed))), [1.0, 1.0]])
-
-
-@inlined
-def _read_cdf(table: Floats, x: float) -> float:
-    place = (x / (1 + abs(x)) + 1) * (_CELLS / 2)
-    cell = np.uint32(place)
-    return float(table[cell] + (place - cell) * (table[cell + np.uint32(1)] - table[cell]))
-
-
-@inlined
-def _factor(tilt: float) -> float:
-    """Much like the exponential, but cheaper, and milder for a large tilt."""
-    return 1 + tilt * (1 + tilt / 2)
-
-
-@kernel
-def _draw_defaults(
-    periods: Periods,
-    places: NDArray[np.int64],
-    first_stratum: int,
-    shifts: Floats,
-    steps: Floats,
-    factors: Floats,
-    mixing: Floats,
-    tilts: Floats,
-    thresholds: Floats,
-    loadings: Floats,
-    sector_loadings: Floats,
-    sectors: NDArray[np.intp],
-    name_tilts: Floats,
-    early_periods: int,
-    late_tilt: float,
-    table: Floats,
-) -> Floats:
-    """Fill the rows `places` of `periods`, and return their likelihood ratios.
-
-    Thresholds and loadings come divided by each name's own loading. A tilt multiplies the probabilities of an
-    early and of a late default by a factor each, and they are then scaled to sum to 1 with that of survival.
-    """
-    names, period_count = thresholds.shape
-    early_thresholds, last_thresholds = thresholds[:, early_periods - 1].copy(), thresholds[:, -1].copy()
-    common, levels, early = np.empty(names), np.empty(names), np.empty(names)
-    early_factors, late_factors = np.empty(names), np.empty(names)
-    defaulted, counts = np.empty(names + 1, np.uint32), np.empty(names, np.uint32)
-    ratios = np.empty(len(places))
-    # The loops have no branches on the draws, which the processor could not predict.
-    for row in range(len(places)):
-        scale, ratio, found = mixing[row], 1.0, np.uint32(0)
-        for name in range(names):
-            sector = factors[row, np.uint32(sectors[name])]
-            common[name] = loadings[name] * factors[row, 0] + sector_loadings[name] * sector
-        for name in range(names):
-            uniform, tilt = shifts[name] + (first_stratum + row) * steps[name], tilts[row] * name_tilts[name]
-            levels[name] = uniform - np.floor(uniform)
-            early_factors[name], late_factors[name] = _factor(tilt), _factor(tilt * late_tilt)
-        for name in range(names):
-            early[name] = _read_cdf(table, early_thresholds[name] * scale - common[name])
-            whole = _read_cdf(table, last_thresholds[name] * scale - common[name])
-            tilted = early[name] * early_factors[name] + (whole - early[name]) * late_factors[name]
-            total = tilted + (1 - whole)
-            ratio *= total
-            levels[name] *= total
-            defaulted[found] = name
-            found += np.uint32(levels[name] < tilted)
-        for entry in range(found):  # take each default's level back to the scale of the true probabilities
-            own = defaulted[entry]
-            beyond = levels[own] - early[own] * early_factors[own]
-            factor = early_factors[own] if beyond < 0 else late_factors[own]
-            levels[own] = early[own] + beyond / factor
-            ratio /= factor
-        ratios[row] = ratio
-
-        # Bisect, for all of the row's defaults at once, for the number of periods that each outlasted.
-        counts[:found], span = 0, period_count
-        while span > 1:
-            half = span // 2
-            for entry in range(found):
-                own = defaulted[entry]
-                threshold = thresholds[own, np.uint32(counts[entry] + half - 1)]
-                counts[entry] += half * (levels[own] >= _read_cdf(table, threshold * scale - common[own]))
-            span -= half
-        for entry in range(found):
-            periods[places[row], defaulted[entry]] = counts[entry] + 1
-    return ratios
-
-
 REPLICATES = 16  # the fewest from whose spread an error is estimated
 
 _SCHEME = 1  # part of every digest. Raise it when a change alters the scenarios of a seed
-_MOST_CELLS = 1 << 25  # of a replicate, which is held whole
-_LEAST_ROWS = 4
+_MIN_ROWS, _MAX_ROWS, _MAX_CELLS = 4, 65_536, 1 << 25  # of a replicate, which is held whole
 _STRESSED_ROWS = (1 / 16, 1 / 2)  # the least and the most that a stress takes of a replicate
+_BLOCK_ROWS = 2048  # whose factors are held at once, as there may be as many sectors as names
+_CDF_CELLS = 1 << 15  # of the table of the idiosyncratic variable's CDF
+_HUGE = 1e12  # stands for an infinite threshold
+_TINY = 1e-16  # keeps a uniform variable inside 0 to 1
+
+_PRIME, _PRIMITIVE_ROOT = 65_537, 3  # every step of the lattice is a multiple of 1 / _PRIME
+# The lattice minimises the variance of a product of default indicators. Windows are shares of the strata.
+_PROBABILITIES = (0.01, 0.03, 0.1, 0.25)  # of those defaults
+_NAMES_IN_A_PRODUCT = 2.5  # on average
+_MIN_FACTORS, _MIN_NAMES = 2, 10  # so that no one variable has too much weight in the criterion
+_WINDOW = 0.12  # over which a product's effect changes, as a Gaussian kernel
+_CUSP_WEIGHT, _CUSP_DECAY = 0.3, 3  # of an exponential kernel that is added to it
+_SINGLES_WINDOW = 0.02  # over which each name alone must also default evenly
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,7 +69,7 @@ class TailSampler:
 
     def replicates_in(self, count: int) -> int:
         """Larger replicates are more exact for their size, so a sample has as few as will fit in memory."""
-        return -(-count // min(MOST_ROWS, _MOST_CELLS // len(self.copula.obligor_of)))
+        return -(-count // min(_MAX_ROWS, _MAX_CELLS // len(self.copula.obligor_of)))
 
     def sample(self, seed: int, count: int) -> Defaults:
         """The optimiser's scenarios, in the chunks of a store."""
@@ -265,7 +79,7 @@ class TailSampler:
     def fresh(self, seed: int, count: int, stream: int) -> Defaults:
         """At least REPLICATES equal replicates, one in each chunk. The count is rounded up to allow that."""
         replicates = max(self.replicates_in(count), REPLICATES)
-        rows = max(-(-count // replicates), _LEAST_ROWS)
+        rows = max(-(-count // replicates), _MIN_ROWS)
         return self._scenarios(seed, stream, range(0, rows * replicates, rows), replicates)
 
     def like_sample(self, seed: int, count: int, stream: int) -> Defaults:
@@ -295,7 +109,7 @@ class _TailScenarios(Defaults):
         periods, probabilities = [], []
         # Replicate r starts at row r * count // replicates.
         for number in range(self._replicate_of(first), self._replicate_of(end - 1) + 1):
-            start, stop = (edge * self.count // self.replicates for edge in (number, number + 1))
+            start, stop = (index * self.count // self.replicates for index in (number, number + 1))
             drawn, masses = self._replicate(number, stop - start)
             wanted = slice(max(first - start, 0), end - start)
             periods.append(drawn[wanted])
@@ -309,16 +123,199 @@ class _TailScenarios(Defaults):
         """A stress gets rows of its own, far more than its probability would give it, which share that."""
         copula, stress = self.sampler.copula, self.sampler.stress
         streams = partial(random_stream, "tail", self.seed, self.stream, number)
-        stressed = (
-            0 if stress is None else max(round(rows * np.clip(stress.probability or 0, *_STRESSED_ROWS)), 1)
-        )
-        periods, probabilities = draw_replicate(copula, self.tuning, rows - stressed, streams)
-        periods = copula.for_pool(periods)
         if stress is None or stress.probability is None:
-            return periods, probabilities
-        extra, masses = draw_replicate(copula, self.tuning.neutral(), stressed, partial(streams, "stressed"))
-        extra = copula.for_pool(extra)
+            return _draw_replicate(copula, self.tuning, rows, streams)
+        stressed = max(round(rows * np.clip(stress.probability, *_STRESSED_ROWS)), 1)
+        periods, probabilities = _draw_replicate(copula, self.tuning, rows - stressed, streams)
+        extra, masses = _draw_replicate(
+            copula, self.tuning.untilted(), stressed, partial(streams, "stressed")
+        )
         replace(stress, probability=1.0).apply(extra, 0, stressed, f"{self.seed} {self.stream} {number}")
         probabilities = np.append(probabilities * (1 - stress.probability), masses * stress.probability)
         order = streams("stressed rows").permutation(rows)
         return np.concatenate([periods, extra])[order], probabilities[order]
+
+
+def _draw_replicate(
+    copula: Copula, tuning: Tuning, rows: int, generator: Callable[..., np.random.Generator]
+) -> tuple[Periods, Floats]:
+    """The pool's default periods, and probabilities that sum to 1. `generator` gives named streams.
+
+    The rows are shuffled, so that any run of them is a fair sample of the whole.
+    """
+    z, probabilities = _strata(tuning, rows, generator("severity"))
+    tilts = np.interp(z, Z_GRID, tuning.tilts)
+
+    others, names = len(tuning.direction) - 1, len(copula.names)
+    steps = _lattice_steps(1 << round(math.log2(rows)), others, names)
+    shifts = generator("shifts").random(len(steps))
+    own = others + np.argsort(np.argsort(copula.names))  # by name, so the order of the file does not matter
+    scales = 1 / own_loadings(copula.loadings, copula.sector_loadings)
+    terms = (
+        np.clip(copula.thresholds, -_HUGE, _HUGE) * scales[:, np.newaxis],
+        copula.loadings * scales,
+        copula.sector_loadings * scales,
+        sector_numbers(copula)[0],
+        tuning.name_tilts,
+        tuning.early_periods,
+        LATE_TILT,
+        _own_cdf_table(copula.laws),
+    )
+
+    places = generator("order").permutation(rows)
+    periods = np.zeros((rows, names), np.uint8)
+    for first in range(0, rows, _BLOCK_ROWS):
+        block = np.arange(first, min(first + _BLOCK_ROWS, rows))
+        uniforms = (shifts[:others] + np.outer(block, steps[:others])) % 1
+        normals = _reflected(tuning.direction, np.column_stack([z[block], _normal(uniforms)]))
+        factors = copula.laws.market_from_normal(normals)
+        mixing = copula.laws.mixing_from_normal(normals[:, -1])
+        probabilities[block] *= _draw_defaults(
+            periods, places[block], first, shifts[own], steps[own], factors, mixing, tilts[block], *terms
+        )
+    shuffled = np.empty(rows)
+    shuffled[places] = probabilities / probabilities.sum()
+    return copula.for_pool(periods), shuffled
+
+
+def _strata(tuning: Tuning, rows: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+    """A draw of Z within each stratum, the worst first, and each stratum's true probability."""
+    inner = ndtr(np.interp(np.arange(1, rows) / rows, tuning.shares, Z_GRID))
+    edges = np.concatenate([[0.0], inner, [1.0]])
+    masses = np.diff(edges)
+    return _normal(edges[:-1] + masses * generator.random(rows)), masses
+
+
+@lru_cache(maxsize=8)
+def _lattice_steps(rows: int, factors: int, names: int) -> Floats:
+    """The steps of the common factors, and then those of the names, for about `rows` strata.
+
+    Each in turn adds the least variance to those before it. That is the component-by-component construction,
+    in the fast form of Nuyens and Cools (2006), as a circular convolution.
+    """
+    # Listed as powers of the primitive root, the product of a lag and a step is a shift along the list. Its
+    # second half holds the negatives of the first, which give the same variance.
+    powers = np.array([pow(_PRIMITIVE_ROOT, power, _PRIME) for power in range(_PRIME // 2)])
+    lags = np.minimum(powers, _PRIME - powers)
+    # The correlation of a name's default between two rows whose uniform variables lie lag / _PRIME apart.
+    correlation = np.mean(
+        [(np.maximum(p - lags / _PRIME, 0) - p * p) / (p * (1 - p)) for p in _PROBABILITIES], axis=0
+    )
+    spectrum = fft.rfft(correlation)
+    distance = lags / rows
+    products = np.exp(-((distance / _WINDOW) ** 2) / 2) + _CUSP_WEIGHT * np.exp(
+        -_CUSP_DECAY * distance / _WINDOW
+    )
+    singles = np.exp(-distance / _SINGLES_WINDOW)
+
+    steps = []
+    factor_weight, name_weight = 1 / max(factors, _MIN_FACTORS), _NAMES_IN_A_PRODUCT / max(names, _MIN_NAMES)
+    for weight in [factor_weight] * factors + [name_weight] * names:
+        variances = fft.irfft(spectrum * np.conj(fft.rfft(products + singles)))
+        # The first of the best, so that rounding cannot make two machines choose differently.
+        best = int(np.argmax(variances <= variances.min() + 1e-10 * np.ptp(variances)))
+        steps.append(powers[best] / _PRIME)
+        products *= 1 + weight * np.roll(correlation, -best)
+    return np.array(steps)
+
+
+def _normal(uniforms: Floats) -> Floats:
+    return ndtri(np.clip(uniforms, _TINY, 1 - _TINY))
+
+
+def _reflected(direction: Floats, normals: Floats) -> Floats:
+    """The Householder reflection that puts each row's first entry along `direction`. It keeps rows normal."""
+    axis = direction - np.eye(1, len(direction))[0]
+    if (size := float((axis * axis).sum())) < 1e-24:
+        return normals
+    return normals - np.outer((normals * axis).sum(axis=1), 2 * axis / size)
+
+
+@lru_cache(maxsize=4)
+def _own_cdf_table(laws: Laws) -> Floats:
+    """At even steps of x / (1 + |x|). Read linearly, it errs by under 1e-4 of any probability over 1e-6."""
+    points = np.linspace(-1.0, 1.0, _CDF_CELLS + 1)[1:-1]
+    return np.concatenate([[0.0], laws.own_cdf(points / (1 - np.abs(points))), [1.0, 1.0]])
+
+
+@inlined
+def _read_cdf(table: Floats, x: float) -> float:
+    place = (x / (1 + abs(x)) + 1) * (_CDF_CELLS / 2)
+    cell = np.uint32(place)
+    return float(table[cell] + (place - cell) * (table[cell + np.uint32(1)] - table[cell]))
+
+
+@inlined
+def _tilt_factor(tilt: float) -> float:
+    """exp(tilt) to second order, which is cheaper, and milder for a large tilt."""
+    return 1 + tilt * (1 + tilt / 2)
+
+
+@kernel
+def _draw_defaults(
+    periods: Periods,
+    places: NDArray[np.int64],
+    first_stratum: int,
+    shifts: Floats,
+    steps: Floats,
+    factors: Floats,
+    mixing: Floats,
+    tilts: Floats,
+    thresholds: Floats,
+    loadings: Floats,
+    sector_loadings: Floats,
+    sectors: NDArray[np.intp],
+    name_tilts: Floats,
+    early_periods: int,
+    late_tilt: float,
+    table: Floats,
+) -> Floats:
+    """Fill the rows `places` of `periods`, and return their likelihood ratios.
+
+    Thresholds and loadings come divided by each name's idiosyncratic loading.
+    """
+    names, period_count = thresholds.shape
+    early_thresholds, last_thresholds = thresholds[:, early_periods - 1].copy(), thresholds[:, -1].copy()
+    common, levels, early = np.empty(names), np.empty(names), np.empty(names)
+    early_factors, late_factors = np.empty(names), np.empty(names)
+    defaulted, counts = np.empty(names + 1, np.uint32), np.empty(names, np.uint32)
+    ratios = np.empty(len(places))
+    # The loops have no branches on the draws, which the processor could not predict.
+    for row in range(len(places)):
+        scale, ratio, found = mixing[row], 1.0, np.uint32(0)
+        for name in range(names):
+            sector = factors[row, np.uint32(sectors[name])]
+            common[name] = loadings[name] * factors[row, 0] + sector_loadings[name] * sector
+        for name in range(names):
+            uniform, tilt = shifts[name] + (first_stratum + row) * steps[name], tilts[row] * name_tilts[name]
+            levels[name] = uniform - np.floor(uniform)
+            early_factors[name], late_factors[name] = _tilt_factor(tilt), _tilt_factor(tilt * late_tilt)
+        for name in range(names):
+            early[name] = _read_cdf(table, early_thresholds[name] * scale - common[name])
+            whole = _read_cdf(table, last_thresholds[name] * scale - common[name])
+            tilted = early[name] * early_factors[name] + (whole - early[name]) * late_factors[name]
+            total = tilted + (1 - whole)
+            ratio *= total
+            levels[name] *= total
+            defaulted[found] = name
+            found += np.uint32(levels[name] < tilted)
+        for entry in range(found):  # take each default's level back to the scale of the true probabilities
+            own = defaulted[entry]
+            beyond = levels[own] - early[own] * early_factors[own]
+            factor = early_factors[own] if beyond < 0 else late_factors[own]
+            levels[own] = early[own] + beyond / factor
+            ratio /= factor
+        ratios[row] = ratio
+
+        # Bisect, for all of the row's defaults at once, for the number of periods that each outlasted.
+        counts[:found], span = 0, period_count
+        while span > 1:
+            half = span // 2
+            for entry in range(found):
+                own = defaulted[entry]
+                threshold = thresholds[own, np.uint32(counts[entry] + half - 1)]
+                counts[entry] += half * (levels[own] >= _read_cdf(table, threshold * scale - common[own]))
+            span -= half
+        for entry in range(found):
+            periods[places[row], defaulted[entry]] = counts[entry] + 1
+    return ratios
