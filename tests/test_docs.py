@@ -5,6 +5,7 @@ import pytest
 
 import bcdf
 from bcdf.limits import LARGEST
+from bcdf.risk.outcomes.outcome import MOST_PIECES
 from tests.shared import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -60,3 +61,11 @@ def test_the_navigation_has_every_page():
 def test_the_readme_gives_the_sizes_that_the_code_takes():
     sizes = "{names:,} names, {periods} periods, {tranches} tranches and {components} risks".format(**LARGEST)
     assert sizes in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_the_manual_gives_the_sizes_that_the_code_takes():
+    performance = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
+    section = performance.split("## The largest input")[1].split("\n## ")[0]
+    rows = re.findall(r"^\| ([\w ]+).* \| ([\d,]+) \|$", section, re.MULTILINE)
+    assert {what.lower(): int(most.replace(",", "")) for what, most in rows} == LARGEST
+    assert f"{MOST_PIECES:,} **pieces**" in (ROOT / "docs" / "library.md").read_text(encoding="utf-8")
