@@ -15,7 +15,7 @@ with equality while no other breakpoint is passed. A local model takes the maxim
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.working_set import WorkingSet, WorkingSetRequest
+from bcdf.risk.working_set import Ints, WorkingSet, WorkingSetRequest
 from bcdf.solver.convex.program import Functions, Region
 from bcdf.solver.cuts import Breakpoints, Cuts
 from bcdf.solver.newton.local_model import Hinges, LocalModel
@@ -50,6 +50,15 @@ _WIDEST_SMOOTHING = 2.0  # in mean excesses
 _LONGEST_MOVE = 100.0  # of a variable, in its unit or its own size. It keeps each model bounded
 _NEGLIGIBLE_CURVATURE = 1e-4  # a smaller share of a Hessian is not worth forming
 
+# An exact model keeps only the breakpoints within this many lengths of the likely step, since its cost grows
+# with their number. It keeps at least so many for each variable off its bounds, and for each summand.
+_SCREENING_LENGTHS, _KEPT_PER_VARIABLE, _KEPT_PER_SUMMAND = 4.0, 3, 60
+_LEAST_SCREENED_CELLS, _MOST_KEPT = 50_000, 0.8  # a smaller model, or a larger share of it, saves no time
+# A Hessian from under 12 breakpoints for each variable is noisy, and is averaged with that of the last
+# centre. The earlier one has at most this weight, which decays at this rate for each mean excess between the
+# two.
+_AMPLE_PER_VARIABLE, _MOST_MEMORY, _MEMORY_DECAY = 12, 0.6, 3
+
 Tangents = Callable[[int, Cuts], tuple[Floats, Floats]]  # the values and gradients of some cuts of a summand
 
 
@@ -63,6 +72,7 @@ class SummandExpansion:
     working_set: WorkingSet
     mean_excess: float
     radius: float
+    places: Ints  # of these breakpoints in the working set
     distances: Floats
     slopes: Floats  # (breakpoints, variables)
     hessian: Floats | None = None  # between its breakpoints, as of a standard deviation
@@ -76,31 +86,55 @@ class SummandExpansion:
         """Whether these are all the breakpoints within the radius, and not a random sample of them."""
         return self.working_set.share == 1
 
+    @cached_property
+    def scenario(self) -> Ints:
+        return np.unique(self.working_set.scenario[self.places], return_inverse=True)[1]
+
+    @cached_property
+    def probability(self) -> Floats:
+        return self.working_set.probability[self.places]
+
     @property
     def width(self) -> float:
         return min(self.radius, _WIDEST_SMOOTHING * self.mean_excess) if len(self) else 0.0
+
+    def length(self, move: Floats) -> float:
+        """The root mean square of the change that a move makes in the breakpoints' distances."""
+        changes = self.slopes @ move
+        return math.sqrt(changes @ changes / max(len(changes), 1))
+
+    def within(self, radius: float) -> "SummandExpansion":
+        near = np.flatnonzero(self.distances < radius)
+        if radius >= self.radius or len(near) > _MOST_KEPT * len(self):
+            return self
+        return replace(
+            self,
+            radius=radius,
+            places=self.places[near],
+            distances=self.distances[near],
+            slopes=self.slopes[near],
+        )
 
     def smoothing_bias(self, width: float) -> float:
         """How far smoothing over `width` lifts the value. A sample of the breakpoints cannot tell."""
         if not (width and self.is_complete):
             return 0.0
         shares = self._smooth_shares if width == self.width else self._sparsemax(width)
-        total = np.bincount(self.working_set.scenario, shares)[self.working_set.scenario]
+        total = np.bincount(self.scenario, shares)[self.scenario]
         lifts = width * (1 - (total + shares) / 2) - self.distances
-        return float(self.working_set.probability * shares @ lifts)
+        return float(self.probability * shares @ lifts)
 
     @cached_property
     def smooth_slope(self) -> Floats:
         if not (self.width and self.is_complete):
             return self.slope
-        return self.slope + (self._smooth_shares * self.working_set.probability) @ self.slopes
+        return self.slope + (self._smooth_shares * self.probability) @ self.slopes
 
-    @cached_property
     def smooth_hessian(self) -> Floats:
         if not self.width:
             return np.zeros((len(self.slope),) * 2)
-        scenario = self.working_set.scenario
-        weights = self.working_set.probability / (self.working_set.share * self.width)
+        scenario = self.scenario
+        weights = self.probability / (self.working_set.share * self.width)
         zero_weights = np.full(scenario[-1] + 1, 1e-300)
         zero_weights[scenario] = np.maximum(weights, 1e-300)
         hinges = Hinges(self.slopes, self.distances, scenario, np.zeros(len(zero_weights), np.int64))
@@ -112,7 +146,7 @@ class SummandExpansion:
 
     def _sparsemax(self, width: float) -> Floats:
         """By Michelot's iteration. A lone breakpoint gets 1/2 at a distance of 0, and nothing at `width`."""
-        scenario, scores = self.working_set.scenario, -self.distances / width
+        scenario, scores = self.scenario, -self.distances / width
         active = scores > -1
         while True:
             total = np.bincount(scenario, np.where(active, scores, 0.0)) - 1
@@ -128,6 +162,10 @@ class Expansion:
     region: Region  # where the next point may lie
     functions: Functions
     summands: Sequence[SummandExpansion]
+    # A screened copy shares these: the summands as the pass gave them, and their smoothed Hessians.
+    _unscreened: Sequence[SummandExpansion] = field(default=(), repr=False)
+    _hessians: dict[int, Floats] = field(default_factory=dict, repr=False)
+    _earlier_hessians: dict[int, tuple[float, Floats]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def free(self) -> NDArray[np.bool_]:
@@ -146,17 +184,41 @@ class Expansion:
         return self.values + self.functions.weights @ biases
 
     def relative_length(self, move: Floats) -> Floats:
-        """For each summand, the root mean square of the change in its breakpoints' distances, in radii."""
-        changes = [summand.slopes @ move for summand in self.summands]
-        lengths = [math.sqrt(change @ change / max(len(change), 1)) for change in changes]
-        return np.array(lengths) / [summand.radius for summand in self.summands]
+        """In each summand's radius."""
+        return np.array([summand.length(move) / summand.radius for summand in self.summands])
+
+    def screened(self, likely_move: Floats) -> "Expansion":
+        """With only the breakpoints that such a move could reach, and enough to determine a vertex."""
+        if sum(summand.slopes.size for summand in self.summands) < _LEAST_SCREENED_CELLS:
+            return self
+        off_bounds = np.minimum(self.centre - self.region.lower, self.region.upper - self.centre) > 1e-4
+        variables = max(off_bounds.sum(), self.free.sum() / 2)
+        least_share, summands = _KEPT_PER_VARIABLE * variables / max(sum(map(len, self.summands)), 1), []
+        for summand in self.summands:
+            fewest = max(int(least_share * len(summand)), _KEPT_PER_SUMMAND)
+            if fewest < len(summand):
+                least_radius = max(np.partition(summand.distances, fewest)[fewest], 1e-3 * summand.width)
+                summand = summand.within(max(_SCREENING_LENGTHS * summand.length(likely_move), least_radius))
+            summands.append(summand)
+        return replace(self, summands=summands, _unscreened=self.summands)
+
+    def average_hessians_with(self, earlier: "Expansion") -> None:
+        noise = min(1.0, _AMPLE_PER_VARIABLE * self.free.sum() / max(sum(map(len, self.summands)), 1))
+        for number, hessian in earlier._hessians.items():
+            summand = self.summands[number]
+            decay = np.exp(
+                -_MEMORY_DECAY * summand.length(self.centre - earlier.centre) / summand.mean_excess
+            )
+            self._earlier_hessians[number] = _MOST_MEMORY * noise**2 * decay, hessian
 
     def fractional_cuts(self, shares: Floats) -> Iterator[tuple[int, Cuts]]:
         """For each summand with any, the cut in which each breakpoint is passed by its share."""
         ends = np.cumsum([len(summand) for summand in self.summands])
         for number, (summand, own) in enumerate(zip(self.summands, np.split(shares, ends), strict=False)):
             if own.any():
-                yield number, summand.cut.with_breakpoints(summand.working_set, own)
+                every = np.zeros(len(summand.working_set))
+                every[summand.places] = own
+                yield number, summand.cut.with_breakpoints(summand.working_set, every)
 
     def model(
         self, exact: NDArray[np.bool_], curvature: Floats, damping: float, safeguard: float = 1.0
@@ -172,7 +234,7 @@ class Expansion:
             for function, number in zip(*np.nonzero(functions.weights), strict=True):
                 check_stop()
                 weight, summand = functions.weights[function, number], self.summands[number]
-                smooth = summand.smooth_hessian if curvature[number] > _NEGLIGIBLE_CURVATURE else None
+                smooth = self._smooth_hessian(number) if curvature[number] > _NEGLIGIBLE_CURVATURE else None
                 parts = (curvature[number], smooth), (1.0, summand.hessian), (safeguard, summand.safeguard)
                 for part, matrix in parts:
                     if matrix is not None:
@@ -199,15 +261,24 @@ class Expansion:
             damping,
         )
 
+    def _smooth_hessian(self, number: int) -> Floats:
+        if number not in self._hessians:
+            hessian = (self._unscreened or self.summands)[number].smooth_hessian()
+            if number in self._earlier_hessians:
+                weight, earlier = self._earlier_hessians.pop(number)
+                hessian += weight * (earlier - hessian)
+            self._hessians[number] = hessian
+        return self._hessians[number]
+
     def _hinges(self, numbers: NDArray[np.intp], columns: slice | NDArray[np.intp]) -> Hinges:
         summands = [self.summands[number] for number in numbers]
-        counts = [int(summand.working_set.scenario.max(initial=-1)) + 1 for summand in summands]
+        counts = [int(summand.scenario.max(initial=-1)) + 1 for summand in summands]
         slopes, first = np.empty((sum(map(len, summands)), self.free.sum())), 0
         scenario, distances = [np.zeros(0, np.int64)], [np.zeros(0)]
         for summand, before in zip(summands, np.cumsum([0, *counts]), strict=False):
-            probability, rows = summand.working_set.probability, slopes[first : first + len(summand)]
+            probability, rows = summand.probability, slopes[first : first + len(summand)]
             np.multiply(summand.slopes[:, columns], probability[:, np.newaxis], out=rows)
-            scenario.append(before + summand.working_set.scenario)
+            scenario.append(before + summand.scenario)
             distances.append(summand.distances * probability)
             first += len(summand)
         return Hinges(slopes, np.concatenate(distances), np.concatenate(scenario), np.repeat(numbers, counts))
@@ -270,11 +341,14 @@ def expand_summands(
             mean_excess = max(value / mass, mean_excess / 10)
         roots = [tangents(number, Breakpoints.of(root))[1] for root in working_set.roots or ()]
         hessians = [root.T @ root / (unit * cut.a[0, 0]) for root in roots]
-        radius, distances = unit * working_set.radius, np.maximum(-changes, 0.0)
+        breakpoints = (
+            unit * working_set.radius,
+            np.arange(len(working_set)),
+            np.maximum(-changes, 0.0),
+            slopes,
+        )
         summands.append(
-            SummandExpansion(
-                value, slope, cut, working_set, mean_excess, radius, distances, slopes, *hessians
-            )
+            SummandExpansion(value, slope, cut, working_set, mean_excess, *breakpoints, *hessians)
         )
     return summands
 

@@ -162,7 +162,7 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
         elif is_full and ratio > GOOD_RATIO:
             self._damping = max(self._damping / _DAMPING_DECREASE, _LEAST_DAMPING)
         if ratio > SUFFICIENT_DECREASE:
-            self.here = self._trial
+            self._accept_trial()
         elif is_full or self.here.relative_length(step.length * step.move).max() >= _SHORTEST_BACKTRACK:
             self._rejections_left -= is_full
             self._backtrack = _shortened(step, ratio)
@@ -178,35 +178,31 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
     def _exact_step(self) -> _NewtonStep | None:
         """The step of the LP if it stays within the working set, and otherwise one with curvature."""
         is_convex, curved = self._oracle.is_convex, None
-        if self._likely_move is not None and not self._stays_within(self._likely_move):
-            curved = self._curved_step(self._likely_move)
+        near = self.here if self._likely_move is None else self.here.screened(self._likely_move)
+        if self._likely_move is not None and not _stays_within(near, self._likely_move):
+            curved = self._curved_step(near, self._likely_move)
             if curved is not None and (not is_convex or curved.predicted > self._gap()):
                 return curved
         damping = 0.0 if is_convex else _LEAST_DAMPING
-        linear = self._solve(self.here.model(self._all, 0.0 * self._all, damping, self._safeguard))
+        linear = self._solve(near.model(self._all, 0.0 * self._all, damping, self._safeguard))
         if linear is None:
             return curved
-        if is_convex and self._oracle.take_relaxation(self.here, linear.solution):
+        if is_convex and self._oracle.take_relaxation(near, linear.solution):
             return None
-        if self._stays_within(linear.move) or (not is_convex and linear.predicted < self._gap() / 2):
+        if _stays_within(near, linear.move) or (not is_convex and linear.predicted < self._gap() / 2):
             return linear
-        return curved or self._curved_step(linear.move / 2)
+        return curved or self._curved_step(self.here.screened(linear.move / 2), linear.move / 2)
 
-    def _stays_within(self, move: Floats) -> bool:
-        return self.here.is_complete and self.here.relative_length(move).max() < _EXACT_LENGTH
-
-    def _curved_step(self, likely_move: Floats) -> _NewtonStep | None:
+    def _curved_step(self, near: Expansion, likely_move: Floats) -> _NewtonStep | None:
         """Each summand keeps the share of its Hessian that such a move would meet beyond the radius.
 
         If the move changes distances by a standard normal t, and the radius is r in those units, that share
         is E[(|t| - r)+ ^ 2], which is very nearly exp(-1.6 r - 0.3 r^2).
         """
-        r = 1 / np.maximum(self.here.relative_length(likely_move), 1e-9)
+        r = 1 / np.maximum(near.relative_length(likely_move), 1e-9)
         share = np.exp(-1.6 * r - 0.3 * r**2)
-        exact = np.array([summand.is_complete for summand in self.here.summands]) & (share < _MOSTLY_OUTSIDE)
-        return self._solve(
-            self.here.model(exact, np.where(exact, share, 1.0), self._damping, self._safeguard)
-        )
+        exact = np.array([summand.is_complete for summand in near.summands]) & (share < _MOSTLY_OUTSIDE)
+        return self._solve(near.model(exact, np.where(exact, share, 1.0), self._damping, self._safeguard))
 
     def _solve(self, model: LocalModel) -> _NewtonStep | None:
         back_off = np.zeros(len(model.values))
@@ -246,7 +242,7 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
             if ratio < 0 and step.predicted > gap:
                 self._backtrack = _shortened(step, ratio)
                 return
-        self.here = self._trial
+        self._accept_trial()
         self._is_exact = self.here.relative_length(step.move).max() < _SMOOTHED_LENGTH
 
     # Both phases.
@@ -258,6 +254,10 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
         self._expected_gain, move = predicted, np.zeros(len(self.here.centre))
         move[self.here.free] = solution.move
         return _NewtonStep(move, predicted, solution, is_exact)
+
+    def _accept_trial(self) -> None:
+        self._trial.average_hessians_with(self.here)
+        self.here = self._trial
 
     def _request(self, move: Floats) -> WorkingSetRequest:
         """The working sets to ask for after this move."""
@@ -274,6 +274,10 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
 
     def _gap(self) -> float:
         return self._oracle.allowed_gap(self.here.values[: self._objectives].max())
+
+
+def _stays_within(expansion: Expansion, move: Floats) -> bool:
+    return expansion.is_complete and expansion.relative_length(move).max() < _EXACT_LENGTH
 
 
 def _shortened(step: _NewtonStep, ratio: float) -> _NewtonStep:

@@ -23,6 +23,9 @@ FEASIBLE = 10 * TOLERANCE  # the part of its size by which a reported decision m
 _MOST_RESCALINGS = 5  # each makes a unit at least 1,000 times larger
 _LAST_BITS = 1e-14  # the part of a row's terms, or of a unit, that is rounding error
 _LONGEST_REFINEMENT = 100.0  # in units of the miss. A longer move would be another decision
+# With this many variables for each row the projection's LP is slow, so a few rounds of least squares go
+# first.
+_WIDE, _MOST_PROJECTIONS = 100, 10
 
 
 def stated_region(constraints: LinearConstraints) -> Region:
@@ -143,8 +146,24 @@ def nearest(constraints: LinearConstraints, scale: Floats, w: Floats) -> Floats:
 def nearest_in(region: Region, v: Floats) -> Floats:
     """A point of a scaled region near v. If the LP finds none, it keeps only the bounds."""
     v = np.clip(v, region.lower, region.upper)
-    move = _least_move(_around(region, v))
+    moves, is_wide = _around(region, v), len(v) >= _WIDE * max(len(region.matrix), 1)
+    move = _least_squares_move(moves) if is_wide else None
+    if move is None:
+        move = _least_move(moves)
     return v if move is None else np.clip(v + move, region.lower, region.upper)
+
+
+def _least_squares_move(moves: Region) -> Floats | None:
+    """Project onto the rows, fix the variables that pass a bound, and repeat. None if that is not enough."""
+    move, free = np.zeros(len(moves.lower)), np.ones(len(moves.lower), dtype=bool)
+    for _ in range(_MOST_PROJECTIONS):
+        at = moves.matrix @ move
+        move += np.linalg.lstsq(moves.matrix * free, np.clip(at, moves.row_lower, moves.row_upper) - at)[0]
+        free &= (move >= moves.lower) & (move <= moves.upper)
+        move = np.clip(move, moves.lower, moves.upper)
+        if moves.contains(move):
+            return move
+    return None
 
 
 def _least_move(moves: Region) -> Floats | None:
