@@ -3,7 +3,9 @@
 import pytest
 
 from bcdf.errors import InputError
+from bcdf.general.config import GeneralConfig
 from bcdf.general.formula.syntax import parse
+from bcdf.general.formula.translate import translate
 
 MISTAKES = {
     "minimize=": "minimize, maximize or evaluate is missing",
@@ -33,6 +35,7 @@ MISTAKES = {
     "outcomes.gain=a * w.a": "Did you mean",
     "outcomes.spare=r.e": "outcomes.spare: `r` has no 'e'",
     "outcomes.spare=w.a * w.b": "outcomes.spare: a product of two variables",
+    "outcomes.spare=abs(w.a) + min(gain, 0)": "outcomes.spare: The sum of a convex and a concave",
     "outcomes.spare=r.a * r.b": "outcomes.spare: two columns cannot be multiplied",
     "outcomes.spare=gain / 0": "outcomes.spare: a divisor must be a number",
     "outcomes.spare=1e300 * 1e300": "outcomes.spare: a number overflows",
@@ -74,6 +77,9 @@ def test_a_mistake(refused, returns, tmp_path, setting):
 def test_two_tables_are_never_aligned_by_position(refused, returns):
     message = refused("data.s.file=returns.csv", "outcomes.loss=s.a - gain")
     assert "outcomes.loss: data.s and data.r are used in one outcome" in message
+    assert "data.s and data.r" in refused(
+        "data.s.file=returns.csv", "outcomes.loss=max(s.a, 0) + abs(w.a) - gain"
+    )
     assert "never matched" in refused("data.s.file=returns.csv", "minimize=bcdf(gain <= 0, s.a <= 0)")
 
 
@@ -86,3 +92,18 @@ def test_numbers(text, value):
 def test_text_that_is_no_formula(text):
     with pytest.raises(InputError):
         parse(text)
+
+
+@pytest.mark.parametrize(("count", "pieces", "variables"), [(6, [4096], 6), (7, [], 21)])
+def test_the_whole_sum_decides_between_pieces_and_extra_variables(count, pieces, variables):
+    """A checkpoint resumes only if this choice is the one that it was saved under."""
+    config = GeneralConfig(
+        kind="general",
+        minimize="gross + sum(abs(w - 1))",
+        data={},
+        variables={"w": {"per": list("abcdefg"[:count])}},
+        outcomes={"gross": "sum(abs(w))"},
+    )
+    statement = translate(config, {}, read=None).statement
+    assert [len(term.outcome.components[0].pieces) for term in statement.outcomes] == pieces
+    assert len(statement.cost) == variables

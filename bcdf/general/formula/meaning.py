@@ -10,14 +10,13 @@ from bcdf.errors import InputError, suggestion
 from bcdf.general.formula import values
 from bcdf.general.formula.syntax import Node, parse
 from bcdf.general.formula.values import (
-    CurvedValue,
     LinearTerms,
+    OutcomeBuilder,
     Scalar,
-    Space,
+    SumOfMaxima,
     Value,
     as_number,
     each,
-    scaled,
     single,
 )
 from bcdf.general.joint_event import Condition, JointEvent
@@ -65,12 +64,12 @@ class Formulas:
 
     def __init__(
         self,
-        space: Space,
+        builder: OutcomeBuilder,
         names: Mapping[str, Value],
         outcomes: Mapping[str, str],
         benchmarks: Mapping[str, Scalar],
     ) -> None:
-        self.space = space
+        self.builder = builder
         self.events: dict[Outcome, JointEvent] = {}
         self._names, self._outcomes, self._benchmarks = dict(names), outcomes, benchmarks
         self._open: list[str] = []
@@ -116,7 +115,7 @@ class Formulas:
         first, *rest = map(self.value, node.parts)
         if node.words[0] in "+-":
             signed = [v if word == "+" else _negative(v) for word, v in zip(node.words, rest, strict=True)]
-            return each(self.space.total, first, *signed)
+            return each(self.builder.total, first, *signed)
         for word, value in zip(node.words, rest, strict=True):
             first = each(values.product if word == "*" else values.quotient, first, value)
         return first
@@ -155,7 +154,7 @@ class Formulas:
         first = arguments[0]
         entries = list(first.values()) if isinstance(first, dict) else [first]
         if name == "sum":
-            return self.space.total(*entries)
+            return self.builder.total(*entries)
         if name == "abs":
             return each(partial(self._extreme, "max"), first, _negative(first))
         if name in ("min", "max"):
@@ -170,11 +169,13 @@ class Formulas:
             return values.number(min(numbers) if name == "min" else max(numbers))
         if len(entries) == 1:
             return entries[0]
-        source = values.source_of(entries)
+        source = values.common_source(entries)
         match entries:
             case (LinearTerms() as first, LinearTerms() as second) if source is None:
-                return values.kink(name, first, second)
-        return CurvedValue((minimum if name == "min" else maximum)(*map(self.space.outcome, entries)), source)
+                if name == "max":
+                    return SumOfMaxima(values.number(0.0), [(1.0, first, second)])
+                return SumOfMaxima(values.number(0.0), [(1.0, first * -1, second * -1)], "concave")
+        return (minimum if name == "min" else maximum)(*map(self.builder.outcome, entries))
 
     def _safeguard(self, node: Node, matrix: Value, decision: Value) -> Scalar:
         if node.parts[0].text in self._outcomes or node.parts[0].kind != "name":
@@ -183,11 +184,11 @@ class Formulas:
         if not (isinstance(products, dict) and isinstance(decision, dict)):
             raise InputError(f"`{node.text}` needs a variable for each column of the matrix.")
         benchmark = self._benchmarks.get(node.parts[0].text, values.number(0.0))
-        return self.space.total(benchmark, *(scaled(entry, -1) for entry in products.values()))
+        return self.builder.total(benchmark, *(entry * -1 for entry in products.values()))
 
     def _one_risk(self, name: str, node: Node, arguments: Sequence[Value]) -> Expression:
         text = node.parts[0].text
-        outcome = stack([self.space.outcome(single(arguments[0], text))])
+        outcome = stack([self.builder.outcome(single(arguments[0], text))])
         if name == "mean":
             risk: Expression = risk_functions.Expectation(outcome)
         elif name == "std":
@@ -208,8 +209,8 @@ class Formulas:
             raise InputError(f"`{node.text}` has {len(found)} conditions, and bpoe takes one. Use bcdf.")
         if len({condition.text for condition in conditions}) < len(found):
             raise InputError(f"`{node.text}` repeats a condition.")
-        values.source_of(entries)
-        outcome = stack({condition.text: self.space.outcome(entry) for condition, entry in found})
+        values.common_source(entries)
+        outcome = stack({condition.text: self.builder.outcome(entry) for condition, entry in found})
         for condition, part in zip(conditions, outcome.components, strict=True):
             if part.curvature == ("concave" if name == "rcdf" else "convex"):
                 rule = (
@@ -239,12 +240,12 @@ class Formulas:
             if as_number(left) is not None:
                 left, right, quantity, above = right, left, other, not above
             if (threshold := as_number(right)) is None:
-                left, threshold = self.space.total(left, scaled(right, -1)), 0.0
+                left, threshold = self.builder.total(left, right * -1), 0.0
                 quantity = f"{quantity} - {other if node.parts[1].kind != 'arithmetic' else f'({other})'}"
             quantity = quantity if len(pairs) == 1 else f"{label}: {quantity}"
             text = f"{quantity} {'>=' if above else '<='} {threshold:z.10g}"
-            yield Condition(text, quantity, threshold, above), scaled(left, -1) if above else left
+            yield Condition(text, quantity, threshold, above), left * -1 if above else left
 
 
 def _negative(value: Value) -> Value:
-    return each(lambda entry: scaled(entry, -1), value)
+    return each(lambda entry: entry * -1, value)

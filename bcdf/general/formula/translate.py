@@ -17,12 +17,11 @@ from bcdf.general.formula.syntax import parse
 from bcdf.general.formula.values import (
     DataColumn,
     LinearTerms,
+    OutcomeBuilder,
     Reader,
     Scalar,
-    Space,
     Value,
     as_number,
-    scaled,
 )
 from bcdf.general.formula.variables import Decision, read_decision
 from bcdf.general.joint_event import JointEvent
@@ -67,7 +66,7 @@ def translate(
     decision, formulas = _formulas(config, columns, read)
     with at_key(config.goal):
         value = values.single(formulas.value(parse(config.objective)), config.objective)
-        objective = formulas.space.expression(value)
+        objective = formulas.builder.expression(value)
     constraints: list[Constraint] = []
     for name, text in config.constraints.items():
         with at_key(f"constraints.{name}"):
@@ -82,7 +81,7 @@ def translate(
             given,
             Bounds(lower, upper) if decision.labels else Bounds(0.0, 0.0),
             maximum=_rises(objective) if config.goal == "evaluate" else config.goal == "maximize",
-            variables=formulas.space.variables.labels,
+            variables=formulas.builder.variables.labels,
             engine=engine,
         )
 
@@ -122,7 +121,8 @@ def _formulas(
             benchmarks[table] = vector.pop(BENCHMARK)
         names[table] = vector
     labels = decision.labels or ("none",)  # a statement has at least one variable
-    return decision, Formulas(Space(Variables(len(labels), labels), read), names, config.outcomes, benchmarks)
+    builder = OutcomeBuilder(Variables(len(labels), labels), read)
+    return decision, Formulas(builder, names, config.outcomes, benchmarks)
 
 
 def _rises(objective: Expression) -> bool:
@@ -145,17 +145,17 @@ def _constraints(name: str, text: str, formulas: Formulas) -> Iterator[Constrain
         raise InputError(f"`{node.text}` sets no limit. End it with <=, >= or == and a number.")
     if len(node.words) > 1 and node.words not in (("<=", "<="), (">=", ">=")):
         raise InputError("a range is written like 0.1 <= x <= 0.4.")
-    space, rows = formulas.space, values.aligned([formulas.value(part) for part in node.parts])
+    builder, rows = formulas.builder, values.aligned([formulas.value(part) for part in node.parts])
     for label, sides in rows.items():
-        quantity, lower, upper = _ends(sides, node.words, space)
+        quantity, lower, upper = _ends(sides, node.words, builder)
         bare = Constraint(name if len(rows) == 1 else f"{name}.{label}", node.text, lower, upper, None)
         if isinstance(quantity, LinearTerms) and quantity.source is None:
-            if not (row := space.cost(quantity)).any():
+            if not (row := builder.cost(quantity)).any():
                 raise InputError("no variable changes it.")
             offset = quantity.constant
             yield replace(bare, given=LinearConstraint(row, lower - offset, upper - offset), offset=offset)
             continue
-        expression = space.expression(quantity)
+        expression = builder.expression(quantity)
         if np.isfinite([lower, upper]).all():
             limit = Limit(expression, upper, upper=True, lowest=lower)
         else:
@@ -163,7 +163,9 @@ def _constraints(name: str, text: str, formulas: Formulas) -> Iterator[Constrain
         yield replace(bare, given=limit, events=_events(expression, formulas))
 
 
-def _ends(sides: Sequence[Scalar], words: Sequence[str], space: Space) -> tuple[Scalar, float, float]:
+def _ends(
+    sides: Sequence[Scalar], words: Sequence[str], builder: OutcomeBuilder
+) -> tuple[Scalar, float, float]:
     """What is limited, and between which numbers. With no number on either side, it is left less right."""
     numbers: list[Any] = [as_number(side) for side in sides]
     if len(sides) == 3:
@@ -176,5 +178,5 @@ def _ends(sides: Sequence[Scalar], words: Sequence[str], space: Space) -> tuple[
     elif numbers[0] is not None:
         quantity, word, end = sides[1], _MIRRORED[words[0]], numbers[0]
     else:
-        quantity, word, end = space.total(sides[0], scaled(sides[1], -1)), words[0], 0.0
+        quantity, word, end = builder.total(sides[0], sides[1] * -1), words[0], 0.0
     return quantity, -np.inf if word == "<=" else end, np.inf if word == ">=" else end

@@ -1,10 +1,21 @@
-"""What a formula stands for, and its arithmetic."""
+"""The values of formulas: the library's outcomes and expressions, and two sparse forms that precede them.
+
+Curvature, pieces, maxima and sums of risk functions are the library's `Outcome` and `Expression`, which
+formulas use as they are. A value is kept symbolic only while an outcome could not hold it:
+
+- `LinearTerms` is a sparse polynomial in columns and variables. A formula multiplies a column by a variable,
+  which outcomes cannot do, and names columns before any is read. Besides, an outcome has a dense slope, so a
+  vector of n of them would hold n * n numbers.
+- `SumOfMaxima` puts off adding up terms such as abs(w.a). Each doubles the pieces of an outcome, so only the
+  finished sum can tell whether to take them as pieces or as the library's sum of absolute values.
+
+`OutcomeBuilder` converts both. Checkpoints depend on the pieces and variables that it makes, and their order.
+"""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import repeat
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +28,7 @@ from bcdf.risk.inputs.data import Data
 from bcdf.risk.inputs.scenarios import scenarios_of
 from bcdf.risk.outcomes.functions import Convex
 from bcdf.risk.outcomes.outcome import MOST_PIECES, Outcome, Variables, check_sum, maximum
-from bcdf.risk.outcomes.pieces import AbsoluteValues, Component, Piece, Product
+from bcdf.risk.outcomes.pieces import OPPOSITE, AbsoluteValues, Component, Curvature, Piece, Product
 
 
 class DataColumn(NamedTuple):
@@ -25,47 +36,41 @@ class DataColumn(NamedTuple):
     name: str
 
 
+Monomial = tuple[DataColumn | None, int | None]  # a column times a variable, where None stands for 1
+
+
 @dataclass(frozen=True)
 class LinearTerms:
-    """A sum of number * column * variable, where None stands for 1."""
-
-    terms: Mapping[tuple[DataColumn | None, int | None], float]
+    terms: Mapping[Monomial, float]  # the coefficient of each
     source: str | None = None  # the table whose scenarios it has, if it is random
+
+    def __post_init__(self) -> None:
+        if not all(map(math.isfinite, self.terms.values())):
+            raise InputError("a number overflows.")
 
     @property
     def constant(self) -> float:
         return self.terms.get((None, None), 0.0)
 
-
-@dataclass(frozen=True)
-class CurvedValue:
-    outcome: Outcome
-    source: str | None
+    def __mul__(self, factor: float) -> "LinearTerms":
+        return LinearTerms({key: factor * weight for key, weight in self.terms.items()}, self.source)
 
 
 @dataclass(frozen=True)
-class Kink:
-    """`size * max(first, second)` if it is convex, and otherwise the negative. No data is in it."""
+class SumOfMaxima:
+    """`base` plus the sum of weight * max(first, second), or less that sum if it is concave."""
 
-    first: LinearTerms
-    second: LinearTerms
-    size: float = 1.0  # not negative
-    convex: bool = True
+    base: LinearTerms | Outcome
+    maxima: Sequence[tuple[float, LinearTerms, LinearTerms]]  # no weight is negative, and no data is in them
+    curvature: Curvature = "convex"
 
-
-@dataclass(frozen=True)
-class Kinked:
-    """A value plus some kinks. They are kept apart, since as an outcome each doubles the number of pieces."""
-
-    base: LinearTerms | CurvedValue
-    kinks: tuple[Kink, ...]
-
-    @property
-    def source(self) -> str | None:
-        return self.base.source
+    def __mul__(self, factor: float) -> "SumOfMaxima":
+        maxima = [(weight * abs(factor), first, second) for weight, first, second in self.maxima]
+        curvature = OPPOSITE[self.curvature] if factor < 0 else self.curvature
+        return SumOfMaxima(self.base * factor, maxima, curvature)
 
 
-Scalar = LinearTerms | CurvedValue | Kinked | Expression
+Scalar = LinearTerms | SumOfMaxima | Outcome | Expression  # each can be multiplied by a number
 Vector = dict[str, Scalar]
 Value = Scalar | Vector
 Reader = Callable[[str, Sequence[DataColumn]], Data]  # some columns of a source
@@ -111,8 +116,9 @@ def each(function: Callable[..., Scalar], *values: Value) -> Value:
     return found[None] if None in found else {str(label): entry for label, entry in found.items()}
 
 
-def source_of(values: Iterable[Scalar]) -> str | None:
-    sources = list(dict.fromkeys(v.source for v in values if not isinstance(v, Expression) and v.source))
+def common_source(values: Iterable[Scalar]) -> str | None:
+    """The table whose scenarios the values have, if any is random. Two such tables are refused."""
+    sources = list(dict.fromkeys(filter(None, map(_source, values))))
     if len(sources) > 1:
         first, second = sources[:2]
         raise InputError(
@@ -122,28 +128,21 @@ def source_of(values: Iterable[Scalar]) -> str | None:
     return sources[0] if sources else None
 
 
-def scaled(value: Scalar, factor: float) -> Scalar:
+def _source(value: Scalar) -> str | None:
+    if isinstance(value, SumOfMaxima):
+        value = value.base
     if isinstance(value, LinearTerms):
-        return _checked({key: factor * weight for key, weight in value.terms.items()}, value.source)
-    if isinstance(value, Kinked):
-        base = scaled(value.base, factor)
-        assert isinstance(base, LinearTerms | CurvedValue)
-        kinks = (Kink(k.first, k.second, k.size * abs(factor), k.convex != (factor < 0)) for k in value.kinks)
-        return Kinked(base, tuple(kinks))
-    return (
-        CurvedValue(value.outcome * factor, value.source)
-        if isinstance(value, CurvedValue)
-        else value * factor
-    )
+        return value.source
+    return value.scenarios.source if isinstance(value, Outcome) else None
 
 
 def product(left: Scalar, right: Scalar) -> Scalar:
     for one, other in ((left, right), (right, left)):
         if (factor := as_number(one)) is not None:
-            return scaled(other, factor)
+            return other * factor
     if not (isinstance(left, LinearTerms) and isinstance(right, LinearTerms)):
         raise InputError("a min, max, abs or risk function can be multiplied by a number only.")
-    terms: dict[tuple[DataColumn | None, int | None], float] = defaultdict(float)
+    terms: dict[Monomial, float] = defaultdict(float)
     for (column, variable), weight in left.terms.items():
         for (other_column, other_variable), other_weight in right.terms.items():
             if variable is not None and other_variable is not None:
@@ -152,66 +151,49 @@ def product(left: Scalar, right: Scalar) -> Scalar:
                 raise InputError("two columns cannot be multiplied. Add their product to the table.")
             key = column or other_column, other_variable if variable is None else variable
             terms[key] += weight * other_weight
-    return _checked(terms, source_of([left, right]))
+    return LinearTerms(dict(terms), common_source([left, right]))
 
 
 def quotient(left: Scalar, right: Scalar) -> Scalar:
     if not (divisor := as_number(right)):
         raise InputError("a divisor must be a number, and not 0.")
-    if isinstance(left, LinearTerms):
-        return _checked({key: weight / divisor for key, weight in left.terms.items()}, left.source)
-    return scaled(left, 1 / divisor)
+    if isinstance(left, LinearTerms):  # so that 3 / 10 is the very float that 0.3 is
+        return LinearTerms({key: weight / divisor for key, weight in left.terms.items()}, left.source)
+    return left * (1 / divisor)
 
 
-def linear_sum(values: Sequence[LinearTerms], factors: Iterable[float] | None = None) -> LinearTerms:
-    terms: dict[tuple[DataColumn | None, int | None], float] = defaultdict(float)
-    for value, factor in zip(values, factors or repeat(1.0), strict=False):
+def _linear_sum(values: Sequence[LinearTerms]) -> LinearTerms:
+    terms: dict[Monomial, float] = defaultdict(float)
+    for value in values:
         for key, weight in value.terms.items():
-            terms[key] += factor * weight
-    return _checked(terms, source_of(values))
-
-
-def kink(name: str, first: LinearTerms, second: LinearTerms) -> Kinked:
-    """The `max` or the `min` of two values with no data. A minimum is minus the maximum of the negatives."""
-    if name == "min":
-        first, second = linear_sum([first], [-1.0]), linear_sum([second], [-1.0])
-    return Kinked(number(0.0), (Kink(first, second, 1.0, name == "max"),))
-
-
-def _checked(terms: Mapping[tuple[DataColumn | None, int | None], float], source: str | None) -> LinearTerms:
-    if not all(map(math.isfinite, terms.values())):
-        raise InputError("a number overflows.")
-    return LinearTerms(dict(terms), source)
-
-
-# A formula's values as the library's outcomes and expressions.
+            terms[key] += weight
+    return LinearTerms(dict(terms), common_source(values))
 
 
 @dataclass(frozen=True)
-class Space:
-    """The variables and the data over which values become outcomes."""
+class OutcomeBuilder:
+    """Makes outcomes and expressions of values, given the problem's variables and a way to read its data."""
 
     variables: Variables
     read: Reader
 
     def total(self, *values: Scalar) -> Scalar:
-        first = linear_sum([value for value in values if isinstance(value, LinearTerms)])
+        """Their sum, which stays symbolic as far as they are."""
+        linear = _linear_sum([value for value in values if isinstance(value, LinearTerms)])
         rest = [value for value in values if not isinstance(value, LinearTerms)]
-        if any(isinstance(value, Expression) for value in rest):
-            return sum(map(self.expression, rest), self.expression(first))
         if not rest:
-            return first
-        source = source_of(values)
-        kinks = tuple(kink for value in rest if isinstance(value, Kinked) for kink in value.kinks)
-        if not kinks:
-            return CurvedValue(sum(map(self.outcome, rest), self.outcome(first)), source)
-        base = self.total(first, *(value.base if isinstance(value, Kinked) else value for value in rest))
-        assert isinstance(base, LinearTerms | CurvedValue)
-        curvatures = {"convex" if kink.convex else "concave" for kink in kinks}
-        check_sum(
-            curvatures | ({base.outcome.components[0].curvature} if isinstance(base, CurvedValue) else set())
-        )
-        return Kinked(base, kinks)
+            return linear
+        if any(isinstance(value, Expression) for value in rest):
+            return sum(map(self.expression, rest), self.expression(linear))
+        common_source(values)
+        sums = [value for value in rest if isinstance(value, SumOfMaxima)]
+        if not sums:
+            return sum(map(self.outcome, rest), self.outcome(linear))
+        base = self.total(linear, *(v.base if isinstance(v, SumOfMaxima) else v for v in rest))
+        assert isinstance(base, LinearTerms | Outcome)
+        of_base = base.components[0].curvature if isinstance(base, Outcome) else "affine"
+        check_sum({of_base, *(one.curvature for one in sums)})
+        return SumOfMaxima(base, [term for one in sums for term in one.maxima], sums[0].curvature)
 
     def cost(self, value: LinearTerms) -> Floats:
         """The coefficients that are the same in every scenario."""
@@ -224,9 +206,9 @@ class Space:
     def expression(self, value: Scalar) -> Expression:
         if isinstance(value, Expression):
             return value
-        if value.source is not None:
+        if (source := _source(value)) is not None:
             raise InputError(
-                f"this depends on data.{value.source}, so it is random. "
+                f"this depends on data.{source}, so it is random. "
                 "Take its mean, its cvar or another risk function."
             )
         if not isinstance(value, LinearTerms):
@@ -237,10 +219,11 @@ class Space:
     def outcome(self, value: Scalar) -> Outcome:
         if isinstance(value, Expression):
             raise InputError("a risk function cannot stand inside min, max, abs or another risk function.")
-        if isinstance(value, CurvedValue):
-            return value.outcome
-        if isinstance(value, Kinked):
-            return self._with_kinks(self.outcome(value.base), value.kinks)
+        if isinstance(value, SumOfMaxima):
+            return self._added_up(value)
+        return value if isinstance(value, Outcome) else self._affine(value)
+
+    def _affine(self, value: LinearTerms) -> Outcome:
         columns = {column: None for column, _ in value.terms if column}
         data = [self.read(value.source, list(columns))] if value.source else []
         where = {column: position for position, column in enumerate(columns)}
@@ -254,18 +237,21 @@ class Space:
             positions, variables = np.array(pairs).T
             products.append(Product(data[0], positions, variables, weight))
         piece = Piece(tuple(products), self.cost(value), value.constant)
-        return Outcome([Component((piece,))], None, self.variables, scenarios_of(data))
+        scenarios = replace(scenarios_of(data), source=value.source)
+        return Outcome([Component((piece,))], None, self.variables, scenarios)
 
-    def _with_kinks(self, base: Outcome, kinks: Sequence[Kink]) -> Outcome:
-        """A few kinks become pieces. Many become absolute values, for which the library adds variables."""
-        sign = 1.0 if kinks[0].convex else -1.0
-        if len(base.components[0].pieces) * 2 ** len(kinks) <= MOST_PIECES:
-            maxima = (maximum(self.outcome(k.first), self.outcome(k.second)) * (sign * k.size) for k in kinks)
-            return sum(maxima, base)
+    def _added_up(self, value: SumOfMaxima) -> Outcome:
+        """A few maxima become pieces. Many become absolute values, for which the library adds variables."""
+        total, sign = self.outcome(value.base), 1.0 if value.curvature == "convex" else -1.0
+        if len(total.components[0].pieces) * 2 ** len(value.maxima) <= MOST_PIECES:
+            for weight, first, second in value.maxima:
+                total += maximum(self._affine(first), self._affine(second)) * (sign * weight)
+            return total
         # max(a, b) = (a + b) / 2 + |a - b| / 2
-        halves = [kink.size / 2 for kink in kinks]
-        middle = linear_sum([*(k.first for k in kinks), *(k.second for k in kinks)], halves + halves)
-        differences = [linear_sum([kink.first, kink.second], [1.0, -1.0]) for kink in kinks]
+        weights, firsts, seconds = zip(*value.maxima, strict=True)
+        halves = [weight / 2 for weight in weights]
+        middle = _linear_sum([side * half for side, half in zip(firsts + seconds, halves * 2, strict=True)])
+        differences = [_linear_sum([first, second * -1]) for _, first, second in value.maxima]
         entries = [
             (row, variable, coefficient)
             for row, difference in enumerate(differences)
@@ -278,4 +264,4 @@ class Space:
             rows.astype(np.intp), columns.astype(np.intp), coefficients, centres, np.array(halves)
         )
         absolute = Convex(function, variables=self.variables.labels or self.variables.count)
-        return base + (self.outcome(middle) + absolute) * sign
+        return total + (self._affine(middle) + absolute) * sign

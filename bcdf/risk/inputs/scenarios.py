@@ -16,6 +16,7 @@ class Scenarios:
     count: int | None = None
     index: Any = None
     probabilities: Data | None = None
+    source: str | None = None  # the name that a config gives to their table
 
     def join(self, other: "Scenarios", place: str) -> "Scenarios":
         """The scenarios of both, where `place` names the other."""
@@ -25,7 +26,7 @@ class Scenarios:
         ours, theirs = self.probabilities, other.probabilities
         if ours and theirs and not _equal(ours.aligned(index), theirs.aligned(index)):
             raise InputError(f"{place}: the scenarios already have other probabilities. Give them only once.")
-        return Scenarios(self.count or other.count, index, ours or theirs)
+        return Scenarios(self.count or other.count, index, ours or theirs, self.source or other.source)
 
 
 def _equal(first: Data, second: Data) -> bool:
