@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bcdf.errors import ClusterError, DamagedDataError, InputError, NonConvexError, NumericalError
     from bcdf.library.attribution import Contributions, contributions
     from bcdf.library.distribution import Details, buffered_cdf, reduced_cdf
-    from bcdf.library.linear_functions import AbsoluteSum, Linear
+    from bcdf.library.linear import AbsoluteSum, Linear
     from bcdf.library.optimize import maximize, minimize
     from bcdf.library.result import ConstraintValue, Result
     from bcdf.library.risk_functions import (
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
         Subquantile,
         Superquantile,
     )
-    from bcdf.risk.importance import importance_probabilities
-    from bcdf.risk.inputs.stored import store_columns
+    from bcdf.risk.inputs.data import store_columns
+    from bcdf.risk.inputs.scenarios import importance_probabilities
     from bcdf.risk.measures import bpoe, cdf, poe, quantile, subquantile, superquantile
     from bcdf.risk.outcomes.functions import Affine, Concave, Convex
     from bcdf.risk.outcomes.outcome import Outcome, maximum, minimum, stack
@@ -91,7 +91,7 @@ _MODULES = {
     "bcdf.api.validation": ("Validation",),
     "bcdf.library.attribution": ("Contributions", "contributions"),
     "bcdf.library.distribution": ("Details", "buffered_cdf", "reduced_cdf"),
-    "bcdf.library.linear_functions": ("AbsoluteSum", "Linear"),
+    "bcdf.library.linear": ("AbsoluteSum", "Linear"),
     "bcdf.library.optimize": ("maximize", "minimize"),
     "bcdf.library.result": ("ConstraintValue", "Result"),
     "bcdf.library.risk_functions": (
@@ -103,8 +103,8 @@ _MODULES = {
         "Subquantile",
         "Superquantile",
     ),
-    "bcdf.risk.importance": ("importance_probabilities",),
-    "bcdf.risk.inputs.stored": ("store_columns",),
+    "bcdf.risk.inputs.scenarios": ("importance_probabilities",),
+    "bcdf.risk.inputs.data": ("store_columns",),
     "bcdf.risk.measures": ("bpoe", "cdf", "poe", "quantile", "subquantile", "superquantile"),
     "bcdf.risk.outcomes.functions": ("Affine", "Concave", "Convex"),
     "bcdf.risk.outcomes.outcome": ("Outcome", "maximum", "minimum", "stack"),

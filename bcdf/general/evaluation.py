@@ -8,7 +8,7 @@ import numpy as np
 from bcdf.engine.base import Engine
 from bcdf.general import joint_event
 from bcdf.library.distribution import Distribution
-from bcdf.risk.inputs.stored import store_columns
+from bcdf.risk.inputs.data import store_columns
 from bcdf.risk.outcomes.outcome import plain
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.scenarios.store import Store

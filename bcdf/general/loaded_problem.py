@@ -1,20 +1,76 @@
-"""A translated problem on its scenarios and its engine."""
+"""A config's variables and formulas as the library's statement, and that statement on its scenarios."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds, LinearConstraint
 
 from bcdf.engine.base import Engine
-from bcdf.general.config import GeneralConfig
-from bcdf.general.formula.translate import Translation
+from bcdf.errors import InputError, suggestion
+from bcdf.general.config import GeneralConfig, Numbers
+from bcdf.general.data.tables import BENCHMARK
+from bcdf.general.formula import values
+from bcdf.general.formula.meaning import Formulas, at_key
+from bcdf.general.formula.syntax import parse
+from bcdf.general.formula.values import (
+    DataColumn,
+    LinearTerms,
+    OutcomeBuilder,
+    Reader,
+    Scalar,
+    Value,
+    as_number,
+)
+from bcdf.general.joint_event import JointEvent
 from bcdf.library import result
-from bcdf.library.statement import build_problem
+from bcdf.library.expressions import Expression, Limit
+from bcdf.library.statement import Statement, build_problem, state_problem
+from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.inputs.arguments import as_labels, listing
+from bcdf.risk.outcomes.outcome import Variables
 from bcdf.solver import descent
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.state import Answer, State
+
+_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+
+
+@dataclass(frozen=True)
+class Decision:
+    labels: tuple[str, ...]  # as the result names them
+    lower: Floats
+    upper: Floats
+    names: Mapping[str, Value]  # as formulas name them
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One number under limits. A formula on a vector gives one of these for each entry."""
+
+    name: str
+    text: str
+    lower: float
+    upper: float
+    given: LinearConstraint | Limit
+    offset: float = 0.0  # what the user's side of a linear constraint has beyond its row
+    events: Sequence[JointEvent] = ()
+
+    @property
+    def key(self) -> str:
+        return f"constraints.{self.name}"
+
+
+@dataclass(frozen=True)
+class Translation:
+    statement: Statement
+    decision: Decision
+    constraints: Sequence[Constraint]
+    events: Sequence[JointEvent]  # of the objective
+    within: Callable[[Floats, Floats], Statement]  # the statement under other lower and upper bounds
 
 
 @dataclass(frozen=True)
@@ -45,3 +101,175 @@ class LoadedProblem:
         if self.config.goal == "evaluate":  # it was measured in those
             return state
         return result.in_users_terms(self.translation.statement, self.problem, self.settings, state)
+
+
+def translate(
+    config: GeneralConfig, columns: Mapping[str, Sequence[str]], read: Reader, engine: Engine | None = None
+) -> Translation:
+    """`columns` are the names in each table. `read` is asked only for those that the problem uses."""
+    decision, formulas = _formulas(config, columns, read)
+    with at_key(config.goal):
+        value = values.single(formulas.value(parse(config.objective)), config.objective)
+        objective = formulas.builder.expression(value)
+    constraints: list[Constraint] = []
+    for name, text in config.constraints.items():
+        with at_key(f"constraints.{name}"):
+            constraints += _constraints(name, text, formulas)
+    given = {constraint.key: constraint.given for constraint in constraints}
+    if len(given) < len(constraints):
+        raise InputError("constraints: two have the same name once vectors are spelled out. Rename one.")
+
+    def within(lower: Floats, upper: Floats) -> Statement:
+        return state_problem(
+            objective,
+            given,
+            Bounds(lower, upper) if decision.labels else Bounds(0.0, 0.0),
+            maximum=_rises(objective) if config.goal == "evaluate" else config.goal == "maximize",
+            variables=formulas.builder.variables.labels,
+            engine=engine,
+        )
+
+    try:
+        statement = within(decision.lower, decision.upper)
+    except InputError as error:
+        text = str(error)
+        raise InputError(config.goal + text[9:] if text.startswith("objective") else text) from None
+    return Translation(statement, decision, constraints, _events(objective, formulas), within)
+
+
+def check_outcomes(config: GeneralConfig, columns: Mapping[str, Sequence[str]], read: Reader) -> None:
+    """A mistake counts also in an outcome that nothing uses today."""
+    _, formulas = _formulas(config, columns, read)
+    for name in config.outcomes:
+        formulas.named(name)
+
+
+def _formulas(
+    config: GeneralConfig, columns: Mapping[str, Sequence[str]], read: Reader
+) -> tuple[Decision, Formulas]:
+    plain = {table: [name for name in names if name != BENCHMARK] for table, names in columns.items()}
+    decision = _read_decision(config, plain)
+    names: dict[str, Value] = dict(decision.names)
+    benchmarks = {}
+    for name, given in config.parameters.items():
+        if isinstance(given, dict):
+            names[name] = {label: values.number(entry) for label, entry in given.items()}
+        else:
+            names[name] = values.number(given)
+    for table, own in columns.items():
+        source = config.data[table].join or table
+        vector: values.Vector = {
+            name: LinearTerms({(DataColumn(table, name), None): 1.0}, source) for name in own
+        }
+        if BENCHMARK in vector and len(vector) > 1:
+            benchmarks[table] = vector.pop(BENCHMARK)
+        names[table] = vector
+    labels = decision.labels or ("none",)  # a statement has at least one variable
+    builder = OutcomeBuilder(Variables(len(labels), labels), read)
+    return decision, Formulas(builder, names, config.outcomes, benchmarks)
+
+
+def _rises(objective: Expression) -> bool:
+    """Whether it is concave, so that a statement takes it as something to maximise."""
+    for risk in objective.risks:
+        curvature = risk.outcome.components[0].curvature
+        if risk.measure != "mean" or curvature != "affine":
+            return (risk.weight < 0) != (risk.measure == "mean" and curvature == "concave")
+    return False
+
+
+def _events(expression: Expression, formulas: Formulas) -> list[JointEvent]:
+    found = (formulas.events.get(risk.outcome) for risk in expression.risks if risk.weight)
+    return [event for event in found if event is not None]
+
+
+def _constraints(name: str, text: str, formulas: Formulas) -> Iterator[Constraint]:
+    node = parse(text)
+    if node.kind != "comparison":
+        raise InputError(f"`{node.text}` sets no limit. End it with <=, >= or == and a number.")
+    if len(node.words) > 1 and node.words not in (("<=", "<="), (">=", ">=")):
+        raise InputError("a range is written like 0.1 <= x <= 0.4.")
+    builder, rows = formulas.builder, values.aligned([formulas.value(part) for part in node.parts])
+    for label, sides in rows.items():
+        quantity, lower, upper = _ends(sides, node.words, builder)
+        bare = Constraint(name if len(rows) == 1 else f"{name}.{label}", node.text, lower, upper, None)
+        if isinstance(quantity, LinearTerms) and quantity.source is None:
+            if not (row := builder.cost(quantity)).any():
+                raise InputError("no variable changes it.")
+            offset = quantity.constant
+            yield replace(bare, given=LinearConstraint(row, lower - offset, upper - offset), offset=offset)
+            continue
+        expression = builder.expression(quantity)
+        if np.isfinite([lower, upper]).all():
+            limit = Limit(expression, upper, upper=True, lowest=lower)
+        else:
+            limit = expression <= upper if np.isfinite(upper) else expression >= lower
+        yield replace(bare, given=limit, events=_events(expression, formulas))
+
+
+def _ends(
+    sides: Sequence[Scalar], words: Sequence[str], builder: OutcomeBuilder
+) -> tuple[Scalar, float, float]:
+    """What is limited, and between which numbers. With no number on either side, it is left less right."""
+    numbers: list[Any] = [as_number(side) for side in sides]
+    if len(sides) == 3:
+        lower, _, upper = numbers if words[0] == "<=" else numbers[::-1]
+        if lower is None or upper is None or lower > upper:
+            raise InputError("the ends of a range must be numbers, in the order of its <= or >=.")
+        return sides[1], lower, upper
+    if numbers[1] is not None:
+        quantity, word, end = sides[0], words[0], numbers[1]
+    elif numbers[0] is not None:
+        quantity, word, end = sides[1], _MIRRORED[words[0]], numbers[0]
+    else:
+        quantity, word, end = builder.total(sides[0], sides[1] * -1), words[0], 0.0
+    return quantity, -np.inf if word == "<=" else end, np.inf if word == ">=" else end
+
+
+def _read_decision(config: GeneralConfig, columns: Mapping[str, Sequence[str]]) -> Decision:
+    """`columns` are those of each table."""
+    entries = {name: _entries(config, name, columns) for name in config.variables}
+    groups = [labels for labels in entries.values() if labels]
+    plain = len(groups) == 1 and not any(entries.get(label) == () for label in groups[0])
+    labels: list[str] = []
+    lower, upper, names = [], [], dict[str, Value]()
+    for name, section in config.variables.items():
+        own = [LinearTerms({(None, len(labels) + j): 1.0}) for j in range(len(entries[name]) or 1)]
+        names[name] = dict(zip(entries[name], own, strict=True)) if entries[name] else own[0]
+        labels += [label if plain else f"{name}.{label}" for label in entries[name]] or [name]
+        lower += _bounds(section.lower, -np.inf, entries[name], f"variables.{name}.lower")
+        upper += _bounds(section.upper, np.inf, entries[name], f"variables.{name}.upper")
+        check_size("variables", len(labels), f"variables.{name}")
+        for label, low, high in list(zip(labels, lower, upper, strict=True))[-len(own) :]:
+            if low > high:
+                raise InputError(f"variables.{name}: {label!r} has lower = {low:g}, above upper = {high:g}.")
+    return Decision(tuple(labels), np.array(lower), np.array(upper), names)
+
+
+def _entries(config: GeneralConfig, name: str, columns: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+    per, place = config.variables[name].per, f"variables.{name}.per"
+    if per is None:
+        return ()
+    if isinstance(per, list):
+        if not as_labels(per, place):
+            raise InputError(f"{place} is empty. Leave it out for a single variable.")
+        return tuple(per)
+    known = {**columns, **{key: list(v) for key, v in config.parameters.items() if isinstance(v, dict)}}
+    if per not in known:
+        raise InputError(
+            f"{place}: no table or parameter with entries is named {per!r}.{suggestion(per, known)}"
+        )
+    return tuple(known[per])
+
+
+def _bounds(given: Numbers | None, absent: float, entries: tuple[str, ...], place: str) -> list[float]:
+    if not isinstance(given, dict):
+        return [absent if given is None else given] * (len(entries) or 1)
+    if not entries:
+        raise InputError(f"{place} must be a number, since this is a single variable.")
+    for label in given:
+        if label not in entries and label != "*":
+            raise InputError(f"{place}: there is no variable {label!r}.{suggestion(label, entries)}")
+    if "*" not in given and (missing := tuple(label for label in entries if label not in given)):
+        raise InputError(f'{place} has no value for {listing(missing, 4)}. Give one for the rest as "*".')
+    return [given[label if label in given else "*"] for label in entries]

@@ -16,15 +16,13 @@ from bcdf.general import changes, results
 from bcdf.general.config import GeneralConfig
 from bcdf.general.data.scenario_sets import plan_scenario_set
 from bcdf.general.data.tables import open_tables
-from bcdf.general.formula.translate import check_outcomes, translate
 from bcdf.general.formula.values import DataColumn
-from bcdf.general.loaded_problem import LoadedProblem
+from bcdf.general.loaded_problem import LoadedProblem, check_outcomes, translate
 from bcdf.general.report import problem_exhibits
 from bcdf.model import Model, solver_identity, solver_settings
 from bcdf.report.exhibits import Exhibits
 from bcdf.report.sheets import Sheet
-from bcdf.risk.inputs.data import Data, as_data
-from bcdf.risk.inputs.stored import store_columns
+from bcdf.risk.inputs.data import Data, as_data, store_columns
 from bcdf.scenarios.stream import write_stream
 from bcdf.solver import descent
 from bcdf.solver.descent import Control

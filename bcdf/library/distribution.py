@@ -10,14 +10,13 @@ import numpy as np
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
-from bcdf.library.options import as_tolerance
 from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats, Form, Query
-from bcdf.risk.inputs.arguments import Labels
-from bcdf.risk.measures import buffered_tail
+from bcdf.risk.inputs.arguments import Labels, as_tolerance
+from bcdf.risk.measures import as_points, buffered_tail, sample_data
 from bcdf.risk.outcomes.outcome import Outcome, plain
+from bcdf.risk.passes.chunks import sample_of
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm, Share, scenario_weights
-from bcdf.risk.sample import as_points, sample_data, sample_of
 from bcdf.solver.evaluate import BufferedValue, evaluate_buffered
 from bcdf.solver.problem import Term
 

@@ -1,5 +1,6 @@
-"""Weighted sums of risk functions, and limits on them."""
+"""Weighted sums of risk functions and limits on them, and how their variables are matched by label."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal, NoReturn
@@ -7,9 +8,11 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 
 from bcdf.errors import InputError
+from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats, Form
-from bcdf.risk.inputs.arguments import Labels, as_floats, as_number, split_labels
-from bcdf.risk.outcomes.outcome import Outcome
+from bcdf.risk.inputs.arguments import Labels, as_floats, as_number, as_vector, positions, split_labels
+from bcdf.risk.outcomes.functions import absolute_sums, counted
+from bcdf.risk.outcomes.outcome import Outcome, Variables
 from bcdf.solver.problem import Measure
 
 Side = Literal["<=", ">=", "=="]
@@ -173,3 +176,80 @@ def as_expression(value: Any, name: str) -> Expression:
     if cost.ndim != 1 or not cost.size:
         raise InputError(f"{name} needs one number for each variable, but has shape {cost.shape}.")
     return Expression(costs=(Cost(cost, labels),))
+
+
+def find_variables(expressions: Sequence[Expression], linear: Sequence[Variables], given: Any) -> Variables:
+    """The user's, or else those of the first outcome or cost that has the most. Labelled ones come first.
+
+    A `Linear` or an `AbsoluteSum` may name any of the variables in any order. So its labels count only if
+    nothing else tells the variables, and are never lent to data that has none. `linear` are the variables of
+    each linear constraint.
+    """
+    whole: list[Variables] = []
+    partial: list[Variables] = []
+    for outcome in (risk.outcome for expression in expressions for risk in expression.risks):
+        names_some = outcome.variables.labels and outcome.scenarios.count is None and absolute_sums([outcome])
+        (partial if names_some else whole).append(outcome.variables)
+    for cost in (cost for expression in expressions for cost in expression.costs):
+        own = Variables(cost.values.shape[-1], cost.labels)
+        (partial if cost.partial and cost.labels else whole).append(own)
+    for own in linear:
+        (partial if own.labels else whole).append(own)
+
+    widest = max(whole, key=lambda variables: variables.count if variables.labels else 0, default=Variables())
+    if not widest.labels:
+        widest = next((variables for variables in whole if variables.count), widest)
+    if not widest.count:
+        for variables in partial:
+            widest = widest.join(variables, "Linear")
+    if given is not None:
+        count, labels = counted(given, "variables")
+        widest = Variables(count, labels or (widest.labels if widest.count == count else None))
+    if not widest.count:
+        raise InputError(
+            "The problem has no variables: no outcome, cost or constraint depends on a decision."
+        )
+    check_size("variables", widest.count, "objective")
+    return widest
+
+
+def matched(expression: Expression, variables: Variables, name: str) -> Expression:
+    """The expression with each outcome a function of `variables`, and without the risks of weight 0."""
+    risks = (
+        replace(risk, outcome=risk.outcome.over(variables, name)) for risk in expression.risks if risk.weight
+    )
+    return Expression(tuple(risks), expression.costs, expression.constant)
+
+
+def cost_of(expression: Expression, variables: Variables, name: str) -> Floats:
+    """The sum of its cost vectors."""
+    return sum((_vector(cost, variables, name) for cost in expression.costs), np.zeros(variables.count))
+
+
+def _vector(cost: Cost, variables: Variables, name: str) -> Floats:
+    if cost.values.ndim > 1:
+        raise InputError(
+            f"{name}: a Linear of {len(cost.values)} rows can only be compared with numbers. "
+            "Do the arithmetic on its coefficients, or take one row."
+        )
+    if cost.partial:
+        return in_order(cost.values[np.newaxis], cost.labels, variables, name)[0]
+    values = cost.values if cost.labels is None else dict(zip(cost.labels, cost.values, strict=True))
+    return as_vector(values, f"{name}: the cost", variables.count, variables.labels, "variable")
+
+
+def in_order(matrix: Floats, labels: Labels | None, variables: Variables, name: str) -> Floats:
+    """Labelled columns in the order of the variables, with 0 for those that are left out."""
+    if labels is None or variables.labels is None:
+        if labels is not None:
+            positions(labels, None, name, "variable")  # refuses any but the labels 0, 1, 2 and so on
+        if matrix.shape[1] != variables.count:
+            raise InputError(
+                f"{name} has {matrix.shape[1]} columns, but there are {variables.count} variables."
+            )
+        return matrix
+    if len(matrix) > 1 and not set(labels) & set(variables.labels):
+        name += " (its columns must be the variables, so a frame with a row for each needs `.T`)"
+    ordered = np.zeros((len(matrix), variables.count))
+    ordered[:, positions(labels, variables.labels, name, "variable")] = matrix
+    return ordered

@@ -1,19 +1,21 @@
-"""`minimize` and `maximize`."""
+"""`minimize` and `maximize`, with the checks of their options."""
 
 import os
 import time
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
+from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from bcdf.engine.launch import Watcher, open_engine
-from bcdf.errors import suggestion
+from bcdf.errors import InputError, suggestion
 from bcdf.events import Event, Notice
 from bcdf.interruption import finishing
-from bcdf.library.options import as_folder, as_seconds, as_settings
 from bcdf.library.result import Result, in_users_terms, make_result
 from bcdf.library.statement import build_problem, state_problem
+from bcdf.risk.inputs.arguments import as_number, as_tolerance
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
 from bcdf.solver.problem import Problem, Settings
@@ -161,13 +163,13 @@ def maximize(objective: Any, constraints: Any = (), bounds: Any = None, **option
 def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options: Options) -> Result:
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(f"{verb}() has no option {name!r}.{suggestion(name, Options.__annotations__)}")
-    deadline = time.monotonic() + as_seconds(options.get("time_limit"))
+    deadline = time.monotonic() + _as_seconds(options.get("time_limit"))
 
     def should_stop() -> str | None:
         return "the time limit was reached" if time.monotonic() > deadline else None
 
-    folder = as_folder(options.get("checkpoint"))
-    settings = as_settings(
+    folder = _as_folder(options.get("checkpoint"))
+    settings = _as_settings(
         options.get("tolerance", Settings.tolerance),
         options.get("accelerate", Settings.accelerate),
         options.get("starts"),
@@ -209,3 +211,33 @@ def _descend(problem: Problem, settings: Settings, control: Control, folder: str
     state = descent.drive(state, partial(descent.step, problem, settings), control)
     state = descent.conclude(problem, settings, state)
     return replace(state, warnings=(*notices, *state.warnings))
+
+
+def _as_seconds(value: Any) -> float:
+    seconds = float("inf") if value is None else as_number(value, "time_limit")
+    if seconds <= 0:
+        raise InputError(f"time_limit must be a positive number of seconds, but is {seconds:g}.")
+    return seconds
+
+
+def _as_folder(value: Any) -> str | None:
+    if value is not None and (
+        not isinstance(value, str | os.PathLike) or not str(value) or Path(value).is_file()
+    ):
+        raise InputError(f"checkpoint must be a folder, but is {value!r}.")
+    return None if value is None else os.fspath(value)
+
+
+def _count(value: Any, name: str) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, but is {value!r}.")
+    return int(value)
+
+
+def _as_settings(tolerance: Any, accelerate: Any, starts: Any, max_iterations: Any) -> Settings:
+    if accelerate not in (True, False):
+        raise InputError(f"accelerate must be True or False, but is {accelerate!r}.")
+    starts = None if starts is None else _count(starts, "starts")
+    return Settings(
+        as_tolerance(tolerance), bool(accelerate), starts, _count(max_iterations, "max_iterations")
+    )

@@ -1,4 +1,7 @@
-"""From the solver's last state to what the user asked about."""
+"""From the solver's last state to what the user asked about.
+
+The answer loses what was added for the solver: extra variables, and the further terms of a limit on a sum.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -196,9 +199,6 @@ def _limit(limit: Limit, term: Term, answer: Answer, scale: float | None) -> Con
     return ConstraintValue(
         term.name, term.shown(answer.values[term.name]), *limit.ends, price, answer.a.get(term.name)
     )
-
-
-# The solver's answer without what was added for the solver: extra variables, and the parts of limits.
 
 
 def in_users_terms(statement: Statement, problem: Problem, settings: Settings, state: State) -> State:

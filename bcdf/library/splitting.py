@@ -34,12 +34,6 @@ class _Kinks:
     constant: float
 
 
-def absolute_sums(outcomes: Iterable[Outcome]) -> list[Tangent]:
-    pieces = (piece for outcome in outcomes for part in outcome.components for piece in part.pieces)
-    found = (product.data for piece in pieces for product in piece.products if is_absolute(product))
-    return list(dict.fromkeys(data for data in found if isinstance(data, Tangent)))
-
-
 class Splitting:
     """The solver's variables v: the user's, the combinations, the new segments, and last some spare ones.
 

@@ -1,26 +1,32 @@
 """From a user's objective and constraints to the solver's problem."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
-from bcdf.library.expressions import Expression, Limit, Risk, as_expression
-from bcdf.library.first_point import within_domain
+from bcdf.library.expressions import Expression, Limit, Risk, as_expression, cost_of, find_variables, matched
 from bcdf.library.linear import Rows, as_rows, as_rules, is_linear, order_warnings, with_rows
-from bcdf.library.matching import cost_of, find_variables, matched
-from bcdf.library.splitting import Splitting, absolute_sums
+from bcdf.library.splitting import Splitting
 from bcdf.library.terms import Draft, as_convex, limited_risks, with_covariance
-from bcdf.risk.aggregate import Floats
+from bcdf.risk.aggregate import Floats, Oracle
+from bcdf.risk.domain import OutsideDomainError
 from bcdf.risk.inputs.arguments import as_vector
 from bcdf.risk.moments import Deviation
+from bcdf.risk.outcomes.functions import absolute_sums
 from bcdf.risk.outcomes.outcome import Variables
 from bcdf.risk.passes.kernel_plan import tangents_of
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.solver.problem import LinearConstraints, Problem, Term
+from bcdf.solver.scaling.constraints import conflict, nearest, constraint_scale
+
+_DISTANCES = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +72,7 @@ def build_problem(statement: Statement, engine: Engine) -> Problem:
         statement.terms,
         oracle,
         statement.constant,
-        guess=statement.guess if known_convex else within_domain(oracle, statement.rules, statement.guess),
+        guess=statement.guess if known_convex else _within_domain(oracle, statement.rules, statement.guess),
         support=oracle.support(len(statement.cost)) if joint else None,
         known_convex=known_convex,
         shown_offset=statement.offset / statement.scale,
@@ -96,7 +102,8 @@ def state_problem(
     limits = {key: named for key, named in given.items() if isinstance(named, tuple)}
     linear = {key: rows for key, rows in given.items() if isinstance(rows, Rows)}
     expressions = [goal, *(limit.expression for _, limit in limits.values())]
-    known = find_variables(expressions, list(linear.values()), variables)
+    of_rows = [Variables(rows.matrix.shape[1], rows.labels) for rows in linear.values()]
+    known = find_variables(expressions, of_rows, variables)
 
     risks, cost, scale = _objective(goal, known, maximum)
     risks = [with_covariance(risk, engine) for risk in risks]
@@ -176,3 +183,41 @@ def _named(constraints: Any) -> dict[Hashable, Rows | tuple[str, Limit]]:
                 f"`Linear(row) == 1`, or a scipy.optimize.LinearConstraint, not {type(constraint).__name__}."
             )
     return named
+
+
+def _within_domain(oracle: Oracle, rules: LinearConstraints, guess: Floats | None) -> Floats | None:
+    """`guess` if the solver can start from it, and otherwise a decision that meets the rules and will do."""
+    scale = constraint_scale(rules)
+    if conflict(rules, scale):
+        return guess  # the solver says which rules they are
+    first = nearest(rules, scale, np.zeros(len(scale)) if guess is None else guess)
+    try:
+        oracle.summarise(first)
+    except OutsideDomainError as error:
+        fault, cause = str(error), error.__cause__
+    else:
+        return guess
+    tried = {first.tobytes()}
+    for candidate in _candidates(rules, scale):
+        w = nearest(rules, scale, candidate)
+        if w.tobytes() not in tried:
+            tried.add(w.tobytes())
+            with suppress(OutsideDomainError):
+                oracle.summarise(w)
+                return w
+    others = f" That was the start, and none of {len(tried) - 1} others that were tried has a value either."
+    message = fault + others * (len(tried) > 1)
+    if isinstance(cause, ArithmeticError):  # the function may be at fault, so the caller gets its own error
+        cause.add_note(message)
+        raise cause
+    raise OutsideDomainError(message)
+
+
+def _candidates(rules: LinearConstraints, scale: Floats) -> Iterator[Floats]:
+    """Points at many distances from the one nearest 0: toward the middle of the bounds, and to each side."""
+    origin = np.clip(0.0, rules.lower, rules.upper)
+    lower = np.where(np.isfinite(rules.lower), rules.lower, origin - 2 * scale)
+    upper = np.where(np.isfinite(rules.upper), rules.upper, origin + 2 * scale)
+    for distance in _DISTANCES:
+        for target in ((lower + upper) / 2, (origin + upper) / 2, (origin + lower) / 2):
+            yield origin + distance * (target - origin)

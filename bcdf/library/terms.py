@@ -9,19 +9,20 @@ import numpy as np
 
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
-from bcdf.library.expressions import Limit, Risk
+from bcdf.library.expressions import Limit, Risk, cost_of, matched
 from bcdf.library.linear import Rows
-from bcdf.library.matching import cost_of, matched
-from bcdf.library.splitting import Splitting, absolute_sums
+from bcdf.library.splitting import Splitting
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.domain import OutsideDomainError
 from bcdf.risk.moments import AffineMoments
-from bcdf.risk.outcomes.functions import Affine, Convex
+from bcdf.risk.outcomes.functions import Affine, Convex, absolute_sums
 from bcdf.risk.outcomes.outcome import Outcome, Variables
 from bcdf.risk.outcomes.pieces import Component, Piece
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.solver.problem import LinearConstraints, Term
 from bcdf.solver.scaling.constraints import constraint_scale
+
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,11 +122,6 @@ def _joined(risks: Sequence[Risk], engine: Engine) -> tuple[Risk, ...]:
         else:
             apart.append(with_covariance(risk, engine))
     return (main, *apart)
-
-
-# The solver's side of a problem, as it is put together from the objective and the limits.
-
-_ROUNDING = 1e-14
 
 
 class Draft:

@@ -17,8 +17,7 @@ from bcdf.engine.compiling import inlined, kernel
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.data import Ints
-from bcdf.risk.passes.chunks import DataChunk
-from bcdf.risk.sample import Sample, SampleColumns
+from bcdf.risk.passes.chunks import DataChunk, Sample, SampleColumns
 
 _BINS = 1 << 15  # in a pass, shared among the cells that it splits
 _LEAST_BINS = 16

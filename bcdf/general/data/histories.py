@@ -1,7 +1,12 @@
-"""Scenarios from tables with a key: returns from price histories, and rows matched between tables."""
+"""Scenarios from tables with a key: returns from price histories, and rows matched between tables.
 
+A key column is read as values that can be matched and, if they are dates or whole numbers, put in order.
+"""
+
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
@@ -9,14 +14,17 @@ import numpy as np
 
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
-from bcdf.general.data.keys import Key, read_keys, shown_key
 from bcdf.general.data.tables import DataTable
 from bcdf.risk.aggregate import Floats
 from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid
 from bcdf.scenarios.tables import Table, read_table
 from bcdf.scenarios.tables.cells import Row
-from bcdf.scenarios.tables.dates import Calendars
+from bcdf.scenarios.tables.dates import FORMATS, Calendars, parse_date
+from bcdf.scenarios.tables.options import quote
 from bcdf.scenarios.tables.weights import probability_column
+
+Key = datetime | int | str
+
 
 _KEYS_SHOWN = 3
 _LONGEST_STEP = 10  # times the usual one: more than any holiday
@@ -63,7 +71,7 @@ def matched_scenarios(tables: Sequence[DataTable], used: Mapping[str, Sequence[s
         if part.probabilities is not None:
             weights.append(part.probabilities[last])
     if histories:
-        span = f"from {shown_key(kept[0][0])} to {shown_key(kept[-1][1])}"
+        span = f"from {_shown_key(kept[0][0])} to {_shown_key(kept[-1][1])}"
         rows = "one row" if horizon == 1 else f"{horizon:,} rows, which overlap"
         emit(Notice(f"{tables[0].place}: {len(kept):,} returns over {rows}, {span}."))
     return Chunk(0, np.hstack(blocks), _probabilities(weights, tables[0].place))
@@ -75,7 +83,7 @@ def _read(table: DataTable, used: Sequence[str], emit: Emit) -> _Rows:
     assert table.key is not None
     columns = [whole.column(table.headers[name]) for name in used]
     _check_dates(table, whole, columns)
-    keys = read_keys(whole, table.key, section.date_format, table.place, ordered=section.prices)
+    keys = _read_keys(whole, table.key, section.date_format, table.place, ordered=section.prices)
     values = np.empty((len(keys), len(columns)))
     for position, column in enumerate(columns):
         numbers = whole.numbers(column)
@@ -177,7 +185,7 @@ def _horizon(tables: Sequence[DataTable]) -> int:
 def _warn_of_holes(calendar: Sequence[Any], place: str, emit: Emit) -> None:
     steps = sorted((later - earlier, earlier, later) for earlier, later in pairwise(calendar))
     if steps and steps[-1][0] > _LONGEST_STEP * steps[len(steps) // 2][0]:
-        hole = f"{shown_key(steps[-1][1])} and {shown_key(steps[-1][2])}"
+        hole = f"{_shown_key(steps[-1][1])} and {_shown_key(steps[-1][2])}"
         text = f"{place}: no row lies between {hole}, so a return there spans much more time than the others."
         emit(Notice(text, warning=True))
 
@@ -188,7 +196,7 @@ def _check_match(first: _Rows, other: _Rows, horizon: int, emit: Emit) -> None:
         only_prices = one.table.section.prices and not two.table.section.prices
         needed = sorted(one.keys)[horizon:] if only_prices else one.keys  # no return ends on the first rows
         if alone := [key for key in needed if key not in two.keys]:
-            some = ", ".join(map(shown_key, alone[:_KEYS_SHOWN])) + ", ..." * (len(alone) > _KEYS_SHOWN)
+            some = ", ".join(map(_shown_key, alone[:_KEYS_SHOWN])) + ", ..." * (len(alone) > _KEYS_SHOWN)
             findings.append(f"{len(alone):,} of {len(one.keys):,} keys only in {one.table.place} ({some})")
     if not findings:
         return
@@ -198,3 +206,79 @@ def _check_match(first: _Rows, other: _Rows, horizon: int, emit: Emit) -> None:
     if other.table.section.unmatched == "refuse":
         raise InputError(f'{place}.join: {found}. To keep what both have, set {place}.unmatched = "drop".')
     emit(Notice(f"{place}.join: left out {found}.", warning=True))
+
+
+def _read_keys(table: Table, column: int, date_format: str | None, place: str, ordered: bool) -> list[Key]:
+    """One for each row, all different. `ordered` asks for dates or whole numbers."""
+    texts = [str(cells[column]) for cells in table.rows]  # a key is never a marker of a gap
+    if "" in texts:
+        row = texts.index("")
+        ending = table.reading.setting("last_row", table.lines[row] - 1)
+        raise InputError(
+            f"{table.place(row, column)}: the key is empty. Fill it in, or delete the row. "
+            f"If the table ends above it, set {ending}."
+        )
+    keys = _keys(table, column, texts, date_format, place, ordered)
+    first: dict[Key, int] = {}
+    for row, key in enumerate(keys):
+        if first.setdefault(key, row) != row:
+            raise InputError(
+                f"{table.place(row, column)}: {quote(texts[row])} is also the key of line "
+                f"{table.lines[first[key]]}. If another column is the key, set {place}.key."
+                + table.where_hint(first[key], row)
+            )
+    return keys
+
+
+def _shown_key(key: Key) -> str:
+    return str(key).removesuffix(" 00:00:00") if not isinstance(key, str) else quote(key)
+
+
+def _keys(
+    table: Table, column: int, texts: Sequence[str], date_format: str | None, place: str, ordered: bool
+) -> list[Key]:
+    if date_format is None:
+        whole = all(re.fullmatch(r"-?[0-9]{1,18}", text) for text in texts)
+        iso = _dates(texts, None) if not whole or all(len(text) == 8 for text in texts) else []
+        if len(iso) == len(texts):
+            return iso
+        if whole:
+            return [int(text) for text in texts]
+    else:
+        iso = []
+    readings = {form: _dates(texts, form) for form in ([date_format] if date_format else FORMATS)}
+    full = {form: dates for form, dates in readings.items() if len(dates) == len(texts)}
+    if not full:
+        if not ordered and date_format is None:
+            return list(texts)
+        row = max(map(len, [iso, *readings.values()]))
+        like = (
+            f"of the form {date_format}"
+            if date_format
+            else "like those above it"
+            if row
+            else "in a usual form"
+        )
+        raise InputError(
+            f"{table.place(row, column)}: {quote(texts[row])} is not a date {like}. "
+            f'Correct it, or set {place}.key or {place}.date_format, such as "%d/%m/%Y".'
+        )
+    (form, dates), *others = full.items()
+    for other, other_dates in others:
+        if other_dates != dates:
+            row = next(row for row, date in enumerate(dates) if date != other_dates[row])
+            raise InputError(
+                f"{table.place(row, column)}: {quote(texts[row])} may be {_shown_key(dates[row])} or "
+                f'{_shown_key(other_dates[row])}. Set {place}.date_format to "{form}" or "{other}".'
+            )
+    return dates
+
+
+def _dates(texts: Sequence[str], form: str | None) -> list[Key]:
+    """As many of the first texts as have this form, where None is ISO 8601."""
+    dates: list[Key] = []
+    for text in texts:
+        if (date := parse_date(text, form)) is None:
+            break
+        dates.append(date)
+    return dates

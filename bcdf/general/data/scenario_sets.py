@@ -1,4 +1,4 @@
-"""Each set of scenarios that a problem reads, as a store."""
+"""Each set of scenarios that a problem reads, as a store, with incomplete rows refused or dropped."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,8 +18,6 @@ from bcdf.scenarios.stream import write_stream
 from bcdf.scenarios.tables import TableOptions
 from bcdf.scenarios.tables.headers import require_column
 from bcdf.version import __version__
-
-# Scenarios from a table or a store, with incomplete rows refused or dropped.
 
 
 def complete_rows(

@@ -8,12 +8,11 @@ from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit
 from bcdf.general.config import DataSection, GeneralConfig
-from bcdf.general.data.keys import USUAL
-from bcdf.general.data.prices import closing_columns, with_fields_expanded
 from bcdf.general.formula.syntax import Node, parse
 from bcdf.scenarios.store import Store
 from bcdf.scenarios.tables import Table, TableOptions, header_key, open_numbers, read_table
 from bcdf.scenarios.tables.cells import is_number, is_text
+from bcdf.scenarios.tables.downloads import closing_prices
 from bcdf.scenarios.tables.headers import holds_dates, listing, refuse_duplicates, require_column
 from bcdf.scenarios.tables.weights import (
     PROBABILITY,
@@ -23,6 +22,7 @@ from bcdf.scenarios.tables.weights import (
 )
 
 BENCHMARK = "scenario_benchmark"
+_DATE_HEADERS = ("date", "datum", "datetime", "timestamp", "time", "day", "week", "month", "year", "period")
 
 ColumnChoice = Sequence[str] | Mapping[str, str]  # headers, or headers by their names in formulas
 
@@ -100,9 +100,9 @@ def _headers_beside_key(
     """The columns in use, of a table that is read whole."""
     chosen: ColumnChoice | None = section.columns
     if chosen is None and section.prices:
-        chosen = closing_columns(table, selected, place)
+        chosen = _closing_columns(table, selected, place)
     elif isinstance(chosen, list):
-        chosen = with_fields_expanded(table, chosen) or chosen
+        chosen = _with_fields_expanded(table, chosen) or chosen
     probability = probability_column(table.reading, table.header)
     columns = [column for column in range(len(table.header)) if column not in (key, probability)]
     asked = [
@@ -151,7 +151,7 @@ def _values(chosen: ColumnChoice) -> list[str]:
 def _key_column(table: Table, section: DataSection, place: str) -> int:
     if section.key is not None:
         return require_column(table.header, section.key, f"{place}.key: {table.file}")
-    if (found := table.find(*USUAL, "id")) is not None:
+    if (found := table.find(*_DATE_HEADERS, "id")) is not None:
         return found
     if is_text(table.rows[0][0]):
         return 0
@@ -168,7 +168,7 @@ def _numeric(table: Table, columns: Sequence[int]) -> list[int]:
     filters = set(map(header_key, table.reading.options.conditions))
     for column in columns:
         header, cells = table.header[column], table.texts(column)
-        is_label = header_key(header) in ("", "id", *USUAL, *filters) or holds_dates(header, cells)
+        is_label = header_key(header) in ("", "id", *_DATE_HEADERS, *filters) or holds_dates(header, cells)
         is_label = is_label or (cells in counters and header_key(header) in ("index", "row", "unnamed0"))
         if not is_label and (any(map(is_number, cells)) or not any(map(is_text, cells))):
             numeric.append(column)
@@ -177,3 +177,46 @@ def _numeric(table: Table, columns: Sequence[int]) -> list[int]:
     if labels:
         table.reading.notice(f"left out {listing(labels)}, taken for labels.")
     return numeric
+
+
+def _closing_columns(table: Table, selected: Collection[str], place: str) -> dict[str, str] | None:
+    """The header of each ticker's closing price, by the ticker, if the table also holds other prices.
+
+    `selected` are the labels that the formulas pick out. If one is another column, all are wanted.
+    """
+    closing = closing_prices(table.price_columns)
+    chosen = {price.ticker or table.header[column]: table.header[column] for column, price in closing.items()}
+    others = set(map(header_key, table.header)) - set(map(header_key, chosen))
+    if not chosen or others & set(map(header_key, selected)):
+        return None
+    left_out = dict.fromkeys(price.field for c, price in table.price_columns.items() if c not in closing)
+    if left_out:
+        field = next(iter(closing.values())).field
+        whose = f" of {listing(list(chosen))}" * any(price.ticker for price in closing.values())
+        table.reading.notice(
+            f"took {field!r} for the prices{whose}, and left out every other column, such as "
+            f"{listing(list(left_out))}. {place}.columns chooses others."
+        )
+    return chosen
+
+
+def _with_fields_expanded(table: Table, wanted: Sequence[str]) -> dict[str, str] | None:
+    """The headers by name, if `wanted` has a field such as "Close", of which each ticker has a column."""
+    expanded = {
+        name: [
+            (column, price)
+            for column, price in table.price_columns.items()
+            if header_key(price.field) == header_key(name)
+        ]
+        for name in wanted
+        if table.find(name) is None
+    }
+    if not any(expanded.values()):
+        return None
+    chosen = {}
+    for name in wanted:
+        for column, price in expanded.get(name, []):
+            chosen[price.ticker if len(wanted) == 1 else table.header[column]] = table.header[column]
+        if not expanded.get(name):
+            chosen[name] = name
+    return chosen

@@ -1,4 +1,4 @@
-"""Small arguments as checked floats: thresholds, levels, costs and decisions."""
+"""Small arguments, checked: labels, which are matched by name and never by position, and floats."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from bcdf.errors import InputError, suggestion
 from bcdf.risk.aggregate import Floats
 
-# Labels are matched by name, never by position.
-
 Labels = tuple[Hashable, ...]
+Locate = Callable[[tuple[int, ...]], str]  # says where a cell is, given its index
 
 
 def as_labels(names: Iterable[Any], place: str) -> Labels:
@@ -72,9 +71,6 @@ def order(given: Labels, known: Labels | None, place: str, what: str) -> NDArray
         missing = tuple(label for label in known if label not in given)
         raise InputError(f"{place} has no value for the {what} {listing(missing)}.")
     return np.argsort(found)
-
-
-Locate = Callable[[tuple[int, ...]], str]  # says where a cell is, given its index
 
 
 def _at_index(index: tuple[int, ...]) -> str:
@@ -149,3 +145,10 @@ def as_vector(value: Any, name: str, size: int, labels: Labels | None, what: str
             f"{name} needs one number for each {what}, {size} in all, but has shape {vector.shape}."
         )
     return vector
+
+
+def as_tolerance(value: Any) -> float:
+    tolerance = as_number(value, "tolerance")
+    if not 1e-9 <= tolerance <= 0.1:
+        raise InputError(f"tolerance must lie between 1e-9 and 0.1, but is {tolerance:g}.")
+    return tolerance

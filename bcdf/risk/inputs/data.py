@@ -1,4 +1,4 @@
-"""The one converter of users' data: anything with a row for each scenario."""
+"""The one converter of users' data: anything with a row for each scenario, a store's columns included."""
 
 import math
 import os
@@ -21,10 +21,11 @@ from bcdf.risk.inputs.arguments import (
     series_index,
 )
 
-# A scenario store in the place of an array.
-
 if TYPE_CHECKING:  # whoever has a store has imported it, and other data should not pay for that
     from bcdf.scenarios.store import Store
+
+Ints = NDArray[np.intp]
+_CHECKED_AT_ONCE = 1 << 18  # cells: the flags of a larger piece would not stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,6 @@ class StoredRows:
 
     def _read(self, index: int) -> Any:
         return self.store.read_probabilities(index) if self.probabilities else self.store.read_values(index)
-
-
-Ints = NDArray[np.intp]
-_CHECKED_AT_ONCE = 1 << 18  # cells: the flags of a larger piece would not stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -142,7 +139,7 @@ def as_data(value: Any, name: str) -> Data:
     if isinstance(value, str | os.PathLike):
         raise InputError(f"{name} must be data, not a path or text. To read a store, use bcdf.store_columns.")
     if hasattr(value, "digest") and hasattr(value, "layout"):
-        return stored_data(value, np.array(value.names, dtype=object), as_labels(value.names, name))
+        return _stored_data(value, np.array(value.names, dtype=object), as_labels(value.names, name))
     if hasattr(value, "__dask_graph__"):
         array, labels = _dask_array(value, name)
         return _described(array, name, labels, ("dask", array.name))
@@ -151,7 +148,7 @@ def as_data(value: Any, name: str) -> Data:
     return _in_memory(value, name)
 
 
-def stored_data(store: Any, names: NDArray[Any], labels: Labels | None) -> Data:
+def _stored_data(store: Any, names: NDArray[Any], labels: Labels | None) -> Data:
     """The columns of a store that have these `names`, with each row in the shape of `names`."""
     name = redact(store.location)
     found = positions(tuple(names.flat), store.names, name, "column")
@@ -216,3 +213,46 @@ def _from_columns(columns: Mapping[Any, Any], name: str) -> Data:
     index = next((part.index for part in parts if part.index is not None), None)
     array = np.column_stack([part.aligned(index).array for part in parts])
     return _described(array, name, labels, ("columns", id(array)), index)
+
+
+def store_columns(store: "Store | str | os.PathLike[str]", columns: Any = None) -> Data:
+    """Columns of a store, with its probabilities, to pass wherever an array is taken.
+
+    Nothing is read yet. Each pass reads the store chunk by chunk, so it may be larger than memory.
+
+    Parameters
+    ----------
+    store : str or os.PathLike
+        The folder or ``s3://`` address of a store, such as ``bcdf import`` writes.
+    columns : str, list of str, dict or list of lists of str, optional
+        One name gives the shape (scenarios,), and a list of names (scenarios, columns). A dict from labels
+        to names also labels them anew. A list of lists gives (scenarios, components, variables). The
+        default is all columns.
+
+    Returns
+    -------
+    Data
+        A reference to the columns, for any argument that has a row for each scenario.
+
+    Examples
+    --------
+    >>> import bcdf
+    >>> import pathlib, subprocess, sys, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     table, store = pathlib.Path(folder, "losses.csv"), pathlib.Path(folder, "losses.zarr")
+    ...     _ = table.write_text("wind,flood\\n1,0\\n2,0\\n3,8\\n6,0\\n")
+    ...     command = [sys.executable, "-m", "bcdf", "import", table, "--out", store]
+    ...     _ = subprocess.run(command, check=True, capture_output=True)
+    ...     bcdf.superquantile(bcdf.store_columns(store, "wind"), 0.5)
+    4.5
+    """
+    from bcdf.scenarios.store import Store
+
+    store = store if isinstance(store, Store) else Store.open(os.fspath(store))
+    chosen = store.names if columns is None else columns
+    names = np.array(list(chosen.values()) if isinstance(chosen, Mapping) else chosen, dtype=object)
+    if not names.size or not all(isinstance(column, str) for column in names.flat):
+        raise InputError(
+            f"columns must be names of columns of {redact(store.location)}, in lists of equal length."
+        )
+    return _stored_data(store, names, as_labels(chosen, "columns") if names.ndim == 1 else None)

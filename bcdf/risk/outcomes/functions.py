@@ -12,7 +12,7 @@ from bcdf.risk.inputs.arguments import Labels, as_labels, order
 from bcdf.risk.inputs.data import as_data
 from bcdf.risk.inputs.scenarios import Scenarios, scenarios_of
 from bcdf.risk.outcomes.outcome import Outcome, Variables, as_outcome
-from bcdf.risk.outcomes.pieces import Component, Curvature, Piece, Product, Tangent, UserFunction
+from bcdf.risk.outcomes.pieces import Component, Curvature, Piece, Product, Tangent, UserFunction, is_absolute
 
 
 def counted(value: int | Iterable[Any], name: str) -> tuple[int, Labels | None]:
@@ -201,3 +201,9 @@ class Concave(_Function):
     """
 
     curvature = "concave"
+
+
+def absolute_sums(outcomes: Iterable[Outcome]) -> list[Tangent]:
+    pieces = (piece for outcome in outcomes for part in outcome.components for piece in part.pieces)
+    found = (product.data for piece in pieces for product in piece.products if is_absolute(product))
+    return list(dict.fromkeys(data for data in found if isinstance(data, Tangent)))

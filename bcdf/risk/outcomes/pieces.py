@@ -86,15 +86,12 @@ class Component:
         return Component(pieces, self.curvature)
 
 
-# A sum of absolute values of linear functions of the decision, such as gross exposure or turnover.
-
-
 @dataclass(frozen=True, eq=False)
 class AbsoluteValues:
     """`weights @ abs(matrix @ w - centres)`, where the matrix is given by its entries that are not 0.
 
-    It is called like a user's function with no data, so any pass can evaluate it. The solver never meets
-    it: the library first makes it linear, in more variables.
+    Gross exposure and turnover are such sums. It is called like a user's function with no data, so any pass
+    can evaluate it. The solver never meets it: the library first makes it linear, in more variables.
     """
 
     rows: Ints  # (entries,)

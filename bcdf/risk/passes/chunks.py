@@ -4,15 +4,16 @@ import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.engine.base import ArraySource, Engine
+from bcdf.engine.base import ArraySource, Engine, Source
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.data import Data, Ints, Place
+from bcdf.risk.inputs.scenarios import scenarios_of
 
 CHUNK_BYTES = 16 << 20  # enough work for each task, and little enough to share among the workers
 CHUNK_ROWS = 1 << 18
@@ -158,3 +159,39 @@ def _total_weight(chunk: DataChunk, selection: Selection) -> float:
             "but none may be negative. Rows count from 0."
         )
     return float(weights.sum())
+
+
+class SampleColumns(Protocol):
+    def of(self, chunk: DataChunk) -> tuple[Any, Floats]:
+        """A chunk's values (rows, columns), and their weights, which are empty if all are 1."""
+
+
+@dataclass(frozen=True)
+class _DataColumns:
+    values: Selection
+    weights: Weights
+
+    def of(self, chunk: DataChunk) -> tuple[Any, Floats]:
+        values = np.ascontiguousarray(self.values.of(chunk)).view()
+        # One type for the kernels, whether or not the user's array is writable.
+        values.flags.writeable = False
+        return values, self.weights.of(chunk)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Values with weights, which passes read chunk by chunk."""
+
+    engine: Engine
+    source: Source
+    rows: int
+    columns: SampleColumns
+    total_weight: float
+
+
+def sample_of(data: Data, probabilities: Any, engine: Engine) -> Sample:
+    given = scenarios_of([data], probabilities).probabilities
+    aligned = given.aligned(data.index) if given else None
+    layout = DataLayout([data, aligned] if aligned else [data])
+    weights = layout.weights(aligned, engine)
+    return Sample(engine, layout.source, data.rows, _DataColumns(layout.select(data), weights), weights.total)

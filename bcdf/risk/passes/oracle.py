@@ -1,4 +1,7 @@
-"""The solver's oracle over outcomes. Terms on the same scenarios share one pass and one read."""
+"""The solver's oracle over outcomes. Terms on the same scenarios share one pass and one read.
+
+The same kernels give an outcome's value in each scenario, and the scenarios that lie in a query's tail sets.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -295,9 +298,6 @@ def outcome_values(outcome: Formula, w: Floats) -> Floats:
         group = Group({0: convex}, engine)
         (blocks,) = group.run(engine, [group.task(0, w, _values)], w)
     return np.hstack(blocks).T * signs
-
-
-# Which scenarios lie in the tail sets of some queries, computed for the rows that are asked for.
 
 
 @dataclass(frozen=True)
