@@ -22,7 +22,7 @@ from bcdf.cdo.kernel import DefaultLists, KernelQuery, loss_rows, table_losses
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Aggregate, Floats, Query, Summary
-from bcdf.risk.passes.near_active import Nearest, nearest_switches, radius_and_share, room_in_a_chunk
+from bcdf.risk.passes.near_active import Nearest, nearest_breakpoints, radius_and_share, room_in_a_chunk
 from bcdf.risk.working_set import Ints, WorkingSet, WorkingSetRequest, chunks_of_subsample
 
 _SCREENING_MARGIN = 1e-12  # keeps rounding from screening out a scenario that lies on a breakpoint
@@ -210,7 +210,7 @@ class CdoOracle:
             distances[chosen] = np.inf
             if deal.flat:
                 distances[:, :-2] = np.inf
-            scenario, choice, threshold = nearest_switches(keys, distances, width, threshold, found.count)
+            scenario, choice, threshold = nearest_breakpoints(keys, distances, width, threshold, found.count)
             enters, leaves = np.flatnonzero(choice < deal.periods), np.flatnonzero(inside[scenario])
             breakpoint = np.append(enters, leaves)
             period = np.append(choice[enters], period[scenario[leaves]])

@@ -13,7 +13,7 @@ from bcdf.risk.aggregate import Floats
 from bcdf.solver.state import State, Warm
 
 _MOVES_SHOWN = 3
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # the relative violation up to which a limit or a bound counts as kept
 
 
 def _earlier_decision(loaded: LoadedProblem, earlier: Mapping[str, Any]) -> Floats | None:

@@ -25,7 +25,8 @@ def event_charts(event: JointEvent, w: Floats, a: Floats, engine: Engine) -> Ite
     if size > _MOST_CONDITIONS:
         return
     X, p = joint_event.sample(event.outcome, w, engine, _MOST_VALUES // size)
-    note = f" Drawn from a random {len(X):,} of the {count:,} scenarios." * (count > _MOST_VALUES // size)
+    sampled = count > _MOST_VALUES // size
+    note = f" Drawn from a random {len(X):,} of the {count:,} scenarios." if sampled else ""
     spread = np.sqrt(p @ (X - p @ X) ** 2)
     if not spread.any():
         return
@@ -46,9 +47,9 @@ def event_charts(event: JointEvent, w: Floats, a: Floats, engine: Engine) -> Ite
         caption=f"The plain probability, CDF, lies between rCDF and bCDF.{note}",
     )
     bound = "rCDF" if event.function == "rcdf" else "bCDF"
-    # A large a marks a condition that a bCDF leans on, and one that an rCDF finds easy.
-    telling = np.argsort(a * spread if bound == "rCDF" else -a * spread)
-    for i in sorted([i for i in telling if a[i] > 0][:_MOST_ALONE]):
+    # A large a marks a condition that matters to a bCDF, and one that is far from binding in an rCDF.
+    by_importance = np.argsort(a * spread if bound == "rCDF" else -a * spread)
+    for i in sorted([i for i in by_importance if a[i] > 0][:_MOST_ALONE]):
         condition, points = event.conditions[i], np.tile(x, (9, 1))
         points[:, i] += np.linspace(-1, 1, 9) * spread[i] * 0.75
         yield Chart(

@@ -13,8 +13,8 @@ from bcdf.risk.outcomes.outcome import plain
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.scenarios.store import Store
 
-_TOLERANCE = 1e-9
-_NOTHING = 1e-7  # as a part of the whole
+_TOLERANCE = 1e-9  # the default of `buffered_cdf`
+_NEGLIGIBLE_SHARE = 1e-7  # which the tolerance cannot tell from 0
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class ColumnRisk:
     name: str
     threshold: float
     buffered_a: float
-    buffered_share: float | None  # of the pull on bCDF, when each threshold moves by its mean distance
+    buffered_share: float | None  # of the change in bCDF, when each threshold moves by its mean distance
     reduced_a: float
     reduced_share: float | None  # of 1 - rCDF
 
@@ -45,13 +45,15 @@ def evaluate_point(
     buffered = Distribution(X, "sum", engine, _TOLERANCE).details(x)
     reduced = Distribution(X, "max", engine, _TOLERANCE).details(x)
     distances = OutcomeOracle([OutcomeTerm(X, threshold=x)], engine).summarise(np.zeros(0)).magnitude
-    # At 0 or 1 the multipliers are arbitrary, so they single out no column.
-    pulls = _shares(buffered.a * distances * (0 < buffered.value < 1))
-    masses = _shares(reduced.masses * (0 < reduced.value < 1))
-    rows = zip(columns, point, buffered.a.tolist(), pulls, reduced.a.tolist(), masses, strict=True)
+    sensitivities = _shares(buffered.a * distances, buffered.value)
+    masses = _shares(reduced.masses, reduced.value)
+    rows = zip(columns, point, buffered.a.tolist(), sensitivities, reduced.a.tolist(), masses, strict=True)
     return Evaluation(reduced.value, probability, buffered.value, [ColumnRisk(*row) for row in rows])
 
 
-def _shares(parts: np.ndarray) -> list[float | None]:
+def _shares(parts: np.ndarray, probability: float) -> list[float | None]:
+    """At a probability of 0 or 1 the multipliers are arbitrary, so they single out no column."""
     total = parts.sum()
-    return [None if not total > 0 else float(part / total * (part > _NOTHING * total)) for part in parts]
+    if not (0 < probability < 1 and total > 0):
+        return [None] * len(parts)
+    return [float(part / total) if part > _NEGLIGIBLE_SHARE * total else 0.0 for part in parts]

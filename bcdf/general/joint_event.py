@@ -57,7 +57,7 @@ def probability(outcome: Outcome, thresholds: Floats, w: Floats, engine: Engine)
 def sample(outcome: Outcome, w: Floats, engine: Engine, most: int) -> tuple[Floats, Floats]:
     """The values (rows, components) and probabilities of all scenarios, or of about `most` random ones."""
     count = outcome.scenarios.count or 1
-    parts, _ = _pass(outcome, np.zeros(outcome.size), w, engine, _some_rows, count, most)
+    parts, _ = _pass(outcome, np.zeros(outcome.size), w, engine, _sampled_rows, count, most)
     values, weights = (np.concatenate(blocks) for blocks in zip(*parts, strict=True))
     return values, weights / weights.sum()
 
@@ -77,10 +77,10 @@ def _weight_below(operands: Operands, weights: Floats, sign: int) -> float:
     return float(weights[below].sum() if len(weights) else below.sum())
 
 
-def _some_rows(
+def _sampled_rows(
     operands: Operands, weights: Floats, sign: int, count: int, most: int
 ) -> list[tuple[Floats, Floats]]:
-    """A row is kept with a chance in proportion to its probability, and weighted to make up for that."""
+    """Poisson sampling in proportion to probability, with Horvitz-Thompson weights."""
     values = sign * component_values(operands).T
     weights = weights if len(weights) else np.full(len(values), 1 / count)
     chance = np.minimum(most * weights, 1.0) if count > most else (weights > 0).astype(float)

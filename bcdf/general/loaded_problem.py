@@ -100,7 +100,7 @@ class LoadedProblem:
         state = descent.conclude(self.problem, self.settings, state)
         if self.config.goal == "evaluate":  # it was measured in those
             return state
-        return result.in_users_terms(self.translation.statement, self.problem, self.settings, state)
+        return result.in_original_variables(self.translation.statement, self.problem, self.settings, state)
 
 
 def translate(
@@ -124,7 +124,7 @@ def translate(
             objective,
             given,
             Bounds(lower, upper) if decision.labels else Bounds(0.0, 0.0),
-            maximum=_rises(objective) if config.goal == "evaluate" else config.goal == "maximize",
+            maximum=_is_concave(objective) if config.goal == "evaluate" else config.goal == "maximize",
             variables=formulas.builder.variables.labels,
             engine=engine,
         )
@@ -169,8 +169,8 @@ def _formulas(
     return decision, Formulas(builder, names, config.outcomes, benchmarks)
 
 
-def _rises(objective: Expression) -> bool:
-    """Whether it is concave, so that a statement takes it as something to maximise."""
+def _is_concave(objective: Expression) -> bool:
+    """If so, a statement takes it as something to maximise."""
     for risk in objective.risks:
         curvature = risk.outcome.components[0].curvature
         if risk.measure != "mean" or curvature != "affine":

@@ -33,20 +33,20 @@ class GeneralModel(Model):
     _loaded: LoadedProblem
 
     def __init__(self, config: GeneralConfig, emit: Emit) -> None:
-        self.config, self._said = config, list[Notice]()
+        self.config, self._notices = config, list[Notice]()
         emit = self._once(emit)
         tables = open_tables(config, emit)
         self._columns = {name: list(table.headers) for name, table in tables.items()}
         used: dict[str, set[DataColumn]] = defaultdict(set)
 
-        def stand_in(source: str, columns: Sequence[DataColumn]) -> Data:
+        def placeholder(source: str, columns: Sequence[DataColumn]) -> Data:
             """Lets every formula be checked, and tells which columns count, before a scenario is read."""
             used[source].update(columns)
             return as_data(np.zeros((2 + list(tables).index(source), len(columns))), source)
 
-        check_outcomes(config, self._columns, stand_in)
+        check_outcomes(config, self._columns, placeholder)
         used.clear()
-        translation = translate(config, self._columns, stand_in)
+        translation = translate(config, self._columns, placeholder)
         self._sources = {
             name: plan_scenario_set(name, tables, used[name], emit) for name in tables if name in used
         }
@@ -113,7 +113,7 @@ class GeneralModel(Model):
     def result(self, state: State) -> dict[str, Any]:
         loaded = self._loaded
         result = results.describe(loaded, loaded.concluded(state))
-        of_data = [notice.text for notice in self._said if notice.warning]
+        of_data = [notice.text for notice in self._notices if notice.warning]
         return result | {"warnings": [*of_data, *result["warnings"]]}
 
     def sheets(self, result: Mapping[str, Any]) -> dict[str, Sheet]:
@@ -130,9 +130,9 @@ class GeneralModel(Model):
 
         def filtered(event: Event) -> None:
             if isinstance(event, Notice):
-                if event in self._said:
+                if event in self._notices:
                     return
-                self._said.append(event)
+                self._notices.append(event)
             emit(event)
 
         return filtered

@@ -1,4 +1,11 @@
-"""What each variable contributes to a risk function, at any decision."""
+"""Euler allocation: what each variable contributes to a risk function, at any decision.
+
+A risk R that is positively homogeneous in w is the sum of the parts w_j dR/dw_j. For a superquantile of the
+loss L = sum_j w_j L_j, the part of j is E[w_j L_j | the tail]. See Tasche (2008), "Capital allocation to
+business units and sub-portfolios: the Euler principle". A constant in the loss gets a part of its own.
+
+A bPOE is not homogeneous, and its split is ours: in proportion to E[w_j L_j | the tail] - E[w_j L_j].
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -18,10 +25,10 @@ from bcdf.risk.passes.calls import Call
 from bcdf.risk.passes.chunks import DataChunk, Sample
 from bcdf.risk.passes.kernels import Operands, component_values
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm, Task, run_tasks
-from bcdf.risk.selection import Cells, select
+from bcdf.risk.selection import Buckets, select
 
 _TIE = 1e-13  # of the outcome's size: values closer than this differ by rounding alone
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # a relative difference between two means that counts as none
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +97,7 @@ def contributions(risk: Expression, w: Any, *, client: Any = None) -> Contributi
 
     Notes
     -----
-    Scenarios that tie at the edge of a tail share what is left of it in proportion to their probabilities.
+    Scenarios that tie at the quantile share the rest of the tail in proportion to their probabilities.
     An optimum often has such ties. The risk has a kink there, so that other splits add up as well, and
     `marginal` lies between the derivatives from the two sides.
 
@@ -138,14 +145,14 @@ def _of_term(risk: Risk, w: Floats, engine: Engine) -> tuple[Floats, float, Floa
         )
     if risk.measure == "mean":
         sign = -1 if risk.outcome.components[0].curvature == "concave" else 1
-        whole = Tails(risk.outcome, sign, 0.0, w, engine).whole()
+        whole = _Tails(risk.outcome, sign, 0.0, w, engine).whole()
         return sign * whole.slope * w, sign * whole.constant, sign * whole.slope
-    tails = Tails(risk.outcome, risk.sign, risk.threshold, w, engine)
+    tails = _Tails(risk.outcome, risk.sign, risk.threshold, w, engine)
     if risk.measure == "superquantile":
         mean = tails.of_probability(risk.tail)
         return mean.slope * w, mean.constant, mean.slope
 
-    probability, edge, tail = tails.of_mean_zero()
+    probability, quantile, tail = tails.of_mean_zero()
     if tail is None:
         return np.zeros(len(w)), probability, np.zeros(len(w))
     whole = tails.whole()
@@ -153,13 +160,13 @@ def _of_term(risk: Risk, w: Floats, engine: Engine) -> tuple[Floats, float, Floa
     if abs(constant_rise) < _ROUNDING * abs(whole.constant):  # the same number in every scenario
         constant_rise = 0.0
     share = probability / (rises.sum() + constant_rise)
-    # The bPOE is E[a X + 1]+ at a = -1 / edge, so its slope is a times that of X summed over the tail.
-    slope = probability * tail.slope / -edge if edge < 0 else np.full(len(w), np.nan)
+    # The bPOE is E[a X + 1]+ at a = -1 / quantile, so its slope is a times that of X summed over the tail.
+    slope = probability * tail.slope / -quantile if quantile < 0 else np.full(len(w), np.nan)
     return share * rises, share * constant_rise, slope
 
 
 @dataclass(frozen=True)
-class TailMean:
+class _TailMean:
     """`slope @ w + constant`."""
 
     slope: Floats
@@ -185,7 +192,7 @@ class _Values:
         return values, weights
 
 
-class Tails:
+class _Tails:
     """Of X = sign * (outcome - threshold), which has one component and is convex. Each takes a few passes."""
 
     def __init__(
@@ -196,38 +203,38 @@ class Tails:
         values = _Values(group.task(0, w, _column), group.calls, w)
         self._sample = Sample(engine, group.layout.source, group.layout.rows, values, group.weights[0].total)
 
-    def whole(self) -> TailMean:
+    def whole(self) -> _TailMean:
         """The mean over all scenarios."""
         return _mean(self._above(-np.inf))
 
-    def of_probability(self, tail: float) -> TailMean:
+    def of_probability(self, tail: float) -> _TailMean:
         """The tail whose mean is a superquantile."""
-        cells = select(self._sample, lambda cells: cells.superquantile_cell(np.array([tail])))
-        return self._filled(cells, int(cells.superquantile_cell(np.array([tail]))[0]), tail)
+        buckets = select(self._sample, lambda buckets: buckets.superquantile_bucket(np.array([tail])))
+        return self._filled(buckets, int(buckets.superquantile_bucket(np.array([tail]))[0]), tail)
 
-    def of_mean_zero(self) -> tuple[float, float, TailMean | None]:
-        """The bPOE at 0, the value at the edge of its tail, and the tail unless that is all or nothing."""
+    def of_mean_zero(self) -> tuple[float, float, _TailMean | None]:
+        """The bPOE at 0, the quantile where its tail begins, and that tail unless it is all or nothing."""
         zero = np.zeros(1)
-        cells = select(self._sample, lambda cells: cells.bpoe_cell(zero))
-        probability, cell = float(cells.bpoe(zero)[0]), int(cells.bpoe_cell(zero)[0])
-        tail = self._filled(cells, cell, probability) if 0 < probability < 1 - _TIE else None
-        return probability, float(cells.high[cell]), tail
+        buckets = select(self._sample, lambda buckets: buckets.bpoe_bucket(zero))
+        probability, bucket = float(buckets.bpoe(zero)[0]), int(buckets.bpoe_bucket(zero)[0])
+        tail = self._filled(buckets, bucket, probability) if 0 < probability < 1 - _TIE else None
+        return probability, float(buckets.high[bucket]), tail
 
-    def _filled(self, cells: Cells, edge: int, probability: float) -> TailMean:
-        """The scenarios above the cell at the edge, and as much of those in it as fills the probability."""
-        value = cells.high[edge]
-        margin = _TIE * max(abs(value), cells.weight @ np.abs(cells.mean) / cells.total) or 1.0
+    def _filled(self, buckets: Buckets, bucket: int, probability: float) -> _TailMean:
+        """The scenarios above this bucket, and as much of those in it as fills the probability."""
+        value = buckets.high[bucket]
+        margin = _TIE * max(abs(value), buckets.weight @ np.abs(buckets.mean) / buckets.total) or 1.0
         inner, outer = self._above(value + margin), self._above(value - margin)
         if probability == 0:
             return _mean(outer)
         share = np.clip((probability - inner.mass[0]) / (outer.mass[0] - inner.mass[0]), 0.0, 1.0)
         slope = inner.slope[0] + share * (outer.slope[0] - inner.slope[0])
         constant = inner.intercept[0] + share * (outer.intercept[0] - inner.intercept[0])
-        return TailMean(slope / probability, float(constant / probability))
+        return _TailMean(slope / probability, float(constant / probability))
 
     def _above(self, z: float) -> Aggregate:
         return self._oracle.aggregate(Query(self._w, np.ones(1), np.array([z])))
 
 
-def _mean(sums: Aggregate) -> TailMean:
-    return TailMean(sums.slope[0] / sums.mass[0], float(sums.intercept[0] / sums.mass[0]))
+def _mean(sums: Aggregate) -> _TailMean:
+    return _TailMean(sums.slope[0] / sums.mass[0], float(sums.intercept[0] / sums.mass[0]))

@@ -1,4 +1,12 @@
-"""The buffered and reduced distribution functions of data."""
+"""The buffered and reduced distribution functions of data, bCDF and rCDF.
+
+    bCDF(x) =     inf over a >= 0 of E[sum_i a_i (x_i - X_i) + 1]+
+    rCDF(x) = 1 - inf over a >= 0 of E[max_i a_i (X_i - x_i) + 1]+
+
+These are equations (9) and (10) of Grechuk, Zabarankin, Mafusalov and Uryasev (2023), "Buffered and Reduced
+Multidimensional Distribution Functions and Their Application in Optimization". With one column they are the
+bPOE of -X and 1 less that of X, which selection gives exactly. With more, the solver minimises over a.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +24,7 @@ from bcdf.risk.inputs.arguments import Labels, as_tolerance
 from bcdf.risk.measures import as_points, buffered_tail, sample_data
 from bcdf.risk.outcomes.outcome import Outcome, plain
 from bcdf.risk.passes.chunks import sample_of
-from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm, Share, scenario_weights
+from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm, WeightedTail, scenario_weights
 from bcdf.solver.evaluate import BufferedValue, evaluate_buffered
 from bcdf.solver.problem import Term
 
@@ -94,15 +102,16 @@ class Distribution:
         finite = np.isfinite(x)  # a threshold of +inf leaves its component out
         if np.isneginf(x).any() or not finite.any():
             self._oracle(np.zeros(len(x))).summarise(np.zeros(0))  # bad data is refused all the same
-            return float(np.isneginf(x).any() == (self._form == "max"))
+            cdf = 0.0 if np.isneginf(x).any() else 1.0
+            return cdf if self._form == "sum" else 1 - cdf
         return self._evaluate(self._oracle(x), int(finite.sum())).value
 
     def details(self, x: Floats) -> Details:
         oracle = self._oracle(x)
         found = self._evaluate(oracle, len(x))
-        shares = [Share(part.share, part.a, part.z, part.component) for part in found.dual]
+        tails = [WeightedTail(part.share, part.a, part.z, part.component) for part in found.dual]
         masses, moments = np.zeros((2, len(x)))
-        for part in shares:
+        for part in tails:
             if part.component is None:
                 sums = oracle.aggregate(Query(np.zeros(0), part.a, np.array([part.z])))
                 masses, moments = masses + part.share * sums.mass, moments + part.share * sums.intercept
@@ -116,7 +125,7 @@ class Distribution:
             bounds = found.value, found.lower, found.value
         else:
             bounds = 1 - found.value, 1 - found.value, 1 - found.lower
-        weights = partial(scenario_weights, oracle, shares)
+        weights = partial(scenario_weights, oracle, tails)
         return Details(*bounds, found.a, masses, means, self._X.labels, weights, self._form)
 
     def _oracle(self, x: Floats) -> OutcomeOracle:
@@ -150,7 +159,7 @@ def _distribution(
             if details:
                 return function.details(points.table[0])
             values = np.array([function.value(point) for point in points.table])
-    return points.answer(values if form == "sum" else 1 - values)
+    return points.shaped(values if form == "sum" else 1 - values)
 
 
 def buffered_cdf(

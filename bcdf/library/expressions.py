@@ -53,11 +53,12 @@ class Expression:
         self.risks, self.costs, self.constant = risks, costs, constant
 
     def __repr__(self) -> str:
-        return " and ".join([risk.title for risk in self.risks] + ["a cost"] * bool(self.costs)) or "a number"
+        titles = [risk.title for risk in self.risks]
+        return " and ".join([*titles, "a cost"] if self.costs else titles) or "a number"
 
     def __add__(self, other: Any) -> Any:
-        if _is_random(other) and (certain := self._certain_outcome()) is not None:
-            return other + certain
+        if _is_random(other) and (deterministic := self._deterministic_outcome()) is not None:
+            return other + deterministic
         added = as_expression(other, "the cost")
         return Expression(self.risks + added.risks, self.costs + added.costs, self.constant + added.constant)
 
@@ -111,7 +112,7 @@ class Expression:
         end = as_number(bound, f"The limit on {self!r}")
         return Limit(self, end, side != ">=", end if side == "==" else None)
 
-    def _certain_outcome(self) -> Outcome | None:
+    def _deterministic_outcome(self) -> Outcome | None:
         """The same as an outcome, if no data is in it. So trading costs can be added to a loss."""
         if not self.risks or self.costs:
             return None

@@ -20,6 +20,7 @@ from bcdf.solver.problem import LinearConstraints, Problem, Settings
 from bcdf.solver.scaling.constraints import conflict, nearest
 
 # The digest covers the names of types and the order of their fields, so a renamed type is listed here.
+# It also covers the code of `Deviation.__call__` and `AbsoluteValues.__call__`, which must stay as they are.
 _STORED_NAMES: dict[type, str] = {LinearConstraints: "Rules"}
 
 
@@ -36,7 +37,7 @@ def fingerprint(problem: Problem, settings: Settings) -> str:
         problem.guess,
     ]
     for group in oracle.groups:
-        parts += [_content(group, oracle), {term: program.tables for term, program in group.programs.items()}]
+        parts += [_content(group, oracle), {term: plan.tables for term, plan in group.plans.items()}]
         parts += [
             weights.selection and (weights.selection.block, weights.selection.columns)
             for weights in group.weights.values()
@@ -82,12 +83,12 @@ def _probe(problem: Problem) -> Any:
         return None
 
 
-def _probe_scale(rules: LinearConstraints) -> Floats:
+def _probe_scale(linear: LinearConstraints) -> Floats:
     """The variables' sizes by their smallest bound or right-hand side, as the checkpoint format fixes it."""
-    ends = np.abs(np.nan_to_num([rules.row_lower, rules.row_upper], posinf=0.0, neginf=0.0)).max(axis=0)
-    entries = np.abs(rules.matrix)
+    ends = np.abs(np.nan_to_num([linear.row_lower, linear.row_upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    entries = np.abs(linear.matrix)
     by_row = np.divide(ends[:, np.newaxis], entries, out=np.zeros_like(entries), where=entries > 0)
-    by_bound = np.abs(np.nan_to_num([rules.lower, rules.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    by_bound = np.abs(np.nan_to_num([linear.lower, linear.upper], posinf=0.0, neginf=0.0)).max(axis=0)
     sizes = np.vstack([by_bound, by_row])
     least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
     return np.where(np.isfinite(least), least, 1.0)

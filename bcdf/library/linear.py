@@ -50,12 +50,12 @@ class Rows:
         raise InputError("A rule is neither true nor false. Write `low <= Linear(...) <= high` as two rules.")
 
 
-def order_warnings(bounds: Any, rules: Iterable[Rows]) -> tuple[str, ...]:
+def order_warnings(bounds: Any, blocks: Iterable[Rows]) -> tuple[str, ...]:
     """For labelled variables: SciPy's objects whose meaning depends on the order of their entries."""
     warnings = [
         f"{rows.name}: SciPy's LinearConstraint keeps no labels, so its columns were taken in the order of "
         "result.variables. Use bcdf.Linear to match them by label, or pass variables= to state the order."
-        for rows in rules
+        for rows in blocks
         if rows.lost_labels and (rows.matrix != rows.matrix[:, :1]).any()
     ]
     if hasattr(bounds, "lb") and any(len(set(np.ravel(end))) > 1 for end in (bounds.lb, bounds.ub)):
@@ -66,7 +66,7 @@ def order_warnings(bounds: Any, rules: Iterable[Rows]) -> tuple[str, ...]:
     return tuple(warnings)
 
 
-def is_linear(constraint: Any) -> bool:
+def is_scipy_constraint(constraint: Any) -> bool:
     return all(hasattr(constraint, attribute) for attribute in ("A", "lb", "ub"))
 
 
@@ -104,7 +104,7 @@ def _end(value: Any, absent: float, variables: Variables, name: str) -> Floats:
     return np.broadcast_to(end, variables.count).copy()
 
 
-def _sides(bounds: Any, variables: Variables) -> tuple[Any, Any]:
+def _lower_and_upper(bounds: Any, variables: Variables) -> tuple[Any, Any]:
     """The lower and the upper bounds, from any of the ways to write them."""
     if bounds is None:
         return None, None
@@ -132,11 +132,9 @@ def _sides(bounds: Any, variables: Variables) -> tuple[Any, Any]:
             "bounds must be (lower, upper), a pair for each variable, or a scipy.optimize.Bounds."
         )
     lower, upper = ([pair[side] for pair in pairs] for side in (0, 1))
-    return (
-        (lower, upper)
-        if labels is None
-        else (dict(zip(labels, lower, strict=True)), dict(zip(labels, upper, strict=True)))
-    )
+    if labels is None:
+        return lower, upper
+    return dict(zip(labels, lower, strict=True)), dict(zip(labels, upper, strict=True))
 
 
 def _bound_names(ends: Floats, side: str, variables: Variables) -> tuple[str, ...]:
@@ -148,25 +146,23 @@ def _bound_names(ends: Floats, side: str, variables: Variables) -> tuple[str, ..
     )
 
 
-def as_rules(bounds: Any, blocks: Sequence[Rows], variables: Variables) -> LinearConstraints:
-    lowest, highest = _sides(bounds, variables)
-    lower, upper = (
-        _end(lowest, -np.inf, variables, "bounds (lower)"),
-        _end(highest, np.inf, variables, "bounds (upper)"),
-    )
+def as_linear_constraints(bounds: Any, blocks: Sequence[Rows], variables: Variables) -> LinearConstraints:
+    lowest, highest = _lower_and_upper(bounds, variables)
+    lower = _end(lowest, -np.inf, variables, "bounds (lower)")
+    upper = _end(highest, np.inf, variables, "bounds (upper)")
     _check_ends(lower, upper, "bounds")
     names = _bound_names(lower, "lower", variables), _bound_names(upper, "upper", variables)
     no_rows = np.zeros((0, variables.count)), np.zeros(0), np.zeros(0), ()
     return with_rows(LinearConstraints(lower, upper, *no_rows, *names), blocks)
 
 
-def with_rows(rules: LinearConstraints, blocks: Sequence[Rows]) -> LinearConstraints:
+def with_rows(constraints: LinearConstraints, blocks: Sequence[Rows]) -> LinearConstraints:
     return replace(
-        rules,
-        matrix=np.vstack([rules.matrix, *(rows.matrix for rows in blocks)]),
-        row_lower=np.concatenate([rules.row_lower, *(rows.lower for rows in blocks)]),
-        row_upper=np.concatenate([rules.row_upper, *(rows.upper for rows in blocks)]),
-        row_names=(*rules.row_names, *(name for rows in blocks for name in rows.row_names)),
+        constraints,
+        matrix=np.vstack([constraints.matrix, *(rows.matrix for rows in blocks)]),
+        row_lower=np.concatenate([constraints.row_lower, *(rows.lower for rows in blocks)]),
+        row_upper=np.concatenate([constraints.row_upper, *(rows.upper for rows in blocks)]),
+        row_names=(*constraints.row_names, *(name for rows in blocks for name in rows.row_names)),
     )
 
 

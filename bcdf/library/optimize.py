@@ -13,7 +13,7 @@ from bcdf.engine.launch import Watcher, open_engine
 from bcdf.errors import InputError, suggestion
 from bcdf.events import Event, Notice
 from bcdf.interruption import finishing
-from bcdf.library.result import Result, in_users_terms, make_result
+from bcdf.library.result import Result, in_original_variables, make_result
 from bcdf.library.statement import build_problem, state_problem
 from bcdf.risk.inputs.arguments import as_number, as_tolerance
 from bcdf.solver import descent
@@ -169,12 +169,7 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
         return "the time limit was reached" if time.monotonic() > deadline else None
 
     folder = _as_folder(options.get("checkpoint"))
-    settings = _as_settings(
-        options.get("tolerance", Settings.tolerance),
-        options.get("accelerate", Settings.accelerate),
-        options.get("starts"),
-        options.get("max_iterations", Settings.max_iterations),
-    )
+    settings = _as_settings(options)
     with open_engine(client=options.get("client"), watcher=Watcher(should_stop=should_stop)) as engine:
         engine.check()
         statement = state_problem(
@@ -189,7 +184,7 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
         problem = build_problem(statement, engine)
         with finishing(should_stop):
             state = _descend(problem, settings, Control(should_stop=should_stop), folder)
-            state = in_users_terms(statement, problem, settings, state)
+            state = in_original_variables(statement, problem, settings, state)
     return make_result(statement, replace(state, warnings=(*statement.warnings, *state.warnings)))
 
 
@@ -234,10 +229,11 @@ def _count(value: Any, name: str) -> int:
     return int(value)
 
 
-def _as_settings(tolerance: Any, accelerate: Any, starts: Any, max_iterations: Any) -> Settings:
+def _as_settings(options: Options) -> Settings:
+    accelerate, starts = options.get("accelerate", Settings.accelerate), options.get("starts")
     if accelerate not in (True, False):
         raise InputError(f"accelerate must be True or False, but is {accelerate!r}.")
     starts = None if starts is None else _count(starts, "starts")
-    return Settings(
-        as_tolerance(tolerance), bool(accelerate), starts, _count(max_iterations, "max_iterations")
-    )
+    tolerance = as_tolerance(options.get("tolerance", Settings.tolerance))
+    iterations = _count(options.get("max_iterations", Settings.max_iterations), "max_iterations")
+    return Settings(tolerance, bool(accelerate), starts, iterations)

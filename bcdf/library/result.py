@@ -1,6 +1,6 @@
 """From the solver's last state to what the user asked about.
 
-The answer loses what was added for the solver: extra variables, and the further terms of a limit on a sum.
+The answer loses what was added for the solver: auxiliary variables, and the further terms of limits.
 """
 
 from collections.abc import Hashable, Mapping
@@ -13,7 +13,7 @@ from bcdf.events import StepDone
 from bcdf.interruption import optional
 from bcdf.library.expressions import Limit
 from bcdf.library.linear import Rows
-from bcdf.library.splitting import HIDDEN
+from bcdf.library.splitting import AUXILIARY
 from bcdf.library.statement import Statement
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.arguments import Labels
@@ -129,11 +129,9 @@ class Result:
     @property
     def decision(self) -> dict[Hashable, float] | None:
         """`x` by the variables' labels, or by their positions."""
-        return (
-            None
-            if self.x is None
-            else dict(zip(self.variables or range(len(self.x)), self.x.tolist(), strict=True))
-        )
+        if self.x is None:
+            return None
+        return dict(zip(self.variables or range(len(self.x)), self.x.tolist(), strict=True))
 
     def __str__(self) -> str:
         lines = [f"{self.status}: {self.message}"]
@@ -201,21 +199,21 @@ def _limit(limit: Limit, term: Term, answer: Answer, scale: float | None) -> Con
     )
 
 
-def in_users_terms(statement: Statement, problem: Problem, settings: Settings, state: State) -> State:
+def in_original_variables(statement: Statement, problem: Problem, settings: Settings, state: State) -> State:
     """A state that is done, ready for `make_result`. It cannot be resumed."""
-    message = state.message.replace(f"; {HIDDEN}", "").replace(f"{HIDDEN}; ", "")
+    message = state.message.replace(f"; {AUXILIARY}", "").replace(f"{AUXILIARY}; ", "")
     if state.answer is None:
         return replace(state, message=message)
     answer, passes = state.answer, 0
     w = answer.w if statement.splitting is None else statement.splitting.decision(answer.w)
     if statement.splitting is not None:
-        refill = partial(_filled_in_order, statement, problem, settings, answer, w)
+        refill = partial(_with_segments_in_order, statement, problem, settings, answer, w)
         if filled := refill() if state.stopped is None else optional(refill):
             answer, passes = filled
         else:  # the solver's own values are no lower
             state = replace(state, warnings=tuple(dict.fromkeys([*state.warnings, ONLY_BOUNDS])))
             answer = replace(answer, w=statement.extended(w))
-    answer = _users(statement, answer, w)
+    answer = _without_auxiliaries(statement, answer, w)
     if any(part in message for part in statement.parts):
         message = _unmet_sums(statement, answer, message)
     return replace(state, answer=answer, message=message, passes=state.passes + passes)
@@ -224,10 +222,10 @@ def in_users_terms(statement: Statement, problem: Problem, settings: Settings, s
 def measure(statement: Statement, problem: Problem, settings: Settings, w: Floats) -> tuple[Answer, int]:
     """Every term and limit at a decision within the bounds, and the passes that this took."""
     answer, passes = descent.measure(problem, settings, statement.extended(w))
-    return _users(statement, answer, w), passes
+    return _without_auxiliaries(statement, answer, w), passes
 
 
-def _filled_in_order(
+def _with_segments_in_order(
     statement: Statement, problem: Problem, settings: Settings, answer: Answer, w: Floats
 ) -> tuple[Answer, int]:
     """Where a limit does not bind, the solver may leave segments that overstate an absolute value."""
@@ -239,23 +237,23 @@ def _filled_in_order(
     return replace(answer, w=v, objective=fresh.objective, values=fresh.values, a=fresh.a), passes
 
 
-def _users(statement: Statement, answer: Answer, w: Floats) -> Answer:
+def _without_auxiliaries(statement: Statement, answer: Answer, w: Floats) -> Answer:
     values = dict(answer.values)
     for part, (name, weight) in statement.parts.items():
-        values[name] += weight * values.pop(part)  # the spare variable that ties the two cancels
+        values[name] += weight * values.pop(part)  # the epigraph variable that ties the two cancels
     for name, (slope, constant) in statement.linear_limits.items():
         values[name] = float(slope @ answer.w + constant)
-    prices = {name: price for name, price in answer.prices.items() if name != HIDDEN}
+    prices = {name: price for name, price in answer.prices.items() if name != AUXILIARY}
     return replace(answer, w=np.asarray(w), values=values, prices=prices)
 
 
 def _unmet_sums(statement: Statement, answer: Answer, message: str) -> str:
     """The solver's message names the parts of a sum, with values that mean nothing to the user."""
-    blamed = [term for term in statement.terms if term.limit is not None and term.name in message]
-    opening = message[: min(message.index(term.name) for term in blamed)]
+    named = [term for term in statement.terms if term.limit is not None and term.name in message]
+    opening = message[: min(message.index(term.name) for term in named)]
     limits = [
         f"{term.name} (the best value found is {term.shown(answer.values[term.name]):.6g})"
-        for term in blamed
+        for term in named
         if term.name not in statement.parts
     ]
-    return f"{opening}{' and '.join(limits)}{' together' * (len(limits) > 1)}."
+    return opening + " and ".join(limits) + (" together." if len(limits) > 1 else ".")

@@ -12,9 +12,16 @@ from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
 from bcdf.library.expressions import Expression, Limit, Risk, as_expression, cost_of, find_variables, matched
-from bcdf.library.linear import Rows, as_rows, as_rules, is_linear, order_warnings, with_rows
+from bcdf.library.linear import (
+    Rows,
+    as_linear_constraints,
+    as_rows,
+    is_scipy_constraint,
+    order_warnings,
+    with_rows,
+)
 from bcdf.library.splitting import Splitting
-from bcdf.library.terms import Draft, as_convex, limited_risks, with_covariance
+from bcdf.library.terms import ProblemBuilder, as_convex, limited_risks, with_covariance
 from bcdf.risk.aggregate import Floats, Oracle
 from bcdf.risk.domain import OutsideDomainError
 from bcdf.risk.inputs.arguments import as_vector
@@ -24,17 +31,18 @@ from bcdf.risk.outcomes.outcome import Variables
 from bcdf.risk.passes.kernel_plan import tangents_of
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.solver.problem import LinearConstraints, Problem, Term
-from bcdf.solver.scaling.constraints import conflict, nearest, constraint_scale
+from bcdf.solver.scaling.constraints import conflict, constraint_scale, nearest
 
+# How far to look for a point in the domain of a user's function, as parts of the way to each target.
 _DISTANCES = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-6, 1e6)
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """A checked problem. With a `splitting`, its rules, cost, terms and guess have extra variables."""
+    """A checked problem. With a `splitting`, its `rules`, cost, terms and guess have auxiliary variables."""
 
     variables: Variables  # the user's
-    rules: LinearConstraints
+    rules: LinearConstraints  # the bounds and the linear constraints
     cost: Floats
     terms: tuple[Term, ...]
     outcomes: tuple[OutcomeTerm, ...]  # of each term
@@ -46,7 +54,7 @@ class Statement:
     warnings: tuple[str, ...] = ()
     splitting: Splitting | None = None
     has_split_terms: bool = False  # whether a term's value depends on how the segments are filled
-    # The limits that the solver takes as rules, by name: the slope and the constant of their value.
+    # The limits that the solver takes as linear constraints, by name: the slope and constant of each.
     linear_limits: Mapping[str, tuple[Floats, float]] = field(default_factory=dict)
     # The terms that are further parts of a limit on a sum, by name: the limit's name, and their weight in it.
     parts: Mapping[str, tuple[str, float]] = field(default_factory=dict)
@@ -56,7 +64,7 @@ class Statement:
         return self.offset + self.scale * objective
 
     def extended(self, w: Floats) -> Floats:
-        """A decision of the user's, with its extra variables."""
+        """A decision of the user's, with its auxiliary variables."""
         return w if self.splitting is None else self.splitting.split(w)
 
 
@@ -108,34 +116,35 @@ def state_problem(
     risks, cost, scale = _objective(goal, known, maximum)
     risks = [with_covariance(risk, engine) for risk in risks]
     limited = {key: limited_risks(name, limit, known, engine) for key, (name, limit) in limits.items()}
-    rows = {key: rule.over(known) for key, rule in linear.items()}
-    rules = as_rules(bounds, list(rows.values()), known)
+    rows = {key: block.over(known) for key, block in linear.items()}
+    rules = as_linear_constraints(bounds, list(rows.values()), known)
 
     all_risks = [*risks, *(risk for one in limited.values() for risk in one.risks)]
     sums = absolute_sums(risk.outcome for risk in all_risks)
-    spare = sum(len(one.risks) - 1 for one in limited.values())
-    draft = Draft(rules, cost, Splitting(rules, sums, spare) if sums or spare else None, engine)
-    draft.add_objective(risks, scale)
-    checked = {key: rows[key] if key in rows else draft.add_limit(limited[key]) for key in given}
-    rules = with_rows(draft.rules, draft.rows)
-    _check_names([*(term.name for term in draft.terms), *(row.name for row in draft.rows)], rows.values())
+    epigraph_count = sum(len(one.risks) - 1 for one in limited.values())
+    splitting = Splitting(rules, sums, epigraph_count) if sums or epigraph_count else None
+    builder = ProblemBuilder(rules, cost, splitting, engine)
+    builder.add_objective(risks, scale)
+    checked = {key: rows[key] if key in rows else builder.add_limit(limited[key]) for key in given}
+    rules = with_rows(builder.constraints, builder.rows)
+    _check_names([*(term.name for term in builder.terms), *(row.name for row in builder.rows)], rows.values())
 
     statement = Statement(
         known,
         rules,
-        draft.cost,
-        tuple(draft.terms),
-        tuple(draft.outcomes),
+        builder.cost,
+        tuple(builder.terms),
+        tuple(builder.outcomes),
         scale,
         goal.constant,
         checked,
         guess=None,
-        constant=draft.constant,
+        constant=builder.constant,
         warnings=order_warnings(bounds, linear.values()) if known.labels and variables is None else (),
-        splitting=draft.splitting,
-        has_split_terms=draft.has_split_terms,
-        linear_limits=draft.linear_limits,
-        parts=draft.parts,
+        splitting=splitting,
+        has_split_terms=builder.has_split_terms,
+        linear_limits=builder.linear_limits,
+        parts=builder.parts,
     )
     if x0 is None:
         return statement
@@ -175,7 +184,7 @@ def _named(constraints: Any) -> dict[Hashable, Rows | tuple[str, Limit]]:
         name = str(key) if has_names else f"constraints[{key}]"
         if isinstance(constraint, Limit):
             named[key] = (f"{name}: {constraint!r}", constraint)
-        elif isinstance(constraint, Rows) or is_linear(constraint):
+        elif isinstance(constraint, Rows) or is_scipy_constraint(constraint):
             named[key] = as_rows(constraint, name)
         else:
             raise InputError(
@@ -185,39 +194,40 @@ def _named(constraints: Any) -> dict[Hashable, Rows | tuple[str, Limit]]:
     return named
 
 
-def _within_domain(oracle: Oracle, rules: LinearConstraints, guess: Floats | None) -> Floats | None:
-    """`guess` if the solver can start from it, and otherwise a decision that meets the rules and will do."""
-    scale = constraint_scale(rules)
-    if conflict(rules, scale):
-        return guess  # the solver says which rules they are
-    first = nearest(rules, scale, np.zeros(len(scale)) if guess is None else guess)
+def _within_domain(oracle: Oracle, constraints: LinearConstraints, guess: Floats | None) -> Floats | None:
+    """`guess` if the solver can start from it, and otherwise a feasible decision in the functions' domain."""
+    scale = constraint_scale(constraints)
+    if conflict(constraints, scale):
+        return guess  # the solver names those that conflict
+    first = nearest(constraints, scale, np.zeros(len(scale)) if guess is None else guess)
     try:
         oracle.summarise(first)
     except OutsideDomainError as error:
-        fault, cause = str(error), error.__cause__
+        message, cause = str(error), error.__cause__
     else:
         return guess
     tried = {first.tobytes()}
-    for candidate in _candidates(rules, scale):
-        w = nearest(rules, scale, candidate)
+    for candidate in _candidates(constraints, scale):
+        w = nearest(constraints, scale, candidate)
         if w.tobytes() not in tried:
             tried.add(w.tobytes())
             with suppress(OutsideDomainError):
                 oracle.summarise(w)
                 return w
-    others = f" That was the start, and none of {len(tried) - 1} others that were tried has a value either."
-    message = fault + others * (len(tried) > 1)
+    if len(tried) > 1:
+        others = len(tried) - 1
+        message += f" That was the start, and none of {others} others that were tried has a value either."
     if isinstance(cause, ArithmeticError):  # the function may be at fault, so the caller gets its own error
         cause.add_note(message)
         raise cause
     raise OutsideDomainError(message)
 
 
-def _candidates(rules: LinearConstraints, scale: Floats) -> Iterator[Floats]:
+def _candidates(constraints: LinearConstraints, scale: Floats) -> Iterator[Floats]:
     """Points at many distances from the one nearest 0: toward the middle of the bounds, and to each side."""
-    origin = np.clip(0.0, rules.lower, rules.upper)
-    lower = np.where(np.isfinite(rules.lower), rules.lower, origin - 2 * scale)
-    upper = np.where(np.isfinite(rules.upper), rules.upper, origin + 2 * scale)
+    origin = np.clip(0.0, constraints.lower, constraints.upper)
+    lower = np.where(np.isfinite(constraints.lower), constraints.lower, origin - 2 * scale)
+    upper = np.where(np.isfinite(constraints.upper), constraints.upper, origin + 2 * scale)
     for distance in _DISTANCES:
         for target in ((lower + upper) / 2, (origin + upper) / 2, (origin + lower) / 2):
             yield origin + distance * (target - origin)

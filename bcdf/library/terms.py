@@ -1,4 +1,14 @@
-"""Risk functions and limits in the form that the solver takes, where each limit binds one convex term."""
+"""Canonicalisation: risk functions and limits in the solver's form, where each limit binds one convex term.
+
+A limit on a sum of risks R_1 + ... + R_k <= c is put in epigraph form, as in Boyd and Vandenberghe (2004),
+"Convex Optimization", section 4.1.3, with an *epigraph variable* t_j for each risk but the first:
+
+    R_1 + t_2 + ... + t_k <= c,   R_j - t_j <= 0
+
+Superquantiles and means are translation equivariant, R(X) + t = R(X + t), so each t moves inside an outcome.
+Ours is to add as few as possible: by the same property a cost joins a superquantile and a mean joins a mean,
+and a limit that is linear becomes a linear constraint.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +32,7 @@ from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.solver.problem import LinearConstraints, Term
 from bcdf.solver.scaling.constraints import constraint_scale
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # of a constant: a right-hand side that is this small once it is subtracted is 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +43,7 @@ class LimitedRisks:
     limit: Limit
     risks: tuple[Risk, ...]
     constant: float
-    is_rule: bool = False  # it is linear, and goes to the solver as a row
+    is_linear: bool = False  # so it goes to the solver as a linear constraint
 
 
 def as_term(risk: Risk, name: str) -> Term:
@@ -67,7 +77,7 @@ def with_covariance(risk: Risk, engine: Engine) -> Risk:
 
 
 def limited_risks(name: str, limit: Limit, variables: Variables, engine: Engine) -> LimitedRisks:
-    """Join what can be one term: a certain outcome moves inside a superquantile, and a mean inside a mean."""
+    """Join what can be one term: a cost moves inside a superquantile, and a mean inside a mean."""
     expression, sense = matched(limit.expression, variables, name), 1.0 if limit.upper else -1.0
     two_sided = limit.lowest is not None
     for risk in expression.risks if two_sided else ():
@@ -88,16 +98,14 @@ def limited_risks(name: str, limit: Limit, variables: Variables, engine: Engine)
     if two_sided or not all(_fits_inside(risks[0], risk) for risk in risks[1:]):
         for risk in filter(_is_affine_mean, risks):
             slope, offset = AffineMoments(risk.outcome, engine).mean()
-            cost, constant = (
-                cost + risk.weight * risk.sign * slope,
-                constant + risk.weight * risk.sign * offset,
-            )
+            cost = cost + risk.weight * risk.sign * slope
+            constant += risk.weight * risk.sign * offset
         risks = [risk for risk in risks if not _is_affine_mean(risk)]
     # One whose risks all have the weight 0 stays a term, as it is in checkpoints of format version 1.
-    is_rule = not risks and (two_sided or bool(expression.risks) or not limit.expression.risks)
+    is_linear = not risks and (two_sided or bool(expression.risks) or not limit.expression.risks)
     if cost.any() or not risks:
         risks.append(Risk("cost", "mean", Affine(cost[np.newaxis]), int(sense), sense))
-    return LimitedRisks(name, limit, _joined(risks, engine), constant, is_rule)
+    return LimitedRisks(name, limit, _joined(risks, engine), constant, is_linear)
 
 
 def _is_affine_mean(risk: Risk) -> bool:
@@ -124,14 +132,14 @@ def _joined(risks: Sequence[Risk], engine: Engine) -> tuple[Risk, ...]:
     return (main, *apart)
 
 
-class Draft:
-    """The solver's cost, terms and further rules, as the objective and the limits are added."""
+class ProblemBuilder:
+    """The solver's cost, terms and further linear constraints, as the objective and the limits are added."""
 
     def __init__(
-        self, rules: LinearConstraints, cost: Floats, splitting: Splitting | None, engine: Engine
+        self, constraints: LinearConstraints, cost: Floats, splitting: Splitting | None, engine: Engine
     ) -> None:
-        self.splitting, self._users_rules, self._engine = splitting, rules, engine
-        self.rules = rules if splitting is None else splitting.rules()
+        self._splitting, self._original_constraints, self._engine = splitting, constraints, engine
+        self.constraints = constraints if splitting is None else splitting.constraints()
         self.cost, self.constant = cost if splitting is None else splitting.cost(cost), 0.0
         self.terms: list[Term] = []
         self.outcomes: list[OutcomeTerm] = []
@@ -139,21 +147,21 @@ class Draft:
         self.has_split_terms = False
         self.linear_limits: dict[str, tuple[Floats, float]] = {}
         self.parts: dict[str, tuple[str, float]] = {}
-        self._spare = count(0 if splitting is None else splitting.first_spare)
+        self._epigraph_variables = count(0 if splitting is None else splitting.first_epigraph)
 
     def add_objective(self, risks: Sequence[Risk], scale: float) -> None:
         for number, risk in enumerate(risks, 1):
-            if (line := self._as_line(risk)) is not None:
-                self.cost, self.constant = self.cost + line[0] / scale, self.constant + line[1] / scale
+            if (affine := self._as_affine(risk)) is not None:
+                self.cost, self.constant = self.cost + affine[0] / scale, self.constant + affine[1] / scale
                 continue
             name = "objective" if len(risks) == 1 else f"objective, part {number}"
             self._add_term(risk, replace(as_term(risk, name), weight=risk.weight / scale))
 
     def add_limit(self, limited: LimitedRisks) -> tuple[Limit, Term]:
-        """A sum R + S is limited as R + t, with S <= t, where t is a spare variable."""
+        """A sum R + S is limited as R + t, with S <= t, where t is an epigraph variable."""
         name, limit, (main, *others) = limited.name, limited.limit, limited.risks
-        if not others and (line := self._as_line(main, limited.is_rule)) is not None:
-            slope, constant = self.linear_limits[name] = line[0], line[1] + limited.constant
+        if not others and (affine := self._as_affine(main, limited.is_linear)) is not None:
+            slope, constant = self.linear_limits[name] = affine[0], affine[1] + limited.constant
             ends = np.array(limit.ends) - constant
             ends[np.abs(ends) < _ROUNDING * abs(constant)] = 0.0  # or it would suggest tiny variables
             self.rows.append(Rows(name, slope[np.newaxis], ends[:1], ends[1:]))
@@ -166,7 +174,7 @@ class Draft:
         added = np.zeros(len(self.cost))
         for number, risk in enumerate(others, 2):
             part, t = f"{name}, part {number}", np.zeros(len(added))
-            t[next(self._spare)] = self._usual_size(risk)  # so that the spare variable has no unit
+            t[next(self._epigraph_variables)] = self._typical_size(risk)  # so that the variable has no unit
             self._add_term(risk, replace(as_term(risk, part), limit=0.0), -t)
             self.parts[part] = (name, risk.weight / main.weight)
             added += risk.weight / main.weight * t
@@ -174,11 +182,13 @@ class Draft:
         self._add_term(main, term, added if others else None)
         return limit, term
 
-    def _usual_size(self, risk: Risk) -> float:
-        """A power of 2 near the size of its outcome, at a decision of the size that the rules suggest."""
-        rules = self._users_rules
-        uneven = 0.5 + 0.4 * np.cos(np.arange(len(rules.lower)))  # so that no hedge is perfect
-        w = np.clip(constraint_scale(rules) * uneven / len(uneven), rules.lower, rules.upper)
+    def _typical_size(self, risk: Risk) -> float:
+        """A power of 2 near its outcome's size, at a decision of the size that the constraints suggest."""
+        constraints = self._original_constraints
+        uneven = 0.5 + 0.4 * np.cos(np.arange(len(constraints.lower)))  # so that no hedge is perfect
+        w = np.clip(
+            constraint_scale(constraints) * uneven / len(uneven), constraints.lower, constraints.upper
+        )
         try:
             oracle = OutcomeOracle([OutcomeTerm(risk.outcome, sign=risk.sign)], self._engine)
             size = float(oracle.summarise(w).magnitude[0])
@@ -187,7 +197,7 @@ class Draft:
         return 2.0 ** round(math.log2(size or 1.0))
 
     def _outcome(self, risk: Risk) -> Outcome:
-        return risk.outcome if self.splitting is None else self.splitting.outcome(risk.outcome)
+        return risk.outcome if self._splitting is None else self._splitting.outcome(risk.outcome)
 
     def _add_term(self, risk: Risk, term: Term, added: Floats | None = None) -> None:
         """The term's value is that of the risk, plus `added @ v`."""
@@ -200,9 +210,9 @@ class Draft:
         self.terms.append(term)
         self.outcomes.append(OutcomeTerm(outcome, risk.form, risk.sign, risk.threshold))
 
-    def _as_line(self, risk: Risk, is_rule: bool = False) -> tuple[Floats, float] | None:
-        """The weighted slope and constant of a rule, or of absolute values that the segments make linear."""
-        if risk.measure != "mean" or not (is_rule or absolute_sums([risk.outcome])):
+    def _as_affine(self, risk: Risk, is_linear: bool = False) -> tuple[Floats, float] | None:
+        """The weighted slope and constant of a linear limit, or of absolute values once they are split."""
+        if risk.measure != "mean" or not (is_linear or absolute_sums([risk.outcome])):
             return None
         first, *rest = self._outcome(risk).components[0].pieces
         factor = risk.weight * risk.sign

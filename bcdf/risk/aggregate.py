@@ -1,8 +1,12 @@
-"""What a pass is asked, and what it returns.
+"""The oracle's interface: what a pass over the scenarios is asked, and the aggregated cut that it returns.
 
 A *term* is a random vector X(w) whose components are convex in the decision w, with a *form* that joins them:
 g = sum_i a_i X_i, or g = max_i a_i X_i. Every risk function here is built on H(a, w, z) = E[g(a, w) - z]+.
 The components of all terms are numbered in one sequence, so that one pass serves them all.
+
+For any set B of scenarios H >= E[(g - z) 1(B)], with equality at B = {g > z}. For CVaR this is the aggregated
+cut of Künzi-Bay and Mayer (2006), "Computational aspects of minimizing conditional value-at-risk". Ours is to
+keep its sums apart for each component, so that one pass gives a cut for every a and z.
 """
 
 from dataclasses import dataclass

@@ -1,11 +1,11 @@
-"""Decisions at which a user's function has no value, and the way back from them."""
+"""Decisions at which a user's function has no value, and backtracking from them into its domain."""
 
 from collections.abc import Callable
 
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
 
-_MOST_HALVINGS = 50
+_MOST_HALVINGS = 50  # by then a step is as short as the rounding error of its first length
 
 
 class OutsideDomainError(InputError):

@@ -1,4 +1,13 @@
-"""The measures that need no optimiser. Each is exact, and takes one threshold or level, or many."""
+"""Exact risk measures of data: the CDF, quantiles, superquantiles (CVaR) and bPOE. None needs an optimiser.
+
+    superquantile(alpha) = min over z of z + E[X - z]+ / (1 - alpha)
+    bPOE(x)              = min over z < x of E[X - z]+ / (x - z)
+
+The first is from Rockafellar and Uryasev (2002), "Conditional value-at-risk for general loss distributions".
+The second is its inverse, from Mafusalov and Uryasev (2018), "Buffered probability of exceedance:
+mathematical properties and optimization". Both are least at a quantile of X. Ours is to find that quantile
+by `selection`, in a few passes and for many levels at once, so the data is neither sorted nor held in memory.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,7 +26,8 @@ from bcdf.risk.outcomes.outcome import Outcome
 from bcdf.risk.passes.chunks import DataChunk, Sample, SampleColumns, sample_of
 from bcdf.risk.selection import select
 
-_BLOCK = 1024
+_BLOCK = 1024  # rows, which stay in the processor's cache while every point is compared with them
+_MOST_COMPARED = 256  # thresholds of one column: for more, a binary search among them is faster
 
 
 def sample_data(X: Any) -> Data:
@@ -31,10 +41,12 @@ def sample_data(X: Any) -> Data:
 
 @dataclass(frozen=True)
 class Points:
+    """The thresholds or levels at which a measure is asked for."""
+
     table: Floats  # (points, components)
     shape: tuple[int, ...]  # of the answer
 
-    def answer(self, values: Floats) -> Any:
+    def shaped(self, values: Floats) -> Any:
         return values.reshape(self.shape) if self.shape else float(values[0])
 
 
@@ -95,7 +107,7 @@ def _below(chunk: DataChunk, columns: SampleColumns, points: Floats, mirrored: b
     if mirrored:
         values = -values
         values.flags.writeable = False
-    if points.shape[1] > 1 or len(points) <= 256:
+    if points.shape[1] > 1 or len(points) <= _MOST_COMPARED:
         return _weight_below(values, weights, points)
     rank = np.argsort(points[:, 0])
     counts = np.bincount(
@@ -109,7 +121,7 @@ def _probability(data: Data, points: Points, mirrored: bool, probabilities: Any,
     with open_engine(client=client) as engine:
         sample = sample_of(data, probabilities, engine)
         weight = engine.reduce(sample.source, _below, sample.columns, table, mirrored)
-    return points.answer(np.minimum(weight / sample.total_weight, 1.0))
+    return points.shaped(np.minimum(weight / sample.total_weight, 1.0))
 
 
 def _one_column(X: Any) -> Data:
@@ -188,7 +200,7 @@ def poe(X: Any, threshold: Any, probabilities: Any = None, *, client: Any = None
 
 def buffered_tail(sample: Sample, thresholds: Floats, mirrored: bool = False) -> Floats:
     """The bPOE of X, or of -X, at each threshold."""
-    return select(sample, lambda cells: cells.bpoe_cell(thresholds), mirrored).bpoe(thresholds)
+    return select(sample, lambda buckets: buckets.bpoe_bucket(thresholds), mirrored).bpoe(thresholds)
 
 
 def bpoe(X: Any, threshold: Any, probabilities: Any = None, *, client: Any = None) -> Any:
@@ -223,7 +235,7 @@ def bpoe(X: Any, threshold: Any, probabilities: Any = None, *, client: Any = Non
     data = _one_column(X)
     points = as_points(threshold, "threshold", data)
     with open_engine(client=client) as engine:
-        return points.answer(buffered_tail(sample_of(data, probabilities, engine), points.table[:, 0]))
+        return points.shaped(buffered_tail(sample_of(data, probabilities, engine), points.table[:, 0]))
 
 
 def quantile(X: Any, alpha: Any, probabilities: Any = None, *, client: Any = None) -> Any:
@@ -257,21 +269,23 @@ def quantile(X: Any, alpha: Any, probabilities: Any = None, *, client: Any = Non
     data, points = _one_column(X), _levels(alpha)
     levels = points.table[:, 0]
     with open_engine(client=client) as engine:
-        cells = select(sample_of(data, probabilities, engine), lambda cells: cells.quantile_cell(levels))
-    return points.answer(cells.quantile(levels))
+        sample = sample_of(data, probabilities, engine)
+        buckets = select(sample, lambda buckets: buckets.quantile_bucket(levels))
+    return points.shaped(buckets.quantile(levels))
 
 
 def _tail_mean(data: Data, tails: Floats, mirrored: bool, probabilities: Any, client: Any) -> Floats:
     with open_engine(client=client) as engine:
         sample = sample_of(data, probabilities, engine)
-        return select(sample, lambda cells: cells.superquantile_cell(tails), mirrored).superquantile(tails)
+        buckets = select(sample, lambda buckets: buckets.superquantile_bucket(tails), mirrored)
+    return buckets.superquantile(tails)
 
 
 def superquantile(X: Any, alpha: Any, probabilities: Any = None, *, client: Any = None) -> Any:
     """The superquantile, also called CVaR or expected shortfall: the mean of the highest 1 - alpha of X.
 
     It is min over z of z + E[X - z]+ / (1 - alpha). At alpha = 0 it is the mean, and at 1 the largest
-    outcome. A scenario on the edge of the tail counts with the fraction that fills it.
+    outcome. A scenario at the quantile counts with the fraction that fills the tail.
 
     Parameters
     ----------
@@ -297,7 +311,7 @@ def superquantile(X: Any, alpha: Any, probabilities: Any = None, *, client: Any 
     6.0
     """
     data, points = _one_column(X), _levels(alpha)
-    return points.answer(_tail_mean(data, 1 - points.table[:, 0], False, probabilities, client))
+    return points.shaped(_tail_mean(data, 1 - points.table[:, 0], False, probabilities, client))
 
 
 def subquantile(X: Any, alpha: Any, probabilities: Any = None, *, client: Any = None) -> Any:
@@ -328,4 +342,4 @@ def subquantile(X: Any, alpha: Any, probabilities: Any = None, *, client: Any = 
     -4.0
     """
     data, points = _one_column(X), _levels(alpha)
-    return points.answer(0.0 - _tail_mean(data, points.table[:, 0], True, probabilities, client))
+    return points.shaped(0.0 - _tail_mean(data, points.table[:, 0], True, probabilities, client))

@@ -1,4 +1,10 @@
-"""The mean and the standard deviation of an affine outcome, as functions of the decision with no data."""
+"""The mean and the standard deviation of an affine outcome, as functions of the decision with no data.
+
+For the outcome c . (w, 1), where c is random, the mean is E[c] . (w, 1), and the standard deviation is the
+second-order cone function |R (w, 1)|, where R'R is the covariance of c. R comes from a tall-skinny QR
+factorisation of the centred data, chunk by chunk: Demmel, Grigori, Hoemmen and Langou (2012),
+"Communication-optimal parallel and sequential QR and LU factorizations".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,13 +38,13 @@ class Deviation:
         return length, slope
 
     def hessian_roots(self, w: Floats) -> tuple[Floats, Floats]:
-        """As `HasHessian` asks. With the second, the quadratic lies above the deviation everywhere."""
+        """As `HasHessian` asks. With the second, the quadratic majorises the deviation."""
         image = self.factor @ np.append(w[self.used], 1.0)
         length, roots = np.linalg.norm(image), np.zeros((len(image) + 1, len(w)))
         if length > 0:
             slope = image @ self.factor / length
-            across = self.factor - np.outer(image / length, slope)
-            roots[:, self.used] = np.vstack([across, slope])[:, :-1] / np.sqrt(length)
+            orthogonal = self.factor - np.outer(image / length, slope)
+            roots[:, self.used] = np.vstack([orthogonal, slope])[:, :-1] / np.sqrt(length)
         return roots[:-1], roots[-1:]
 
 
@@ -87,11 +93,8 @@ class AffineMoments:
 
     def __init__(self, outcome: Outcome, engine: Engine) -> None:
         ((self._piece,),) = (component.pieces for component in outcome.components)
-        products, index, given = (
-            self._piece.products,
-            outcome.scenarios.index,
-            outcome.scenarios.probabilities,
-        )
+        products = self._piece.products
+        index, given = outcome.scenarios.index, outcome.scenarios.probabilities
         aligned = {p.data: p.data.aligned(index) for p in products if isinstance(p.data, Data)}
         probabilities = given.aligned(index) if given else None
         layout = DataLayout([*aligned.values(), *([probabilities] if probabilities else [])])

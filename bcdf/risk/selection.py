@@ -1,8 +1,15 @@
-"""Exact tail statistics of one column, by selection in a few passes and no sort.
+"""Radix selection: exact quantiles and tail means of one column, in a few passes and with no sort.
 
-The distribution is held as *cells*: disjoint intervals with their weight and mean. Each pass splits the cells
-in which an answer lies into equal ranges of floating-point numbers, until each of those holds a single value.
-A cell that is wholly inside or outside a tail needs no splitting, since only its weight and mean matter.
+The distribution is held as *buckets*: disjoint intervals with their weight and mean. Each pass is a histogram
+that splits the buckets in which an answer lies into equal ranges of floating-point numbers, until each of
+those holds a single value. See Alabi, Blanchard, Gordon and Steinbach (2012), "Fast k-selection algorithms
+for graphics processing units".
+
+Ours are the weights and the means. With them a bucket that lies wholly above a value z needs no splitting:
+
+    E[X - z]+ = sum over the buckets above z of probability * (mean - z)
+
+That gives the superquantile and the bPOE, by the formulas in `measures`.
 """
 
 from collections.abc import Callable
@@ -19,13 +26,13 @@ from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.data import Ints
 from bcdf.risk.passes.chunks import DataChunk, Sample, SampleColumns
 
-_BINS = 1 << 15  # in a pass, shared among the cells that it splits
-_LEAST_BINS = 16
+_BINS = 1 << 15  # in a pass, shared among the buckets that it splits
+_LEAST_BINS = 16  # for each bucket, so that every pass settles a few more bits
+_BINS_PER_ROW = 16  # more would cost a small sample more than they save
 _LARGEST = np.finfo(np.float64).max
 _EPSILON = np.finfo(np.float64).eps
-_TIE = (
-    1e-10  # a cumulative probability this close to a level, relative to the nearer end, is taken to equal it
-)
+# A cumulative probability this close to a level, relative to the nearer end, is taken to equal it.
+_TIE = 1e-10
 
 
 @inlined
@@ -40,22 +47,22 @@ def _histogram(values: NDArray[Any], weights: Floats, lows: Floats, highs: Float
     """The lowest value, highest value, weight and weighted sum in each of `bins` parts of each interval."""
     table = np.zeros((len(lows) * bins, 4))
     firsts, shifts = np.empty(len(lows), np.uint64), np.zeros(len(lows), np.uint64)
-    for cell in range(len(lows)):
-        firsts[cell] = _key(lows[cell])
-        while (_key(highs[cell]) - firsts[cell]) >> shifts[cell] >= np.uint64(bins):
-            shifts[cell] += np.uint64(1)
+    for bucket in range(len(lows)):
+        firsts[bucket] = _key(lows[bucket])
+        while (_key(highs[bucket]) - firsts[bucket]) >> shifts[bucket] >= np.uint64(bins):
+            shifts[bucket] += np.uint64(1)
     for part in range(len(table)):
         table[part, 0], table[part, 1] = np.inf, -np.inf
     for row in range(len(values)):
         value, weight = np.float64(values[row, 0]), weights[row] if len(weights) else 1.0
         if (value < lows[0]) | (value > highs[-1]) | (weight == 0):
             continue
-        cell, span = 0, len(lows)
+        bucket, span = 0, len(lows)
         while span > 1:
             half = span // 2
-            cell, span = cell + half * (lows[cell + half] <= value), span - half
-        if value <= highs[cell]:
-            at = cell * bins + np.int64((_key(value) - firsts[cell]) >> shifts[cell])
+            bucket, span = bucket + half * (lows[bucket + half] <= value), span - half
+        if value <= highs[bucket]:
+            at = bucket * bins + np.int64((_key(value) - firsts[bucket]) >> shifts[bucket])
             table[at, 0], table[at, 1] = min(table[at, 0], value), max(table[at, 1], value)
             table[at, 2] += weight
             table[at, 3] += weight * value
@@ -73,22 +80,22 @@ def _merge(left: Floats, right: Floats) -> Floats:
 
 
 def _from_top(values: Floats) -> Floats:
-    """For each cell, the sum over the cells above it."""
+    """For each bucket, the sum over the buckets above it."""
     return np.append(np.cumsum(values[:0:-1])[::-1], 0.0)
 
 
 @dataclass(frozen=True)
-class Cells:
-    """In rising order. Each `*_cell` method says which cell must be a single value for its measure."""
+class Buckets:
+    """In rising order. Each `*_bucket` method says which bucket must be a single value for its measure."""
 
     low: Floats
     high: Floats
     weight: Floats
     mean: Floats
 
-    def mirrored(self) -> "Cells":
-        """The cells of -X."""
-        return Cells(-self.high[::-1], -self.low[::-1], self.weight[::-1], -self.mean[::-1])
+    def mirrored(self) -> "Buckets":
+        """The buckets of -X."""
+        return Buckets(-self.high[::-1], -self.low[::-1], self.weight[::-1], -self.mean[::-1])
 
     @cached_property
     def total(self) -> float:
@@ -102,44 +109,43 @@ class Cells:
     @cached_property
     def excess(self) -> Floats:
         """E[X - high]+, as a sum with no negative term."""
-        gains = self.weight[1:] / self.total * (self.mean[1:] - self.high[:-1]) + self.above[1:] * np.diff(
-            self.high
-        )
-        return _from_top(np.append(0.0, gains))
+        own = self.weight[1:] / self.total * (self.mean[1:] - self.high[:-1])
+        increments = own + self.above[1:] * np.diff(self.high)
+        return _from_top(np.append(0.0, increments))
 
-    def quantile_cell(self, alpha: Floats) -> Ints:
-        """The first cell whose cumulative probability exceeds alpha, counting from the nearer end."""
+    def quantile_bucket(self, alpha: Floats) -> Ints:
+        """The first bucket whose cumulative probability exceeds alpha, counting from the nearer end."""
         lower = np.searchsorted(np.cumsum(self.weight) / self.total, alpha * (1 + _TIE), side="right")
         upper = np.searchsorted(-self.above, -((1 - alpha) * (1 - _TIE) - _EPSILON), side="right")
         return np.minimum(np.where(alpha <= 0.5, lower, upper), len(self.low) - 1)
 
     def quantile(self, alpha: Floats) -> Floats:
-        return self.high[self.quantile_cell(alpha)]
+        return self.high[self.quantile_bucket(alpha)]
 
-    def superquantile_cell(self, tail: Floats) -> Ints:
+    def superquantile_bucket(self, tail: Floats) -> Ints:
         return np.searchsorted(-self.above, -tail)
 
     def superquantile(self, tail: Floats) -> Floats:
-        cell = self.superquantile_cell(tail)
-        buffer = np.divide(self.excess[cell], tail, out=np.zeros(len(tail)), where=tail > 0)
-        return np.minimum(self.high[cell] + buffer, self.high[-1])
+        bucket = self.superquantile_bucket(tail)
+        buffer = np.divide(self.excess[bucket], tail, out=np.zeros(len(tail)), where=tail > 0)
+        return np.minimum(self.high[bucket] + buffer, self.high[-1])
 
-    def bpoe_cell(self, threshold: Floats) -> Ints:
-        """The highest cell from which the tail's mean is below the threshold, or an end."""
+    def bpoe_bucket(self, threshold: Floats) -> Ints:
+        """The highest bucket from which the tail's mean is below the threshold, or an end."""
         share = self.weight / self.total
         means = self.high + (self.excess + share * (self.mean - self.high)) / (self.above + share)
-        cell = np.searchsorted(np.maximum.accumulate(means), threshold) - 1
-        return np.where(threshold >= self.high[-1], len(means) - 1, np.maximum(cell, 0))
+        bucket = np.searchsorted(np.maximum.accumulate(means), threshold) - 1
+        return np.where(threshold >= self.high[-1], len(means) - 1, np.maximum(bucket, 0))
 
     def bpoe(self, threshold: Floats) -> Floats:
-        cell = self.bpoe_cell(threshold)
-        room = threshold - self.high[cell]
-        values = np.divide(self.excess[cell], room, out=np.ones(len(room)), where=room > self.excess[cell])
+        bucket = self.bpoe_bucket(threshold)
+        excess, distance = self.excess[bucket], threshold - self.high[bucket]
+        values = np.divide(excess, distance, out=np.ones(len(distance)), where=distance > excess)
         return np.where(threshold == self.high[-1], self.weight[-1] / self.total, values)
 
 
 def _split(sample: Sample, lows: Floats, highs: Floats) -> Floats:
-    bins = max(min(_BINS, 16 * sample.rows) // len(lows), _LEAST_BINS)
+    bins = max(min(_BINS, _BINS_PER_ROW * sample.rows) // len(lows), _LEAST_BINS)
     table = sample.engine.reduce(sample.source, _on_chunk, sample.columns, lows, highs, bins, combine=_merge)
     table = table[table[:, 2] > 0]
     if not np.isfinite(table).all():
@@ -148,15 +154,15 @@ def _split(sample: Sample, lows: Floats, highs: Floats) -> Floats:
     return table
 
 
-def select(sample: Sample, needed: Callable[[Cells], Ints], mirrored: bool = False) -> Cells:
-    """The cells of X, or of -X, split until each that is `needed` holds a single value."""
+def select(sample: Sample, needed: Callable[[Buckets], Ints], mirrored: bool = False) -> Buckets:
+    """The buckets of X, or of -X, split until each that is `needed` holds a single value."""
     table = _split(sample, np.array([-_LARGEST]), np.array([_LARGEST]))
     while True:
-        cells = Cells(*table.T).mirrored() if mirrored else Cells(*table.T)
-        chosen = np.unique(len(table) - 1 - needed(cells) if mirrored else needed(cells))
+        buckets = Buckets(*table.T).mirrored() if mirrored else Buckets(*table.T)
+        chosen = np.unique(len(table) - 1 - needed(buckets) if mirrored else needed(buckets))
         chosen = chosen[table[chosen, 0] < table[chosen, 1]]
         if not len(chosen):
-            return cells
+            return buckets
         table = np.vstack(
             [np.delete(table, chosen, axis=0), _split(sample, table[chosen, 0], table[chosen, 1])]
         )

@@ -1,8 +1,15 @@
-"""The edge of a tail: the scenarios that a small move would put into it, take out of it, or rearrange.
+"""The working set of a term: its near-active scenarios, whose breakpoints a short step could cross.
 
-At a query each scenario has made a choice: it lies outside the tail, or inside it by one of its components
-and pieces. A *switch* is another choice that it could make, and its *distance* is how much less g that choice
-gives. An aggregate, plus any shares of switches that add up to at most 1 for each scenario, is again a cut.
+A scenario s adds p_s max(0, g_s - z) to H, and g_s is itself made of maxima of affine pieces. At a query one
+of these alternatives is active: the scenario is outside the tail, or inside it by some component and piece.
+A *breakpoint* b is where another alternative takes over. If d_b is what that one gives beyond the active one,
+then -d_b at the query is the breakpoint's *distance*, and for any working set
+
+    H >= the aggregate's cut + sum over its scenarios s of p_s max(0, max over the breakpoints b of s of d_b).
+
+So an aggregate, plus any shares of breakpoints that add up to at most 1 for each scenario, is again a cut.
+As in an active-set method, only what is nearly active is modelled exactly. Ours is to collect it in the pass
+that makes the cut, at a size that does not grow with the number of scenarios.
 """
 
 from dataclasses import dataclass
@@ -16,12 +23,17 @@ from bcdf.risk.aggregate import Aggregate, Floats, Oracle, Query
 
 Ints = NDArray[np.int64]
 
+# A subsample has to be cheap beside a whole pass, and needs only enough scenarios to place a starting point.
+_SUBSAMPLE_DIVISOR = 32
+_MOST_SUBSAMPLE_CHUNKS = 8
+_LEAST_CHUNKS_TO_SUBSAMPLE = 8
+
 
 @dataclass(frozen=True)
 class WorkingSetRequest:
-    """Asks for each term's `count` nearest switches, of those within its `reach`.
+    """Asks for each term's `count` nearest breakpoints, of those within the distance `reach`.
 
-    If more than that lie within its `width`, a random share of them stands for them all.
+    If more than that lie within the distance `width`, a random share of them stands for them all.
     """
 
     count: Ints  # (terms,)
@@ -31,21 +43,21 @@ class WorkingSetRequest:
 
 @dataclass(frozen=True)
 class WorkingSet:
-    """One term's switches. Each is the change in the aggregate that it makes, for a probability of 1.
+    """One term's breakpoints. Each is the change in the aggregate on crossing it, for a probability of 1.
 
-    A switch is the sum of some `rows`, each the change (slope, intercept, mass) in one component.
+    A breakpoint is the sum of some `rows`, each the change (slope, intercept, mass) in one component.
     """
 
-    scenario: Ints  # (switches,): counts up from 0, and is equal for switches that exclude each other
-    probability: Floats  # (switches,)
+    scenario: Ints  # (breakpoints,): counts up from 0, and is equal for breakpoints that exclude each other
+    probability: Floats  # (breakpoints,)
     rows: Floats  # (rows, variables + 2)
-    breakpoint: Ints  # (rows,)
+    breakpoint: Ints  # (rows,): the one that each row belongs to
     component: Ints  # (rows,)
     size: int  # the term's components
-    radius: float  # these are all the switches within this distance, or a `share` of them
+    radius: float  # these are all the breakpoints within this distance, or a `share` of them
     share: float = 1.0
-    # A smooth term has no switches, but slopes whose squares add up to its Hessian, and some more whose
-    # squares keep a long step safe.
+    # A smooth term has no breakpoints. It has rows R such that R'R is its Hessian, and further rows with
+    # which the quadratic model majorises it.
     roots: "tuple[WorkingSet, WorkingSet] | None" = None
 
     @classmethod
@@ -68,7 +80,7 @@ class WorkingSet:
         return self._by_component(self.rows @ np.append(w, [1.0, 0.0]))
 
     def slope_along(self, a: Floats) -> Floats:
-        """(switches, variables): the slopes of the components, weighted by `a`."""
+        """(breakpoints, variables): the slopes of the components, weighted by `a`."""
         if len(self.rows) == len(self) and (self.breakpoint[1:] > self.breakpoint[:-1]).all():
             return self.rows[:, :-2] * a[self.component, np.newaxis]
         starts = np.arange(len(self.rows) + 1)
@@ -78,7 +90,7 @@ class WorkingSet:
         return (mix @ self.rows)[:, :-2]
 
     def total(self, shares: Floats) -> Floats:
-        """(components, variables + 2): the change in the aggregate if each switch is made by its share."""
+        """(components, variables + 2): the change in the aggregate, given each breakpoint's share."""
         weights = (shares * self.probability)[self.breakpoint]
         return (self.component == np.arange(self.size)[:, np.newaxis]) * weights @ self.rows
 
@@ -89,7 +101,7 @@ class WorkingSet:
 
 @runtime_checkable
 class WorkingSetOracle(Oracle, Protocol):
-    """An oracle of piecewise affine terms, which knows its scenarios well enough to show their edge."""
+    """An oracle of piecewise affine terms, which can also return their working sets."""
 
     @property
     def scenario_count(self) -> int:
@@ -107,5 +119,7 @@ class WorkingSetOracle(Oracle, Protocol):
 
 
 def chunks_of_subsample(chunks: int) -> int:
-    """How many of the first chunks make a small part: about one in 32, or 0 if there are too few."""
-    return 0 if chunks < 8 else min(max(chunks // 32, 1), 8)
+    """How many of the first chunks make a subsample, or 0 if there are too few."""
+    if chunks < _LEAST_CHUNKS_TO_SUBSAMPLE:
+        return 0
+    return min(max(chunks // _SUBSAMPLE_DIVISOR, 1), _MOST_SUBSAMPLE_CHUNKS)

@@ -8,7 +8,7 @@ from bcdf.cdo.oracle import losses
 from bcdf.risk.aggregate import Query
 from bcdf.risk.working_set import WorkingSetRequest
 from tests.cdo.deals import prepared, random_case
-from tests.risk.test_working_set import exact, from_edge
+from tests.risk.test_working_set import exact, from_working_set
 
 
 def plain_aggregate(case, deal, query):
@@ -90,5 +90,5 @@ def test_a_working_set_of_every_scenario_gives_each_term_at_any_other_point(seed
     everything = WorkingSetRequest(
         np.full(2 * rated, 5000), np.full(2 * rated, 1e-9), np.full(2 * rated, np.inf)
     )
-    found = from_edge(problem.oracle, problem.terms, here, everything, there)
+    found = from_working_set(problem.oracle, problem.terms, here, everything, there)
     np.testing.assert_allclose(found, exact(problem.oracle, problem.terms, there), atol=1e-13)

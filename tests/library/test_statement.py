@@ -29,13 +29,13 @@ INF = np.inf
     ],
 )
 def test_ways_to_write_bounds(bounds, lower, upper):
-    rules = state_problem(Expectation(F), bounds=bounds).constraints
+    rules = state_problem(Expectation(F), bounds=bounds).rules
     assert (rules.lower.tolist(), rules.upper.tolist()) == (lower, upper)
 
 
 def test_two_pairs_are_the_bounds_of_two_variables():
     for bounds in ([(0, 1), (2, 3)], ((0, 1), (2, 3))):
-        assert state_problem([1, 1], bounds=bounds).constraints.upper.tolist() == [1, 3]
+        assert state_problem([1, 1], bounds=bounds).rules.upper.tolist() == [1, 3]
     with pytest.raises(bcdf.InputError, match="could be"):
         state_problem([1, 1], bounds=(np.zeros(2), np.ones(2)))
 
@@ -61,7 +61,7 @@ def test_a_limit_can_be_written_from_either_side():
     assert [term.limit for term in state_problem(np.ones(3), limits).terms] == [1, 1, 1]
 
 
-def test_a_certain_outcome_adds_to_a_risk_function_from_either_side():
+def test_a_deterministic_outcome_adds_to_a_risk_function_from_either_side():
     square = bcdf.Convex(lambda w: (w @ w, 2 * w), variables=3)
     for objective in (square - Expectation(F), -Expectation(F) + square):
         result = bcdf.maximize(1 - objective, bounds=(-1, 1))

@@ -96,7 +96,7 @@ def test_small_cases():
     assert bcdf.quantile(range(10), [0.3, 0.7], [0.1] * 10).tolist() == [3, 7]
 
 
-def test_the_edges_of_bpoe():
+def test_the_boundary_cases_of_bpoe():
     assert bcdf.bpoe([0, 1, 1, 2], [-np.inf, 1, 2, 2.0001, np.inf]).tolist() == [1, 1, 0.25, 0, 0]
     assert bcdf.bpoe([3, 3], [2, 3, 4]).tolist() == [1, 1, 0]
     assert bcdf.bpoe([-0.0, 0.0, -1, -1], 0) == 0.5

@@ -1,4 +1,4 @@
-"""An edge against the passes that it stands for."""
+"""A working set against the passes that it stands for."""
 
 import pickle
 
@@ -15,7 +15,7 @@ from bcdf.solver.cuts import Breakpoints, component_slices, split
 from bcdf.solver.problem import Term
 
 
-def heights(cuts, term, query, number, part):
+def cut_values(cuts, term, query, number, part):
     z = query.z[number] if np.isfinite(query.z[number]) else 0.0
     return cuts.moments(query.w) @ query.a[part] - z * cuts.tail_mass(term)
 
@@ -24,18 +24,23 @@ def exact(passes, terms, query):
     """Each term's H, from a pass at the query."""
     parts = component_slices(terms)
     cuts = split(passes.aggregate(query), query, parts)
-    return [heights(cuts[j], terms[j], query, j, parts[j])[0] for j in range(len(terms))]
+    return [cut_values(cuts[j], terms[j], query, j, parts[j])[0] for j in range(len(terms))]
 
 
-def from_edge(passes, terms, here, request, there):
-    """Each term's H `there`, from the aggregate and the edge of a pass `here`."""
-    parts, (aggregate, edges) = component_slices(terms), passes.aggregate_with_working_sets(here, request)
+def from_working_set(passes, terms, here, request, there):
+    """Each term's H `there`, from the aggregate and the working set of a pass `here`."""
+    parts, (aggregate, working_sets) = (
+        component_slices(terms),
+        passes.aggregate_with_working_sets(here, request),
+    )
     found = []
-    for j, (cut, edge) in enumerate(zip(split(aggregate, here, parts), edges, strict=True)):
-        best = np.zeros(len(edge))
-        gains = edge.probability * heights(Breakpoints.of(edge), terms[j], there, j, parts[j])
-        np.maximum.at(best, edge.scenario, gains)
-        found.append(heights(cut, terms[j], there, j, parts[j])[0] + best.sum())
+    for j, (cut, working_set) in enumerate(zip(split(aggregate, here, parts), working_sets, strict=True)):
+        best = np.zeros(len(working_set))
+        gains = working_set.probability * cut_values(
+            Breakpoints.of(working_set), terms[j], there, j, parts[j]
+        )
+        np.maximum.at(best, working_set.scenario, gains)
+        found.append(cut_values(cut, terms[j], there, j, parts[j])[0] + best.sum())
     return found
 
 
@@ -64,16 +69,18 @@ def outcome(rng, rows, size, pieces):
     ("form", "size", "pieces", "z"),
     [("max", 1, 1, 0.5), ("max", 1, 3, -np.inf), ("max", 3, 1, 0.5), ("max", 2, 3, 1.0), ("sum", 3, 1, 0.5)],
 )
-def test_a_whole_edge_is_exact_everywhere_and_a_part_of_it_is_a_lower_bound(engine, form, size, pieces, z):
+def test_a_whole_working_set_is_exact_everywhere_and_a_part_of_it_is_a_lower_bound(
+    engine, form, size, pieces, z
+):
     rng, terms = np.random.default_rng(size + pieces), [Term("X", "buffered", size, form)]
     passes = OutcomeOracle([OutcomeTerm(outcome(rng, 2000, size, pieces), form)], engine)
     here, there = (Query(rng.normal(size=4), rng.uniform(0.5, 2, size), np.array([z * k])) for k in (1, 2))
     right = exact(passes, terms, there)[0]
-    assert from_edge(passes, terms, here, request(20_000), there)[0] == pytest.approx(right, abs=1e-12)
-    some, few = (from_edge(passes, terms, here, request(count), there)[0] for count in (500, 50))
+    assert from_working_set(passes, terms, here, request(20_000), there)[0] == pytest.approx(right, abs=1e-12)
+    some, few = (from_working_set(passes, terms, here, request(count), there)[0] for count in (500, 50))
     assert few < some < right
     near = Query(here.w + 1e-3, here.a, here.z)
-    assert from_edge(passes, terms, here, request(500), near) == pytest.approx(
+    assert from_working_set(passes, terms, here, request(500), near) == pytest.approx(
         exact(passes, terms, near), abs=1e-13
     )
 
@@ -84,12 +91,13 @@ def test_sums_of_maxima_get_a_lower_bound_that_is_nearly_exact_nearby(engine):
     here = Query(rng.normal(size=4), np.ones(2), np.ones(1))
     near = Query(here.w + 0.02, here.a, here.z)
     missed = [
-        exact(passes, terms, near)[0] - from_edge(passes, terms, here, request(n), near)[0] for n in (1, 900)
+        exact(passes, terms, near)[0] - from_working_set(passes, terms, here, request(n), near)[0]
+        for n in (1, 900)
     ]
     assert -1e-15 <= missed[1] < missed[0] / 20
 
 
-def test_an_edge_is_every_switch_within_its_radius_or_a_stated_share_of_them(engine):
+def test_a_working_set_is_every_breakpoint_within_its_radius_or_a_stated_share_of_them(engine):
     values = np.random.default_rng(0).normal(size=20_000)
     passes = OutcomeOracle([OutcomeTerm(bcdf.Affine(values[:, np.newaxis]))], engine)
     query = Query(np.ones(1), np.ones(1), np.ones(1))
@@ -103,13 +111,13 @@ def test_an_edge_is_every_switch_within_its_radius_or_a_stated_share_of_them(eng
 
 
 def test_what_a_worker_returns_does_not_grow_with_the_scenarios(engine, monkeypatch):
-    sizes, build = [], oracle.build_edge
+    sizes, build = [], oracle.build_working_set
 
     def measured(*arguments):
         sizes.append(len(pickle.dumps(arguments[-2])))
         return build(*arguments)
 
-    monkeypatch.setattr(oracle, "build_edge", measured)
+    monkeypatch.setattr(oracle, "build_working_set", measured)
     for rows in (2000, 200_000):
         passes = OutcomeOracle(
             [OutcomeTerm(bcdf.Affine(np.random.default_rng(0).normal(size=(rows, 30))))], engine

@@ -104,7 +104,8 @@ def _read(table: DataTable, used: Sequence[str], emit: Emit) -> _Rows:
         )
     if incomplete.any():
         text = f"{whole.file}: left out {incomplete.sum():,} of {len(keys):,} rows for their gaps"
-        emit(Notice(f"{text}{', with the returns that start or end there' * section.prices}.", warning=True))
+        text += ", with the returns that start or end there." if section.prices else "."
+        emit(Notice(text, warning=True))
     rows = {key: row for row, key in enumerate(keys)}
     return _Rows(
         table,
@@ -196,7 +197,8 @@ def _check_match(first: _Rows, other: _Rows, horizon: int, emit: Emit) -> None:
         only_prices = one.table.section.prices and not two.table.section.prices
         needed = sorted(one.keys)[horizon:] if only_prices else one.keys  # no return ends on the first rows
         if alone := [key for key in needed if key not in two.keys]:
-            some = ", ".join(map(_shown_key, alone[:_KEYS_SHOWN])) + ", ..." * (len(alone) > _KEYS_SHOWN)
+            some = ", ".join(map(_shown_key, alone[:_KEYS_SHOWN]))
+            some += ", ..." if len(alone) > _KEYS_SHOWN else ""
             findings.append(f"{len(alone):,} of {len(one.keys):,} keys only in {one.table.place} ({some})")
     if not findings:
         return
@@ -252,13 +254,10 @@ def _keys(
         if not ordered and date_format is None:
             return list(texts)
         row = max(map(len, [iso, *readings.values()]))
-        like = (
-            f"of the form {date_format}"
-            if date_format
-            else "like those above it"
-            if row
-            else "in a usual form"
-        )
+        if date_format:
+            like = f"of the form {date_format}"
+        else:
+            like = "like those above it" if row else "in a usual form"
         raise InputError(
             f"{table.place(row, column)}: {quote(texts[row])} is not a date {like}. "
             f'Correct it, or set {place}.key or {place}.date_format, such as "%d/%m/%Y".'

@@ -62,7 +62,7 @@ def complete_rows(
             raise InputError(f"{shown}: every scenario has a gap in the columns that are used.")
         names = [store.names[column] for column in used]
         complete = write_stream(location, names, _complete(store, used, mass), emit=emit)
-    scaled = ", and scaled the probabilities of the rest to sum to 1" * store.weighted
+    scaled = ", and scaled the probabilities of the rest to sum to 1" if store.weighted else ""
     text = f"left out {store.count - complete.count:,} of {store.count:,} rows for their gaps{scaled}."
     emit(Notice(f"{shown}: {text}", warning=True))
     return complete
@@ -118,7 +118,7 @@ def plan_scenario_set(
     own = [tables[name], *(table for table in tables.values() if table.section.join == name)]
     used = {t.name: [column for column in t.headers if DataColumn(t.name, column) in wanted] for t in own}
     stored_as = {
-        DataColumn(table.name, column): f"{table.name}." * (len(own) > 1) + table.headers[column]
+        DataColumn(table.name, column): (f"{table.name}." if len(own) > 1 else "") + table.headers[column]
         for table in own
         for column in used[table.name]
     }

@@ -192,7 +192,7 @@ def _closing_columns(table: Table, selected: Collection[str], place: str) -> dic
     left_out = dict.fromkeys(price.field for c, price in table.price_columns.items() if c not in closing)
     if left_out:
         field = next(iter(closing.values())).field
-        whose = f" of {listing(list(chosen))}" * any(price.ticker for price in closing.values())
+        whose = f" of {listing(list(chosen))}" if any(price.ticker for price in closing.values()) else ""
         table.reading.notice(
             f"took {field!r} for the prices{whose}, and left out every other column, such as "
             f"{listing(list(left_out))}. {place}.columns chooses others."

@@ -1,4 +1,8 @@
-"""An outcome: a random number or vector that depends on the decision. Outcomes combine like arrays."""
+"""An outcome: a random number or vector that depends on the decision. Outcomes combine like arrays.
+
+Their curvature follows the rules of Grant, Boyd and Ye (2006), "Disciplined convex programming". Each
+component is kept as one maximum or minimum of affine pieces, by max_i f_i + max_j g_j = max_ij (f_i + g_j).
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -22,7 +22,7 @@ class UserFunction:
 
 @dataclass(frozen=True)
 class Tangent:
-    """A user's function at the query is an affine function, whose slopes and constants serve as data."""
+    """A user's function, linearised at the query. The slopes and constants then serve as data."""
 
     of: UserFunction
     # Where its arguments stand in the decision. An argument that is the sum of several variables has a tuple

@@ -44,7 +44,7 @@ class Call:
         self._check_domain(values, "value", own, chunk.first_row)
         self._check_domain(slopes, "subgradient", own, chunk.first_row)
         if arrays and chunk.first_row > 0:  # so the data is in several chunks
-            self._check_rows_stand_alone(own, arrays, values, slopes, chunk.first_row)
+            self._check_rows_are_independent(own, arrays, values, slopes, chunk.first_row)
         values, slopes = (
             np.ascontiguousarray(np.broadcast_to(part, (chunk.rows, *part.shape[1:])), dtype=np.float64)
             for part in (values, slopes)
@@ -91,7 +91,7 @@ class Call:
             "it is finite, or bounds and constraints that keep the decision inside its domain."
         )
 
-    def _check_rows_stand_alone(
+    def _check_rows_are_independent(
         self, w: Floats, arrays: Sequence[NDArray[Any]], values: Floats, slopes: Floats, first_row: int
     ) -> None:
         """Evaluate some scattered rows again, last first, together with those of the extreme values.

@@ -27,7 +27,7 @@ from bcdf.risk.passes.kernels import (
 )
 
 
-class Formula(Protocol):
+class OutcomeLike(Protocol):
     """What a pass needs of an `Outcome`, whose own methods run passes."""
 
     @property
@@ -42,7 +42,7 @@ class Formula(Protocol):
     @property
     def scenarios(self) -> Scenarios: ...
 
-    def with_components(self, components: Sequence[Component]) -> "Formula": ...
+    def with_components(self, components: Sequence[Component]) -> "OutcomeLike": ...
 
 
 @dataclass(frozen=True)
@@ -62,15 +62,15 @@ class Instructions:
         return self.operands._replace(rows=len(matrices[0]), runs=runs)
 
 
-def _products(outcome: Formula) -> Iterator[Product]:
+def _products(outcome: OutcomeLike) -> Iterator[Product]:
     return (product for part in outcome.components for piece in part.pieces for product in piece.products)
 
 
-def tangents_of(outcome: Formula) -> list[Tangent]:
+def tangents_of(outcome: OutcomeLike) -> list[Tangent]:
     return [product.data for product in _products(outcome) if isinstance(product.data, Tangent)]
 
 
-def data_of(outcome: Formula) -> list[Data]:
+def data_of(outcome: OutcomeLike) -> list[Data]:
     """Everything that a pass reads for the outcome, each in the order of its first use."""
     found = [product.data for product in _products(outcome) if isinstance(product.data, Data)]
     found += [data for tangent in tangents_of(outcome) for data in tangent.of.data]
@@ -86,13 +86,13 @@ class KernelPlan:
     """
 
     def __init__(
-        self, outcome: Formula, where: dict[Data, Selection], tangents: list[Tangent], layout: DataLayout
+        self, outcome: OutcomeLike, where: dict[Data, Selection], tangents: list[Tangent], layout: DataLayout
     ) -> None:
         pieces = [piece for component in outcome.components for piece in component.pieces]
         count, blocks = outcome.variables.count, len(layout.source.arrays)
         runs: list[tuple[int, ...]] = []
         slots = [np.zeros((4, 0), np.intp)]  # piece, variable, matrix and column
-        factors, run_edges, matrices, used = [np.zeros(0)], [0], [], 0
+        factors, run_starts, matrices, used = [np.zeros(0)], [0], [], 0
         for number, piece in enumerate(pieces):
             for product in piece.products:
                 varies = product.variables is not None
@@ -109,11 +109,13 @@ class KernelPlan:
                     runs.append((0, 0, 0, run[0], len(run), used, varies))
                     matrices.append(matrix)
                     used += len(run)
-            run_edges.append(len(runs))
+            run_starts.append(len(runs))
         self._runs: Table = np.array(runs, np.int64).reshape(-1, 7)
-        self._run_edges = np.array(run_edges, np.int64)
+        self._run_starts = np.array(run_starts, np.int64)
         self._matrices = np.array(matrices, np.intp)
-        self._piece_edges = np.cumsum([0, *(len(part.pieces) for part in outcome.components)], dtype=np.int64)
+        self._piece_starts = np.cumsum(
+            [0, *(len(part.pieces) for part in outcome.components)], dtype=np.int64
+        )
         self._piece, self._variable, self._matrix, self._column = np.hstack(slots)
         self._factors = np.concatenate(factors)
         self._slopes = np.array([piece.slope for piece in pieces])
@@ -124,23 +126,25 @@ class KernelPlan:
     def tables(self) -> list[NDArray[Any]]:
         """Arrays that determine the plan."""
         numbers = (self._factors, self._slopes, self._offsets)
-        return [self._piece_edges, self._piece, self._variable, self._matrix, self._column, *numbers]
+        return [self._piece_starts, self._piece, self._variable, self._matrix, self._column, *numbers]
 
     def shifted(self, offsets: Floats) -> "KernelPlan":
         """The plan with a number added to each component."""
         plan = copy(self)
-        plan._offsets = self._offsets + np.repeat(offsets, np.diff(self._piece_edges))
+        plan._offsets = self._offsets + np.repeat(offsets, np.diff(self._piece_starts))
         return plan
 
     def at(self, w: Floats) -> Instructions:
         factors = self._factors * np.append(w, 1.0)[self._variable]
         shifts = (self._slopes * w).sum(axis=1)
-        operands = Operands(0, self._runs, self._run_edges, self._piece_edges, factors, self._offsets, shifts)
+        operands = Operands(
+            0, self._runs, self._run_starts, self._piece_starts, factors, self._offsets, shifts
+        )
         return Instructions(operands, self._matrices)
 
     def aggregate(self, sums: Floats) -> Aggregate:
         """The aggregate of what `kernels.tail_sums` returned, with the weights scaled to probabilities."""
-        pieces, firsts = len(self._offsets), self._piece_edges[:-1]
+        pieces, firsts = len(self._offsets), self._piece_starts[:-1]
         mass, constants, moments = sums[:pieces], sums[pieces : 2 * pieces], sums[2 * pieces :]
         slope = self._by_piece(self._factors * moments) + mass[:, None] * self._slopes
         return Aggregate(*(np.add.reduceat(part, firsts) for part in (mass, slope, constants)))
@@ -150,24 +154,24 @@ class KernelPlan:
         starts = np.cumsum([0, *map(len, nonzero)])
         live = np.concatenate(nonzero)[starts[self._matrix] + self._column] & (self._factors != 0)
         return np.logical_or.reduceat(
-            (self._by_piece(live) > 0) | (self._slopes != 0), self._piece_edges[:-1]
+            (self._by_piece(live) > 0) | (self._slopes != 0), self._piece_starts[:-1]
         )
 
     @property
-    def piece_edges(self) -> Table:
-        """Component i has the pieces from `piece_edges[i]` to `piece_edges[i + 1]`."""
-        return self._piece_edges
+    def piece_starts(self) -> Table:
+        """Component i has the pieces from `piece_starts[i]` to `piece_starts[i + 1]`."""
+        return self._piece_starts
 
     def piece_values(self, w: Floats, blocks: Sequence[NDArray[np.floating]]) -> Floats:
         """The (rows, pieces) values of some rows of a chunk's blocks."""
         each_alone = np.arange(len(self._offsets) + 1, dtype=np.int64)
-        return component_values(self.at(w).on(blocks)._replace(piece_edges=each_alone)).T
+        return component_values(self.at(w).on(blocks)._replace(piece_starts=each_alone)).T
 
     def piece_rows(self, piece: int, blocks: Sequence[NDArray[np.floating]], rows: Ints) -> Floats:
         """One piece in some rows of the blocks, each as (slope, intercept, 1)."""
         found = np.empty((len(rows), self._slopes.shape[1] + 2))
         found[:] = np.append(self._slopes[piece], [self._offsets[piece], 1.0])
-        for run in range(self._run_edges[piece], self._run_edges[piece + 1]):
+        for run in range(self._run_starts[piece], self._run_starts[piece + 1]):
             first, width, slot = self._runs[run, [FIRST, WIDTH, SLOT]]
             cells = blocks[self._matrices[run]][rows, first : first + width]
             cells, places = cells * self._factors[slot : slot + width], self._variable[slot : slot + width]

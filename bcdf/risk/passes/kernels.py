@@ -20,7 +20,7 @@ Table = NDArray[np.int64]
 
 # The columns of the table of runs. SLOT is where the run's factors and moments start.
 ADDRESS, ITEM_BYTES, ROW_LENGTH, FIRST, WIDTH, SLOT, VARIES = range(7)
-BLOCK = 512
+BLOCK = 512  # rows, which stay in the processor's cache
 _WIDE = 8  # from this width on, a run is vectorised along its rows
 
 
@@ -29,24 +29,24 @@ class Operands(NamedTuple):
 
     rows: int
     runs: Table
-    run_edges: Table  # piece j has the runs from run_edges[j] to run_edges[j + 1]
-    piece_edges: Table  # likewise for the pieces of each component
+    run_starts: Table  # piece j has the runs from run_starts[j] to run_starts[j + 1]
+    piece_starts: Table  # likewise for the pieces of each component
     factors: Floats  # what each column of each run is multiplied by
     offsets: Floats  # (pieces,): the constant that is the same in every scenario
     shifts: Floats  # (pieces,): likewise for the part that varies with the decision
 
 
-class Marks(NamedTuple):
-    """What `tail_sums` writes down for each row. An array with no rows is not wanted."""
+class RowRecords(NamedTuple):
+    """What `tail_sums` records for each row: what is active. An array with no rows is not wanted."""
 
     # -1 outside the tail. Otherwise the first component to attain the maximum, or 0 in the sum form.
-    owners: NDArray[np.int16]
-    distances: Floats  # of the row's nearest switch
-    picks: NDArray[np.int16]  # (rows, components): the first of each component's pieces to attain its value
+    components: NDArray[np.int16]
+    distances: Floats  # of the row's nearest breakpoint
+    pieces: NDArray[np.int16]  # (rows, components): the first piece to attain each component's value
 
     @classmethod
-    def blank(cls, owners: int = 0, distances: int = 0, picks: tuple[int, int] = (0, 0)) -> "Marks":
-        return cls(np.empty(owners, np.int16), np.empty(distances), np.zeros(picks, np.int16))
+    def blank(cls, components: int = 0, distances: int = 0, pieces: tuple[int, int] = (0, 0)) -> "RowRecords":
+        return cls(np.empty(components, np.int16), np.empty(distances), np.zeros(pieces, np.int16))
 
 
 @intrinsic
@@ -116,7 +116,7 @@ def _add_moments(cells: Any, stride: int, tail: Table, shares: Floats, moments: 
 
 @helper
 def _add_runs(term: Operands, piece: int, varies: np.int64, start: int, out: Floats) -> None:
-    for number in range(term.run_edges[piece], term.run_edges[piece + 1]):
+    for number in range(term.run_starts[piece], term.run_starts[piece + 1]):
         run = term.runs[number]
         if run[VARIES] == varies:
             factors = term.factors[run[SLOT] : run[SLOT] + run[WIDTH]]
@@ -128,19 +128,19 @@ def _add_runs(term: Operands, piece: int, varies: np.int64, start: int, out: Flo
 
 @helper
 def _fill_component(
-    term: Operands, i: int, start: int, value: Floats, constants: Floats, chosen: Table, spare: Floats
+    term: Operands, i: int, start: int, value: Floats, constants: Floats, chosen: Table, scratch: Floats
 ) -> None:
     """Component i on a block: its value, each piece's constant part, and the first piece to attain it.
 
-    If there are several pieces, `spare[1]` gets the value of the second highest.
+    If there are several pieces, `scratch[1]` gets the value of the second highest.
     """
-    count, first = len(value), term.piece_edges[i]
-    for piece in range(first, term.piece_edges[i + 1]):
+    count, first = len(value), term.piece_starts[i]
+    for piece in range(first, term.piece_starts[i + 1]):
         constant, offset, shift = constants[piece, :count], term.offsets[piece], term.shifts[piece]
         for row in range(count):
             constant[row] = offset
         _add_runs(term, piece, np.int64(0), start, constant)
-        out = value if piece == first else spare[0, :count]
+        out = value if piece == first else scratch[0, :count]
         for row in range(count):
             out[row] = constant[row] + shift
         _add_runs(term, piece, np.int64(1), start, out)
@@ -149,22 +149,19 @@ def _fill_component(
                 before = first if piece == first + 1 else chosen[row]
                 chosen[row] = piece if out[row] > value[row] else before
                 second = min(value[row], out[row])
-                spare[1, row] = second if piece == first + 1 else max(second, spare[1, row])
+                scratch[1, row] = second if piece == first + 1 else max(second, scratch[1, row])
                 value[row] = max(value[row], out[row])
 
 
 @kernel
 def component_values(term: Operands) -> Floats:
     """The (components, rows) values of the term."""
-    values = np.empty((len(term.piece_edges) - 1, term.rows))
-    constants, chosen, spare = (
-        np.empty((len(term.offsets), BLOCK)),
-        np.empty(BLOCK, np.int64),
-        np.empty((2, BLOCK)),
-    )
+    values = np.empty((len(term.piece_starts) - 1, term.rows))
+    constants = np.empty((len(term.offsets), BLOCK))
+    chosen, scratch = np.empty(BLOCK, np.int64), np.empty((2, BLOCK))
     for start in range(0, term.rows, BLOCK):
         for i in range(len(values)):
-            _fill_component(term, i, start, values[i, start : start + BLOCK], constants, chosen, spare)
+            _fill_component(term, i, start, values[i, start : start + BLOCK], constants, chosen, scratch)
     return values
 
 
@@ -181,7 +178,7 @@ def _mass_and_moment(shares: Floats, values: Floats) -> tuple[float, float]:
 def _add_tail(term: Operands, piece: int, start: int, shares: Floats, tail: Table, moments: Floats) -> None:
     """Add the moments of the columns that multiply the decision, over the rows that have a share."""
     found, count = -1, len(shares)
-    for number in range(term.run_edges[piece], term.run_edges[piece + 1]):
+    for number in range(term.run_starts[piece], term.run_starts[piece + 1]):
         run = term.runs[number]
         if not run[VARIES]:
             continue
@@ -198,39 +195,41 @@ def _add_tail(term: Operands, piece: int, start: int, shares: Floats, tail: Tabl
 
 
 @helper
-def _join(i: int, scale: float, is_sum: bool, value: Floats, g: Floats, owner: Table) -> None:
+def _join(i: int, scale: float, is_sum: bool, value: Floats, g: Floats, active: Table) -> None:
     """Take component i into g."""
     if i == 0:
         for row in range(len(value)):
-            g[row], owner[row] = scale * value[row], 0
+            g[row], active[row] = scale * value[row], 0
     elif is_sum:
         for row in range(len(value)):
             g[row] += scale * value[row]
     else:
         for row in range(len(value)):
-            scaled, highest, before = scale * value[row], g[row], owner[row]
-            owner[row] = i if scaled > highest else before
+            scaled, highest, before = scale * value[row], g[row], active[row]
+            active[row] = i if scaled > highest else before
             g[row] = scaled if scaled > highest else highest
 
 
 @helper
-def _update_lead(
-    i: int, scale: float, is_sum: bool, value: Floats, second: Floats, g: Floats, lead: Floats
+def _update_margin(
+    i: int, scale: float, is_sum: bool, value: Floats, second: Floats, g: Floats, margin: Floats
 ) -> None:
-    """Keep `lead` at how far g is above its next choice of component and piece. Call it before `_join`."""
+    """Keep `margin` at how far g is above its next best component and piece. Call it before `_join`."""
     for row in range(len(value)):
         own = scale * (value[row] - second[row]) if len(second) else np.inf
         if i == 0:
-            lead[row] = own
+            margin[row] = own
         elif is_sum:
-            lead[row] = min(lead[row], own)
+            margin[row] = min(margin[row], own)
         else:
             ahead = scale * value[row] - g[row]
-            lead[row] = min(own, ahead) if ahead > 0 else min(lead[row], -ahead)
+            margin[row] = min(own, ahead) if ahead > 0 else min(margin[row], -ahead)
 
 
 @kernel
-def tail_sums(term: Operands, weights: Floats, a: Floats, z: float, is_sum: bool, marks: Marks) -> Floats:
+def tail_sums(
+    term: Operands, weights: Floats, a: Floats, z: float, is_sum: bool, records: RowRecords
+) -> Floats:
     """Weighted sums over the tail {g > z}: each piece's mass, then each one's constant, then the moments.
 
     Empty `weights` are all 1.
@@ -238,37 +237,37 @@ def tail_sums(term: Operands, weights: Floats, a: Floats, z: float, is_sum: bool
     size, pieces = len(a), len(term.offsets)
     sums = np.zeros(2 * pieces + len(term.factors))
     constants, chosen = np.empty((pieces, BLOCK)), np.empty((size, BLOCK), np.int64)
-    value, spare, g, in_tail = np.empty(BLOCK), np.empty((2, BLOCK)), np.empty(BLOCK), np.empty(BLOCK)
-    owner, tail, ones = np.zeros(BLOCK, np.int64), np.empty(BLOCK, np.int64), np.ones(BLOCK)
-    owners, distances, picks = marks
+    value, scratch, g, in_tail = np.empty(BLOCK), np.empty((2, BLOCK)), np.empty(BLOCK), np.empty(BLOCK)
+    active, tail, ones = np.zeros(BLOCK, np.int64), np.empty(BLOCK, np.int64), np.ones(BLOCK)
+    active_components, distances, active_pieces = records
     for start in range(0, term.rows, BLOCK):
         count = min(BLOCK, term.rows - start)
-        lead = distances[start : start + count]
+        margin = distances[start : start + count]
         for i in range(size):
-            _fill_component(term, i, start, value[:count], constants, chosen[i], spare)
-            several = term.piece_edges[i + 1] - term.piece_edges[i] > 1
-            if len(lead):
-                _update_lead(i, a[i], is_sum, value[:count], spare[1, : count * several], g, lead)
-            for row in range(count if several and len(picks) else 0):
-                picks[start + row, i] = chosen[i, row] - term.piece_edges[i]
-            _join(i, a[i], is_sum, value[:count], g, owner)
+            _fill_component(term, i, start, value[:count], constants, chosen[i], scratch)
+            several = term.piece_starts[i + 1] - term.piece_starts[i] > 1
+            if len(margin):
+                _update_margin(i, a[i], is_sum, value[:count], scratch[1, : count * several], g, margin)
+            for row in range(count if several and len(active_pieces) else 0):
+                active_pieces[start + row, i] = chosen[i, row] - term.piece_starts[i]
+            _join(i, a[i], is_sum, value[:count], g, active)
         weight = weights[start:] if len(weights) else ones
         for row in range(count):
             in_tail[row] = weight[row] * (g[row] > z)
-        for row in range(count if len(owners) else 0):
-            owners[start + row] = owner[row] if g[row] > z else -1
-        for row in range(len(lead)):
-            nearest = min(g[row] - z, lead[row]) if g[row] > z else z - g[row]
-            lead[row] = nearest if weight[row] > 0 else np.inf
+        for row in range(count if len(active_components) else 0):
+            active_components[start + row] = active[row] if g[row] > z else -1
+        for row in range(len(margin)):
+            nearest = min(g[row] - z, margin[row]) if g[row] > z else z - g[row]
+            margin[row] = nearest if weight[row] > 0 else np.inf
 
         for i in range(size):
-            several, mine = term.piece_edges[i + 1] - term.piece_edges[i] > 1, chosen[i]
-            for piece in range(term.piece_edges[i], term.piece_edges[i + 1]):
+            several, mine = term.piece_starts[i + 1] - term.piece_starts[i] > 1, chosen[i]
+            for piece in range(term.piece_starts[i], term.piece_starts[i + 1]):
                 shares = in_tail[:count]
                 if several or (size > 1 and not is_sum):
-                    shares = spare[0, :count]
+                    shares = scratch[0, :count]
                     for row in range(count):
-                        owned = is_sum | (owner[row] == i)
+                        owned = is_sum | (active[row] == i)
                         shares[row] = in_tail[row] * (owned & ((not several) | (mine[row] == piece)))
                 mass, constant = _mass_and_moment(shares, constants[piece])
                 sums[piece] += mass

@@ -1,4 +1,13 @@
-"""The edge of a term on dense data. Workers pick out its scenarios, and the driver makes switches of them."""
+"""Collecting a term's working set: workers keep the near-active scenarios, and the driver finds breakpoints.
+
+The scenarios are chosen by bottom-k sampling, which can be merged over chunks: Cohen and Kaplan (2007),
+"Summarizing data using bottom-k sketches". All whose *key* is below a threshold are kept, and the threshold
+falls until they fit. Ours is the key, for a scenario at some distance from its nearest breakpoint:
+
+    key = the distance, if that is at least the requested width, and otherwise width * uniform(0, 1).
+
+So what is kept is either every scenario up to some distance, or a known share of those within the width.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,38 +20,37 @@ from bcdf.engine.compiling import helper, kernel
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.passes.calls import arguments_at
 from bcdf.risk.passes.chunks import DataChunk
-from bcdf.risk.passes.kernel_plan import Formula, KernelPlan, tangents_of
-from bcdf.risk.passes.kernels import Marks, Operands, tail_sums
+from bcdf.risk.passes.kernel_plan import KernelPlan, OutcomeLike, tangents_of
+from bcdf.risk.passes.kernels import Operands, RowRecords, tail_sums
 from bcdf.risk.working_set import Ints, WorkingSet
 
-# Keeping the few scenarios nearest to the edge of each tail, in a chunk and then over all chunks.
-#
-# Each gets a *key*: its distance, or inside the requested width a random part of that width. All keys below a
-# threshold are kept, and the threshold falls until they fit. So what is kept is either every scenario up to
-# some distance, or a known share of those within the width.
-
-_LOWER = 0.8  # what a full list multiplies its threshold by
+_THRESHOLD_DECAY = 0.8  # of a full list's largest key: a smaller step would fill the list again at once
+_CHUNK_DEVIATIONS = 4  # standard deviations by which a chunk may exceed its part of the scenarios
+_TRIM_ABOVE = 3  # times the count that is wanted: trimming at every merge would cost more than the pass
+_BREAKPOINTS_PER_SCENARIO = 2  # on average, which bounds the working set of a term with many pieces
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15  # Fibonacci hashing: its multiples are spread evenly, whichever are taken
 
 
 def room_in_a_chunk(count: int, chunks: int) -> int:
     """A chunk's part of `count`, with a margin for its threshold's last fall and for chance."""
     part = count / chunks
-    return math.ceil(part / _LOWER + (4 * math.sqrt(part) + 4) * (chunks > 1))
+    margin = _CHUNK_DEVIATIONS * (math.sqrt(part) + 1) if chunks > 1 else 0.0
+    return math.ceil(part / _THRESHOLD_DECAY + margin)
 
 
 @helper
 def offer(
     distance: float, name: int, width: float, keys: Floats, names: Ints, used: int, threshold: float
 ) -> tuple[int, float]:
-    """Add a scenario to the first `used` of `keys` and `names` if it is near. Returns the new ends."""
+    """Add a near scenario to the first `used` of `keys` and `names`. Returns `used` and `threshold`."""
     key = distance
-    if distance < width:  # multiples of the golden ratio are spread evenly, whichever of them are taken
-        key = width * ((np.uint64(name + 1) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(11)) * 2.0**-53
+    if distance < width:
+        key = width * ((np.uint64(name + 1) * np.uint64(_GOLDEN_RATIO)) >> np.uint64(11)) * 2.0**-53
     while used == len(keys) and key < threshold:
         largest = key
         for place in range(used):
             largest = max(largest, keys[place])
-        threshold, used = _LOWER * largest, 0
+        threshold, used = _THRESHOLD_DECAY * largest, 0
         for place in range(len(keys)):
             keys[used], names[used] = keys[place], names[place]
             used += keys[place] < threshold
@@ -72,8 +80,7 @@ class Nearest:
 
     def __add__(self, other: "Nearest") -> "Nearest":
         both = Nearest(self.parts + other.parts, min(self.threshold, other.threshold), self.count)
-        # Copying at every level of the sum would cost more than the pass.
-        return both.trimmed() if sum(len(part[0]) for part in both.parts) > 3 * self.count else both
+        return both.trimmed() if sum(len(part[0]) for part in both.parts) > _TRIM_ABOVE * self.count else both
 
     def trimmed(self) -> "Nearest":
         """As one part of at most `count` scenarios, all below the threshold."""
@@ -89,24 +96,25 @@ def radius_and_share(threshold: float, width: float) -> tuple[float, float]:
     return max(threshold, width), min(threshold / width, 1.0)
 
 
-def nearest_switches(
+def nearest_breakpoints(
     keys: Floats, distances: Floats, width: float, threshold: float, count: int
 ) -> tuple[Ints, Ints, float]:
-    """From the keys of scenarios and the (scenarios, choices) distances of their switches, those to keep.
+    """The breakpoints to keep, from the scenarios' keys and the (scenarios, alternatives) distances.
 
-    Returns the scenario and the choice of each, and the threshold. Infinite distances mark no switch.
+    Returns the scenario and the alternative of each, and the threshold. An infinite distance marks none.
     """
     own = np.where(distances < width, keys[:, np.newaxis], distances)
-    if (own < threshold).sum() > 2 * count:
-        threshold = float(np.partition(own.ravel(), 2 * count)[2 * count])
-    scenario, choice = np.nonzero(own < threshold)
-    return scenario, choice, threshold
+    most = _BREAKPOINTS_PER_SCENARIO * count
+    if (own < threshold).sum() > most:
+        threshold = float(np.partition(own.ravel(), most)[most])
+    scenario, alternative = np.nonzero(own < threshold)
+    return scenario, alternative, threshold
 
 
 @dataclass(frozen=True)
 class SumsAndNearest:
     sums: Floats
-    nearest: Nearest  # with each scenario's weight, owner, picks, and row of every block
+    nearest: Nearest  # with each scenario's weight, active component and pieces, and row of every block
 
     def __add__(self, other: "SumsAndNearest") -> "SumsAndNearest":
         return SumsAndNearest(self.sums + other.sums, self.nearest + other.nearest)
@@ -125,35 +133,35 @@ def sums_and_nearest(
     count: int,
 ) -> SumsAndNearest:
     piecewise = len(operands.offsets) > len(a)
-    marks = Marks.blank(chunk.rows, chunk.rows, (chunk.rows * piecewise, len(a)))
-    sums = tail_sums(operands, weights, a, z, is_sum, marks)
-    keys, rows, threshold = nearest_rows(marks.distances, width, reach, room)
+    records = RowRecords.blank(chunk.rows, chunk.rows, (chunk.rows if piecewise else 0, len(a)))
+    sums = tail_sums(operands, weights, a, z, is_sum, records)
+    keys, rows, threshold = nearest_rows(records.distances, width, reach, room)
     kept: tuple[np.ndarray, ...] = (
         keys,
         weights[rows] if len(weights) else np.ones(len(rows)),
-        marks.owners[rows],
-        marks.picks[rows] if piecewise else np.zeros((len(rows), len(a)), np.int16),
+        records.components[rows],
+        records.pieces[rows] if piecewise else np.zeros((len(rows), len(a)), np.int16),
         *(block[rows] for block in chunk.blocks),
     )
     return SumsAndNearest(sums, Nearest((kept,), threshold, count))
 
 
-def build_edge(
+def build_working_set(
     plan: KernelPlan, w: Floats, a: Floats, z: float, is_sum: bool, width: float, found: Nearest, total: float
 ) -> WorkingSet:
-    """A switch goes to a piece, or across the tail's threshold with the pieces that the scenario has.
+    """At a breakpoint another piece becomes active, or the scenario enters or leaves the tail as it is.
 
-    The choices come from the pass itself. Made again here, a tie could fall on the other side.
+    What is active comes from the pass itself. Found again here, a tie could fall on the other side.
     """
     found = found.trimmed()
-    ((keys, weights, owners, picks, *blocks),) = found.parts
+    ((keys, weights, active, active_pieces, *blocks),) = found.parts
     if not len(keys):
         return WorkingSet.empty(len(a), len(w), radius_and_share(found.threshold, width)[0])
-    component = np.repeat(np.arange(len(a)), np.diff(plan.piece_edges))
-    picked, inside = picks + plan.piece_edges[:-1], owners >= 0
+    component = np.repeat(np.arange(len(a)), np.diff(plan.piece_starts))
+    picked, inside = active_pieces + plan.piece_starts[:-1], active >= 0
     values = plan.piece_values(w, blocks) * a[component]
-    # The pieces that make up g: one of each component in the sum form, and the owner's in the max form.
-    held = picked if is_sum else np.take_along_axis(picked, np.maximum(owners, 0)[:, np.newaxis], axis=1)
+    # The pieces that make up g: one of each component in the sum form, and the active one's in the max form.
+    held = picked if is_sum else np.take_along_axis(picked, np.maximum(active, 0)[:, np.newaxis], axis=1)
     parts = np.take_along_axis(values, held, axis=1)
     g = parts.sum(axis=1)
     if is_sum:
@@ -161,16 +169,17 @@ def build_edge(
     else:
         to_piece, across = np.where(inside, g, z)[:, np.newaxis] - values, np.where(inside, g - z, np.inf)
     to_piece[np.flatnonzero(inside)[:, np.newaxis], held[inside]] = np.inf
-    scenario, choice, threshold = nearest_switches(
+    scenario, alternative, threshold = nearest_breakpoints(
         keys, np.column_stack([to_piece, across]), width, found.threshold, found.count
     )
 
-    # Each switch gains some pieces and loses some.
-    moves, crosses = np.flatnonzero(choice < len(component)), np.flatnonzero(choice == len(component))
+    # Crossing a breakpoint adds some pieces to the aggregate, and removes some.
+    moves = np.flatnonzero(alternative < len(component))
+    crosses = np.flatnonzero(alternative == len(component))
     leaves = moves[inside[scenario[moves]]]
-    lost = held[scenario[leaves], component[choice[leaves]] if is_sum else 0]
+    lost = held[scenario[leaves], component[alternative[leaves]] if is_sum else 0]
     breakpoint = np.concatenate([moves, leaves, np.repeat(crosses, held.shape[1])])
-    piece = np.concatenate([choice[moves], lost, held[scenario[crosses]].ravel()])
+    piece = np.concatenate([alternative[moves], lost, held[scenario[crosses]].ravel()])
     gained = np.where(np.arange(len(breakpoint)) < len(moves), True, ~inside[scenario[breakpoint]])
     return WorkingSet(
         np.unique(scenario, return_inverse=True)[1],
@@ -207,10 +216,10 @@ class HasHessian(Protocol):
     """A convex function with no data that knows its Hessian, as the standard deviation does."""
 
     def hessian_roots(self, w: Floats) -> tuple[Floats, Floats]:
-        """Rows whose squares add up to the Hessian, and more rows that keep a long step safe."""
+        """Rows R such that R'R is the Hessian, and further rows with which the quadratic is a majorant."""
 
 
-def smooth_edge(outcome: Formula, w: Floats) -> WorkingSet:
+def smooth_working_set(outcome: OutcomeLike, w: Floats) -> WorkingSet:
     """Of an outcome of one piece, whose functions are all `HasHessian`."""
     found: tuple[list[Floats], list[Floats]] = [], []
     for tangent in dict.fromkeys(tangents_of(outcome)):
@@ -224,10 +233,10 @@ def smooth_edge(outcome: Formula, w: Floats) -> WorkingSet:
             kind.append(np.zeros((len(root), len(w) + 2)))
             for product in (product for product in products if product.variables is not None and weight > 0):
                 kind[-1][:, product.variables] += product.factor / np.sqrt(weight) * root[:, product.columns]
-    bend, guard = (_as_edge(np.vstack(kind)) for kind in found)
-    return replace(WorkingSet.empty(1, len(w)), roots=(bend, guard))
+    hessian, majorant = (_one_row_each(np.vstack(kind)) for kind in found)
+    return replace(WorkingSet.empty(1, len(w)), roots=(hessian, majorant))
 
 
-def _as_edge(rows: Floats) -> WorkingSet:
+def _one_row_each(rows: Floats) -> WorkingSet:
     numbers = np.arange(len(rows))
     return WorkingSet(numbers, np.ones(len(rows)), rows, numbers, 0 * numbers, 1, np.inf)

@@ -18,14 +18,14 @@ from bcdf.errors import InputError, NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Form, Query, Summary
 from bcdf.risk.passes.calls import Call
 from bcdf.risk.passes.chunks import DataChunk, DataLayout, Weights
-from bcdf.risk.passes.kernel_plan import Formula, Instructions, KernelPlan, data_of, tangents_of
-from bcdf.risk.passes.kernels import Marks, Operands, component_values, tail_sums
+from bcdf.risk.passes.kernel_plan import Instructions, KernelPlan, OutcomeLike, data_of, tangents_of
+from bcdf.risk.passes.kernels import Operands, RowRecords, component_values, tail_sums
 from bcdf.risk.passes.near_active import (
     HasHessian,
     SumsAndNearest,
-    build_edge,
+    build_working_set,
     room_in_a_chunk,
-    smooth_edge,
+    smooth_working_set,
     sums_and_nearest,
 )
 from bcdf.risk.working_set import WorkingSet, WorkingSetOracle, WorkingSetRequest, chunks_of_subsample
@@ -35,12 +35,12 @@ from bcdf.risk.working_set import WorkingSet, WorkingSetOracle, WorkingSetReques
 class OutcomeTerm:
     """X_i = sign * (outcome_i - threshold_i), which must be convex. The sign is -1 for bCDF, otherwise 1."""
 
-    outcome: Formula
+    outcome: OutcomeLike
     form: Form = "max"
     sign: int = 1
     threshold: Floats | float = 0.0
 
-    def convex(self) -> Formula:
+    def convex(self) -> OutcomeLike:
         thresholds = np.broadcast_to(self.threshold, self.outcome.size)
         pairs = zip(self.outcome.components, thresholds, strict=True)
         components = [component.shifted(-threshold).scaled(self.sign) for component, threshold in pairs]
@@ -63,15 +63,11 @@ class Task:
 def run_tasks(chunk: DataChunk, tasks: Sequence[Task], calls: Sequence[Call], w: Floats) -> list[Any]:
     matrices = [np.ascontiguousarray(block) for block in chunk.blocks]
     matrices += [matrix for call in calls for matrix in call.tangent(chunk, w)]
-    return [
-        task.function(
-            task.instructions.on(matrices),
-            task.weights.of(chunk),
-            *[chunk] * task.needs_chunk,
-            *task.arguments,
-        )
-        for task in tasks
-    ]
+    results = []
+    for task in tasks:
+        arguments = (chunk, *task.arguments) if task.needs_chunk else task.arguments
+        results.append(task.function(task.instructions.on(matrices), task.weights.of(chunk), *arguments))
+    return results
 
 
 def _add_each(left: list[Any], right: list[Any]) -> list[Any]:
@@ -79,7 +75,7 @@ def _add_each(left: list[Any], right: list[Any]) -> list[Any]:
 
 
 def _tail(operands: Operands, weights: Floats, a: Floats, z: float, is_sum: bool) -> Floats:
-    return tail_sums(operands, weights, a, z, is_sum, Marks.blank())
+    return tail_sums(operands, weights, a, z, is_sum, RowRecords.blank())
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the oracle reports it
@@ -110,14 +106,14 @@ def _nonzero(chunk: DataChunk) -> list[NDArray[np.bool_]]:
 class Group:
     """Outcomes with the same number of scenarios, as one source."""
 
-    def __init__(self, outcomes: dict[int, Formula], engine: Engine) -> None:
+    def __init__(self, outcomes: dict[int, OutcomeLike], engine: Engine) -> None:
         aligned = {
             term: {data: data.aligned(outcome.scenarios.index) for data in data_of(outcome)}
             for term, outcome in outcomes.items()
         }
         self.layout = DataLayout(data for parts in aligned.values() for data in parts.values())
         self.outcomes, self.source = outcomes, self.layout.source
-        self.programs: dict[int, KernelPlan] = {}
+        self.plans: dict[int, KernelPlan] = {}
         self.weights: dict[int, Weights] = {}
         self.calls: list[Call] = []
         tangents, checked = [], {}
@@ -130,7 +126,7 @@ class Group:
                     self.calls.append(
                         Call(tangent.of.function, inputs, np.array(tangent.variables), tangent.of.size)
                     )
-            self.programs[term] = KernelPlan(outcome, where, tangents, self.layout)
+            self.plans[term] = KernelPlan(outcome, where, tangents, self.layout)
             given = outcome.scenarios.probabilities
             probabilities = aligned[term][given] if given else None
             key = probabilities and (probabilities.origin, probabilities.columns.tobytes())
@@ -139,7 +135,7 @@ class Group:
             self.weights[term] = checked[key]
 
     def task(self, term: int, w: Floats, function: Callable[..., Any], *arguments: Any) -> Task:
-        return Task(self.programs[term].at(w), self.weights[term], function, arguments)
+        return Task(self.plans[term].at(w), self.weights[term], function, arguments)
 
     def run(self, engine: Engine, tasks: Sequence[Task], w: Floats) -> list[Any]:
         return engine.reduce(self.source, run_tasks, tasks, self.calls, w, combine=_add_each)
@@ -168,7 +164,7 @@ class OutcomeOracle:
 
     def __init__(self, terms: Sequence[OutcomeTerm], engine: Engine) -> None:
         self.terms, self.engine = tuple(terms), engine
-        by_count: dict[int, dict[int, Formula]] = {}
+        by_count: dict[int, dict[int, OutcomeLike]] = {}
         for number, term in enumerate(terms):
             by_count.setdefault(term.outcome.scenarios.count or 1, {})[number] = term.convex()
         self.groups = [Group(outcomes, engine) for outcomes in by_count.values()]
@@ -179,7 +175,7 @@ class OutcomeOracle:
         return max((group.source.edges[-1] for group in self.groups), default=1)
 
     def has_working_set(self, term: int) -> bool:
-        """A user's function gives only a subgradient, and shows no edge."""
+        """A user's function gives only a subgradient, so its breakpoints are not known."""
         outcome = self.terms[term].outcome
         tangents = tangents_of(outcome)
         one_piece = outcome.size == 1 and len(outcome.components[0].pieces) == 1
@@ -188,10 +184,8 @@ class OutcomeOracle:
         )
 
     def subsample(self) -> "WorkingSetOracle | None":
-        if not all(
-            map(self.has_working_set, range(len(self.terms)))
-        ):  # a function's rows may depend on each other
-            return None
+        if not all(map(self.has_working_set, range(len(self.terms)))):
+            return None  # a function's rows may depend on each other
         part, groups = copy(self), [group.subsample(self.engine) for group in self.groups]
         part.groups = [group for group in groups if group is not None]
         return None if None in groups or part.groups == self.groups else part
@@ -207,23 +201,25 @@ class OutcomeOracle:
     def _pass(self, query: Query, request: WorkingSetRequest | None) -> tuple[Aggregate, list[WorkingSet]]:
         size, w = self._ends[-1], np.asarray(query.w, dtype=np.float64)
         whole = Aggregate(np.zeros(size), np.zeros((size, len(w))), np.zeros(size))
-        edges = [WorkingSet.empty(term.outcome.size, len(w)) for term in self.terms] if request else []
+        working_sets = [WorkingSet.empty(term.outcome.size, len(w)) for term in self.terms] if request else []
         for group in self.groups:
-            asked = [term for term in group.programs if query.z[term] < np.inf]
+            asked = [term for term in group.plans if query.z[term] < np.inf]
             tasks = [self._task(group, term, query, request) for term in asked]
             for term, found in zip(asked, group.run(self.engine, tasks, w) if tasks else [], strict=True):
-                plan, total, rows = group.programs[term], group.weights[term].total, self._rows(term)
+                plan, total, rows = group.plans[term], group.weights[term].total, self._rows(term)
                 part = plan.aggregate(
                     _finite(found.sums if isinstance(found, SumsAndNearest) else found) / total
                 )
                 whole.mass[rows], whole.slope[rows] = part.mass, part.slope
                 whole.intercept[rows] = part.intercept
                 if request and not isinstance(found, SumsAndNearest):
-                    edges[term] = smooth_edge(group.outcomes[term], w)
+                    working_sets[term] = smooth_working_set(group.outcomes[term], w)
                 elif request:
                     arguments = self.tail_arguments(term, query)
-                    edges[term] = build_edge(plan, w, *arguments, request.width[term], found.nearest, total)
-        return whole, edges
+                    working_sets[term] = build_working_set(
+                        plan, w, *arguments, request.width[term], found.nearest, total
+                    )
+        return whole, working_sets
 
     def _task(self, group: Group, term: int, query: Query, request: WorkingSetRequest | None) -> Task:
         w, arguments = np.asarray(query.w, dtype=np.float64), self.tail_arguments(term, query)
@@ -239,14 +235,11 @@ class OutcomeOracle:
         mean, magnitude, highest = np.zeros((3, self._ends[-1]))
         least = 1.0
         for group in self.groups:
-            parts = group.run(self.engine, [group.task(term, w, _summary) for term in group.programs], w)
-            for term, part in zip(group.programs, parts, strict=True):
+            parts = group.run(self.engine, [group.task(term, w, _summary) for term in group.plans], w)
+            for term, part in zip(group.plans, parts, strict=True):
                 rows, total = self._rows(term), group.weights[term].total
-                mean[rows], magnitude[rows], highest[rows] = (
-                    part.mean / total,
-                    part.magnitude / total,
-                    part.highest,
-                )
+                mean[rows], magnitude[rows] = part.mean / total, part.magnitude / total
+                highest[rows] = part.highest
                 least = min(least, part.least_probability / total)
         return Summary(mean, _finite(magnitude), highest, least)
 
@@ -257,8 +250,8 @@ class OutcomeOracle:
         support = np.zeros((self._ends[-1], variable_count), dtype=bool)
         for group in self.groups:
             nonzero = self.engine.reduce(group.layout.source, _nonzero, combine=_add_each)
-            for term, program in group.programs.items():
-                support[self._rows(term)] = program.support(nonzero)
+            for term, plan in group.plans.items():
+                support[self._rows(term)] = plan.support(nonzero)
         return support
 
     def shifted(self, offsets: Floats) -> "OutcomeOracle":
@@ -266,9 +259,7 @@ class OutcomeOracle:
         oracle = copy(self)
         oracle.groups = [copy(group) for group in self.groups]
         for group in oracle.groups:
-            group.programs = {
-                j: program.shifted(offsets[self._rows(j)]) for j, program in group.programs.items()
-            }
+            group.plans = {j: plan.shifted(offsets[self._rows(j)]) for j, plan in group.plans.items()}
         return oracle
 
     def tail_arguments(self, term: int, query: Query) -> tuple[Floats, float, bool]:
@@ -288,7 +279,7 @@ def _finite(sums: Floats) -> Floats:
     return sums
 
 
-def outcome_values(outcome: Formula, w: Floats) -> Floats:
+def outcome_values(outcome: OutcomeLike, w: Floats) -> Floats:
     """The (scenarios, components) values of an outcome of any curvature."""
     signs = np.array([-1.0 if part.curvature == "concave" else 1.0 for part in outcome.components])
     convex = outcome.with_components(
@@ -301,7 +292,7 @@ def outcome_values(outcome: Formula, w: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Share:
+class WeightedTail:
     """The tail sets of the query (a, z), or every scenario for one `component`, and what they count for."""
 
     share: float
@@ -310,30 +301,32 @@ class Share:
     component: int | None = None
 
 
-def _mixture(operands: Operands, weights: Floats, shares: Sequence[Share], is_sum: bool) -> Floats:
-    mixture = np.zeros((operands.rows, 1 if is_sum else len(operands.piece_edges) - 1))
-    marks = Marks.blank(owners=operands.rows)
-    owners = marks.owners
-    for part in shares:
+def _dual_weights(operands: Operands, weights: Floats, tails: Sequence[WeightedTail], is_sum: bool) -> Floats:
+    dual = np.zeros((operands.rows, 1 if is_sum else len(operands.piece_starts) - 1))
+    records = RowRecords.blank(components=operands.rows)
+    active = records.components
+    for part in tails:
         if part.component is None:
-            # The same kernel as the passes, so that a scenario on the edge of a set falls on the same side.
-            tail_sums(operands, weights, np.array(part.a), part.z, is_sum, marks)
+            # The same kernel as the passes, so that a scenario with g = z falls on the same side.
+            tail_sums(operands, weights, np.array(part.a), part.z, is_sum, records)
         else:
-            owners[:] = part.component
-        mixture[owners >= 0, owners[owners >= 0]] += part.share
-    return np.minimum(mixture, 1.0)
+            active[:] = part.component
+        dual[active >= 0, active[active >= 0]] += part.share
+    return np.minimum(dual, 1.0)
 
 
-def scenario_weights(oracle: OutcomeOracle, shares: Sequence[Share], start: int, stop: int | None) -> Floats:
+def scenario_weights(
+    oracle: OutcomeOracle, tails: Sequence[WeightedTail], start: int, stop: int | None
+) -> Floats:
     """The sum of share * 1(B_i) for an oracle's only term, of plain data: (rows, 1) in the sum form."""
     (group,), (term,), w = oracle.groups, oracle.terms, np.zeros(0)
     source = group.layout.source
     start, stop, _ = slice(operator.index(start), stop).indices(group.layout.rows)
-    tasks = [group.task(0, w, _mixture, shares, term.form == "sum")]
+    tasks = [group.task(0, w, _dual_weights, tails, term.form == "sum")]
     parts = [np.zeros((0, 1 if term.form == "sum" else term.outcome.size))]
     for index in range(source.chunk_count):
         first = source.edges[index]
         if first < stop and source.edges[index + 1] > start:
-            (mixture,) = run_tasks(source.load(index), tasks, [], w)
-            parts.append(mixture[max(start - first, 0) : stop - first])
+            (dual,) = run_tasks(source.load(index), tasks, [], w)
+            parts.append(dual[max(start - first, 0) : stop - first])
     return np.concatenate(parts)
