@@ -6,7 +6,7 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import deals, dense, local_models, plot, sampling, stopping, structures
+from benchmarks import deals, dense, heuristics, local_models, plot, sampling, stopping, structures
 from benchmarks.bench import CONFIG, Bench, check_out, machine
 
 BENCHMARKS = {
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "cvar": dense.least_cvar,
     "shapes": dense.shapes,
     "models": local_models.libraries,
+    "heuristics": heuristics.ablation,
     "pass": dense.one_pass,
     "evaluate": dense.evaluation,
     "stream": dense.streaming,

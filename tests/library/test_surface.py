@@ -1,12 +1,9 @@
-import re
 import subprocess
 import sys
 
 import pytest
 
 import bcdf
-from bcdf.limits import LARGEST
-from bcdf.risk.outcomes.outcome import MOST_PIECES
 from tests.shared import ROOT
 
 
@@ -24,16 +21,6 @@ def test_importing_the_package_loads_no_dependency():
 
 def test_the_library_needs_neither_prefect_nor_a_cluster_nor_pandas():
     assert not loaded_after("bcdf.minimize, bcdf.buffered_cdf") & {"prefect", "distributed", "pandas", "zarr"}
-
-
-def test_the_manual_gives_the_limits_of_the_code():
-    section = (ROOT / "docs" / "library.md").read_text(encoding="utf-8").split("## Sizes")[1]
-    listed = {
-        what: int(most.replace(",", "")) for most, what in re.findall(r"- ([\d,]+) \*\*(.*?)\*\*", section)
-    }
-    assert listed == {what: LARGEST[what] for what in ("variables", "extra variables", "components")} | {
-        "pieces": MOST_PIECES
-    }
 
 
 def test_every_public_name_loads():

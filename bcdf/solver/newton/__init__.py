@@ -1,1 +1,1 @@
-"""Newton steps on a smoothed tail, and an exact finish on its edge. They propose points and cuts."""
+"""Newton steps on a smoothed tail, and an exact finish on a working set. They propose points and cuts."""

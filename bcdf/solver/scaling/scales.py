@@ -51,9 +51,8 @@ def first_decision(
     """A feasible decision near the guess and the scales there, or no scales and the names of a conflict."""
     constraints = problem.constraints
     guess = np.clip(0.0 if guess is None else guess, constraints.lower, constraints.upper)
-    names, scale = find_conflict(
-        constraints, constraint_scale(constraints) if problem.scale is None else problem.scale
-    )
+    scale = constraint_scale(constraints) if problem.scale is None else problem.scale
+    names, scale = find_conflict(constraints, scale)
     if names and not _may_be_noise(problem):
         return guess, None, names
     w = nearest(constraints, scale, guess)
@@ -62,9 +61,7 @@ def first_decision(
 
     w = refined(constraints, scale, w)
     scales = measure_scales(problem, passes, w)
-    if (
-        np.abs(w - guess) > _FAR * scales.variables
-    ).any():  # the constraints alone gave a poor idea of "near"
+    if (np.abs(w - guess) > _FAR * scales.variables).any():  # the first scale gave a poor idea of "near"
         w = nearest(constraints, scales.variables, guess)
         scales = measure_scales(problem, passes, w)
     w = nearest(constraints, scales.variables, w)
@@ -95,46 +92,43 @@ def measure_scales(problem: Problem, passes: Passes, w: Floats) -> Scales:
         return Scales(problem.scale, _positive(summary.magnitude), summary.least_probability)
     equilibration = Equilibration.of(problem.constraints)
     if not problem.terms:
-        return Scales(
-            variable_scales(problem, equilibration, w, np.zeros((0, len(w))), np.zeros(0)), np.zeros(0), 1.0
-        )
-
-    # A component can vanish at w, as at 0 or in a perfect hedge. It does not at an odd point nearby.
-    by_constraints = np.minimum(equilibration.sizes(), equilibration.ranges)
-    stride = _PROBE_DISTANCE * np.abs((w - equilibration.origin) / by_constraints).max()
-    moved = w + (stride if stride > _VANISHING else 1.0) * by_constraints * (
-        0.5 + 0.4 * np.cos(np.arange(len(w)))
-    )
-    summary = passes.summary(w)
-    moved = step_back(passes.summary, w, nearest(problem.constraints, by_constraints, moved))
-    units, nearby = summary.magnitude, passes.summary(moved).magnitude
-    vanishes = units <= _VANISHING * nearby
-    if vanishes.any():
-        slopes = measure_slopes(problem, passes, moved, _positive(np.maximum(nearby, units)))
-        # The constraints may give a few variables far too large a size, beside which any component seems to
-        # vanish.
-        modest = np.array(
-            [np.quantile(row[row > 0], 0.25) if row.any() else 0.0 for row in slopes * by_constraints]
-        )
-        misled = vanishes & (units > _ORDINARY_EFFECT * modest) & (units > 0)
-        units = units if misled.any() else np.maximum(nearby, units)
-        vanishes &= ~misled
-        units = np.where(vanishes, nearby, units)
-    else:
-        slopes = measure_slopes(problem, passes, w, _positive(units))
-    # Such a component has only the size that the constraints gave it. Its limit, if far from that, knows
-    # better.
-    limits = limit_sizes(problem)
-    by_limit = (
-        vanishes & (limits > 0) & ((limits > _LARGEST_RATIO * units) | (limits < units / _LARGEST_RATIO))
-    )
-    units = np.where(by_limit, limits, units)
+        none = np.zeros(0)
+        return Scales(variable_scales(problem, equilibration, w, np.zeros((0, len(w))), none), none, 1.0)
+    units, slopes = _component_sizes(problem, passes, equilibration, w)
     # The constraints may hold a component at 0 everywhere. Its size is then only that of a rounding error.
     terms = outcome_terms(problem, passes, slopes, w)
     units = np.where(units <= ROW_ROUNDING * terms, 0.0, units)
     variables = variable_scales(problem, equilibration, w, slopes, units)
     by_variables = np.where(slopes.any(axis=1), (slopes * variables).max(axis=1), terms)
-    return Scales(variables, _positive(np.where(units > 0, units, by_variables)), summary.least_probability)
+    units = _positive(np.where(units > 0, units, by_variables))
+    return Scales(variables, units, passes.summary(w).least_probability)
+
+
+def _component_sizes(
+    problem: Problem, passes: Passes, equilibration: Equilibration, w: Floats
+) -> tuple[Floats, Floats]:
+    """With their slopes. One can vanish at w, as in a perfect hedge, but not at an uneven point nearby."""
+    sizes = np.minimum(equilibration.sizes(), equilibration.ranges)
+    stride = _PROBE_DISTANCE * np.abs((w - equilibration.origin) / sizes).max()
+    uneven = 0.5 + 0.4 * np.cos(np.arange(len(w)))
+    moved = w + (stride if stride > _VANISHING else 1.0) * sizes * uneven
+    units = passes.summary(w).magnitude
+    moved = step_back(passes.summary, w, nearest(problem.constraints, sizes, moved))
+    nearby = passes.summary(moved).magnitude
+    vanishes = units <= _VANISHING * nearby
+    if not vanishes.any():
+        return units, measure_slopes(problem, passes, w, _positive(units))
+
+    slopes = measure_slopes(problem, passes, moved, _positive(np.maximum(nearby, units)))
+    # A few variables may have far too large a size, beside which any component seems to vanish.
+    modest = np.array([np.quantile(row[row > 0], 0.25) if row.any() else 0.0 for row in slopes * sizes])
+    misled = vanishes & (units > _ORDINARY_EFFECT * modest) & (units > 0)
+    vanishes &= ~misled
+    units = np.where(vanishes, nearby, units) if misled.any() else np.maximum(nearby, units)
+    # That size rests on the constraints alone. A limit that is far from it is the better guide.
+    limits = limit_sizes(problem)
+    is_far = (limits > _LARGEST_RATIO * units) | (limits < units / _LARGEST_RATIO)
+    return np.where(vanishes & (limits > 0) & is_far, limits, units), slopes
 
 
 def outcome_terms(problem: Problem, passes: Passes, slopes: Floats, w: Floats) -> Floats:
@@ -192,27 +186,21 @@ def variable_scales(
 ) -> Floats:
     """Each variable's unit: by the outcomes that it moves, or by its rows, or else by its cost.
 
-    A component whose unit is 0 has no say. `w` meets the constraints. Below, a size of infinity means
-    "unknown".
+    A component whose unit is 0 has no say. `w` is feasible. Below, a size of infinity means "unknown".
     """
     sensitivity = (slopes[units > 0] / units[units > 0, np.newaxis]).max(axis=0, initial=0.0)
     moves = np.divide(1.0, sensitivity, out=np.full(len(w), np.inf), where=sensitivity > 0)
-    forced = np.maximum(
-        equilibration.forced(),
-        equilibration.at_least(np.abs(w - equilibration.origin)) * equilibration.in_rows,
-    )
+    by_start = equilibration.at_least(np.abs(w - equilibration.origin)) * equilibration.in_rows
+    forced, ranges = np.maximum(equilibration.forced(), by_start), equilibration.ranges
     by_outcomes = equilibration.at_most(moves)
     by_cost = _sizes_by_cost(problem, equilibration, units, forced, by_outcomes)
     common = _sizes_of_groups(equilibration, forced, by_outcomes, equilibration.at_most(by_cost))
 
-    # A variable that hardly moves the outcomes must not dominate the others in its constraints, or in the
-    # objective.
+    # A variable that hardly moves the outcomes must not dominate the others in its rows, or the objective.
     room = np.where(equilibration.in_rows, _LARGEST_RATIO * np.maximum(common, forced), np.inf)
     room = np.minimum(room, np.maximum(_LARGEST_RATIO**2 * by_cost, np.abs(w - equilibration.origin)))
     sizes = np.where(sensitivity > 0, np.minimum(moves, room), common)
-    sizes = equilibration.with_small_raised(
-        np.minimum(sizes, equilibration.ranges), np.minimum(moves, equilibration.ranges)
-    )
+    sizes = equilibration.with_small_raised(np.minimum(sizes, ranges), np.minimum(moves, ranges))
     return np.maximum(equilibration.with_large_lowered(sizes, w), _VANISHING * np.abs(w))
 
 
@@ -222,9 +210,8 @@ def _sizes_by_cost(
     """The move in each variable that costs as much as the objective's usual size."""
     costs = np.abs(problem.cost)
     is_forced = forced > np.where(np.isinf(by_outcomes), 0.0, _NOISE * by_outcomes)
-    known = np.minimum(
-        np.where(is_forced, np.minimum(forced, by_outcomes), by_outcomes), equilibration.ranges
-    )
+    known = np.where(is_forced, np.minimum(forced, by_outcomes), by_outcomes)
+    known = np.minimum(known, equilibration.ranges)
     has_cost = np.isfinite(known) & (costs > 0)
     weights = np.repeat([term.weight for term in problem.terms], [term.size for term in problem.terms])
     objective = weights @ units + (np.median(costs[has_cost] * known[has_cost]) if has_cost.any() else 0.0)

@@ -39,7 +39,7 @@ _WIDTH_UNIT = 1.5  # times -z. It makes log G curve about alike in the widths an
 _LEAST_DEPTH = 0.1  # of that -z, so that a z near 0 does not shrink the unit
 _TRUST_RATIO = 3.0  # the most that one step may narrow a width, since 1 / width is far from its tangent
 _LOG_OFFSET = 1e-4  # G can be 0, and its logarithm is taken
-_LEAST_SUMMAND_SIZE = 1e-3
+_LEAST_SUMMAND_SIZE = 1e-3  # by which a summand is divided, since it can be 0
 _RESTORED = -0.1  # a restoration phase ends once each risk is about a tenth inside its limit
 
 
@@ -50,15 +50,12 @@ class _JointProblem:
 
     def __init__(self, scaled: ScaledProblem, point: Query, restoring: bool, objective_level: float) -> None:
         self._scaled, self._point = scaled, point
-        buffered_limits = [j for j in scaled.limited if j in scaled.buffered]
-        self._ratios = (
-            buffered_limits if restoring else [j for j in [scaled.buffered_objective] if j is not None]
-        )
+        objective = scaled.buffered_objective
+        # The buffered terms whose largest ratio to its level is minimised.
+        self._ratios = [j for j in scaled.buffered if (j in scaled.limited if restoring else j == objective)]
         self._limited = [j for j in scaled.limited if j not in self._ratios]
         self.objectives = max(len(self._ratios), 1)
-        self._levels = {
-            j: objective_level if j == scaled.buffered_objective else scaled.level(j) for j in scaled.used
-        }
+        self._levels = {j: objective_level if j == objective else scaled.level(j) for j in scaled.used}
         self._summands: dict[bytes, Floats] = {}
         self.region, self.start = scaled.region, point.w / scaled.scales.variables
         self._columns: dict[int, slice] = {}
@@ -113,11 +110,9 @@ class _JointProblem:
         counts = [len(values) for values, _ in found]
         owners = np.repeat(np.arange(len(found)), counts)
         functions = self._functions(centre, summands)
-        # The bundle method wants summands of size 1, and G / level is far from that while the limits are far
-        # away.
-        sizes = np.where(
-            np.isin(scaled.used, scaled.buffered), np.maximum(summands, _LEAST_SUMMAND_SIZE), 1.0
-        )
+        # The bundle method wants summands of size 1, which G / level is not while the limits are far away.
+        is_buffered = np.isin(scaled.used, scaled.buffered)
+        sizes = np.where(is_buffered, np.maximum(summands, _LEAST_SUMMAND_SIZE), 1.0)
         return CuttingPlaneModel(
             self._trust_region(centre),
             replace(functions, weights=functions.weights * sizes),
@@ -163,6 +158,7 @@ class _JointProblem:
             rows = np.sqrt(2 * g) * (relative - change / (2 * g))
         else:
             slopes *= self._sizes[term][:, np.newaxis]
+            # Adding (b da)^2 + (dX / b)^2 to 2 da dX makes a square. This b makes the addition least.
             balance = np.sqrt(np.linalg.norm(slopes, axis=1, keepdims=True)) + 1e-150
             rows = balance * own + slopes / balance
         return rows.T @ rows / self._levels[term]
