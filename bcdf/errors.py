@@ -1,7 +1,13 @@
 """The errors that bcdf raises on purpose. Each message names the cause and the place."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+# Words that add no meaning to a name, as in n_periods, recovery_rate or random_seed.
+_FILLER_WORDS = {"n", "num", "number", "of", "bp", "bps", "pct", "rate", "random"}
+_SHORTEST_STEM = 3  # letters. Shorter words, such as "a" and "b", all differ by one typo
+_LEAST_SIMILARITY = 0.85  # lets a long word have two typos, and keeps "minimize" from "maximize"
 
 
 class InputError(ValueError):
@@ -79,7 +85,44 @@ class ClusterError(RuntimeError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Return " Did you mean 'x'?" for the known word nearest to `word`, or "" if none is near."""
-    by_lower_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.55)
-    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    """Return " Did you mean 'x'?" for the nearest known name that may mean the same as `word`, or ""."""
+    alike = [name for name in known if _means_alike(_words(word), _words(name))]
+    nearest = max(alike, key=lambda name: _similarity(word.lower(), name.lower()), default=None)
+    return "" if nearest is None else f" Did you mean {nearest!r}?"
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def _means_alike(given: list[str], known: list[str]) -> bool:
+    """Whether the names differ by a typo, or each word that was given is in the known name.
+
+    Shared letters are not enough: min_weight and max_warf look like max_weight, and mean other things.
+    """
+    if _within_one_typo("".join(given), "".join(known)):
+        return True
+    meaningful = [word for word in given if word not in _FILLER_WORDS] or given
+    return bool(given) and all(any(_same_word(word, other) for other in known) for word in meaningful)
+
+
+def _same_word(one: str, other: str) -> bool:
+    """Allowing for typos, and for an abbreviation such as "tol"."""
+    shorter, longer = sorted((one, other), key=len)
+    abbreviates = len(shorter) >= _SHORTEST_STEM and longer.startswith(shorter)
+    return abbreviates or _within_one_typo(one, other) or _similarity(one, other) >= _LEAST_SIMILARITY
+
+
+def _within_one_typo(one: str, other: str) -> bool:
+    """A typo adds, drops or changes a letter, or swaps two neighbours."""
+    if max(len(one), len(other)) < _SHORTEST_STEM:
+        return one == other
+    while one and other and one[0] == other[0]:
+        one, other = one[1:], other[1:]
+    while one and other and one[-1] == other[-1]:
+        one, other = one[:-1], other[:-1]
+    return max(len(one), len(other)) <= 1 or (len(one) == 2 and one == other[::-1])
+
+
+def _similarity(one: str, other: str) -> float:
+    return difflib.SequenceMatcher(None, one, other).ratio()

@@ -123,8 +123,10 @@ def _nearest_key(place: Place, schema: type[BaseModel]) -> str:
     beside = [
         key[-1] for key in level if all(own in (part, _NAME) for own, part in zip(key, table, strict=False))
     ]
-    if word not in beside and (elsewhere := [".".join(key) for key in known if key[-1] == word]):
-        return f" Did you mean {elsewhere[0]!r}?"
+    # A key deep inside another table, such as pool.columns.weight, has its meaning only there.
+    elsewhere = [key for key in known if key[-1] == word and (len(key) <= 2 or table[:1] in ([], [key[0]]))]
+    if word not in beside and elsewhere:
+        return f" Did you mean {'.'.join(min(elsewhere, key=len))!r}?"
     beside = [name for name in dict.fromkeys(beside) if name != word]
     return suggestion(word, beside) or (f" The keys here are {', '.join(beside)}." if beside else "")
 

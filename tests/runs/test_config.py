@@ -56,6 +56,36 @@ def test_a_bad_config_gets_one_line_that_names_the_file_and_the_key(deal, old, n
     assert "\n" not in str(raised.value)
 
 
+@pytest.mark.parametrize(
+    ("key", "offered"),
+    [
+        ("pool.min_weight", None),
+        ("pool.max_warf", None),
+        ("pool.min_sector_weight", None),
+        ("pool.max_income_bp", None),
+        ("pool.min_rating", None),
+        ("pool.max_obligor_weight", None),
+        ("scenarios.recovery_correlation", None),
+        ("solver.min_iterations", None),
+        ("tranches.1.weight", None),
+        ("pool.maxweight", "max_weight"),
+        ("pool.maximum_weight", "max_weight"),
+        ("pool.min_income", "min_income_bp"),
+        ("pool.max_loss", "max_expected_loss"),
+        ("pool.recovery_rate", "recovery"),
+        ("scenarios.corelaton", "correlation"),
+        ("scenarios.n_periods", "periods"),
+        ("solver.tol", "tolerance"),
+        ("structure.max_weight", "pool.max_weight"),
+    ],
+)
+def test_an_unknown_key_is_offered_only_one_of_like_meaning(deal, key, offered):
+    advice = "The keys here are" if offered is None else f"Did you mean {offered!r}?"
+    with pytest.raises(InputError, match=f"unknown key {key}") as raised:
+        load_config(ConfigSource(str(deal), {key: 1}))
+    assert advice in str(raised.value)
+
+
 def test_a_fault_in_an_override_is_blamed_on_it_and_further_faults_are_listed(deal):
     overrides = {"solver.time_limit": -1, "pool.max_weight": 2}
     with pytest.raises(
