@@ -37,7 +37,7 @@ class StepDone:
 
     start: int  # which start of the search, from 1
     iteration: int  # from 1 within each start
-    step: str  # "start", "w-step", "a-step", "joint" or "check"
+    step: str  # as in `solver.state.Step`, such as "w-step"
     objective: float | None  # None until a feasible decision is known
     gap: float | None  # proved by the master problem, relative
     seconds: float

@@ -88,7 +88,7 @@ def test_the_notebook_gives_the_tutorials_answer_and_shows_it(tmp_path, monkeypa
     # Each line of progress was rewritten in place, and what is left of it is the notices.
     progress = [output.data["text/plain"] for output in outputs if output.output_type == "display_data"]
     assert any("Tranche Senior has the limit" in text for text in progress)
-    assert not any("w-step" in text or "Starting" in text for text in progress)
+    assert not any("optimising" in text or "Starting" in text for text in progress)
     pages = [output.data.get("text/html", "") for output in outputs if output.output_type == "execute_result"]
     assert sum("<iframe sandbox" in page and "All limits hold" in page for page in pages) == 1
 

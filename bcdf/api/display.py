@@ -104,6 +104,8 @@ class LabelledTable(dict[str, Any]):
         What the labels are, such as "name" or "tranche".
     column : str
         The heading of rows that are single numbers.
+    note : str
+        A line that is shown below the table.
 
     Examples
     --------
@@ -117,9 +119,11 @@ class LabelledTable(dict[str, Any]):
       AAA        0.1000    0.1500
     """
 
-    def __init__(self, rows: Mapping[str, Any], label: str = "name", column: str = "value") -> None:
+    def __init__(
+        self, rows: Mapping[str, Any], label: str = "name", column: str = "value", note: str = ""
+    ) -> None:
         super().__init__(rows)
-        self._label, self._column = label, column
+        self._label, self._column, self._note = label, column, note if rows else ""
 
     def to_pandas(self) -> "pd.Series | pd.DataFrame":
         """Return a series if each row is one number, and otherwise a data frame. This needs pandas."""
@@ -143,10 +147,10 @@ class LabelledTable(dict[str, Any]):
     def _shown(self) -> tuple[Sheet, str]:
         sheet = self._sheet()
         if len(self) <= MOST_ROWS_SHOWN:
-            return sheet, ""
+            return sheet, self._note
         which = "largest" if "weight" in sheet.header else "first"
         shown = Sheet(sheet.header, largest_first(sheet).rows[:MOST_ROWS_SHOWN])
-        return shown, f"The {which} {MOST_ROWS_SHOWN} of {len(self):,}."
+        return shown, f"The {which} {MOST_ROWS_SHOWN} of {len(self):,}. {self._note}".rstrip()
 
     def _sheet(self) -> Sheet:
         rows = {label: self._cells(row) for label, row in self.items()}

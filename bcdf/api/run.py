@@ -11,8 +11,9 @@ from bcdf.api.display import LabelledTable, Messages, inline_report
 from bcdf.errors import InputError
 from bcdf.report import REPORT
 from bcdf.report.exhibits import has_decision
-from bcdf.report.sheets import pair_lines
+from bcdf.report.sheets import exhibit_lines, pair_lines, shadow_price_table
 from bcdf.report.text import log_text
+from bcdf.report.topics import plain_message
 from bcdf.report.topics import status as status_text
 from bcdf.runs.folder import plain_data, read_result, run_folder
 from bcdf.runs.launcher import Launcher
@@ -51,7 +52,8 @@ class Run:
     attachments : LabelledTable
         For each tranche of a CDO but the first, a list with its attachment in each period.
     limits : LabelledTable
-        For each rated tranche or constraint, a dict with its `value`, its limit and its `price`.
+        For each rated tranche or constraint, a dict with its `value`, its limit and its `price`: the shadow
+        price, which is the objective's derivative with respect to the limit.
     warnings : list of str
         About the inputs and the answer.
     result : dict
@@ -86,10 +88,13 @@ class Run:
         self.proved: bool = result.get("proved", False)
         self.warnings: list[str] = list(result["warnings"])
         decided = plain_data(result) if has_decision(result) else {}
-        limited = "tranche" if result["kind"] == "cdo" else "constraint"
         self.weights = LabelledTable(decided.get("weights", {}), "name", "weight")
         self.attachments = LabelledTable(decided.get("attachments", {}), "tranche")
-        self.limits = LabelledTable(decided.get("limits", {}), limited)
+        limited, unit = (
+            ("tranche", "bp of pool notional") if result["kind"] == "cdo" else ("constraint", "its own unit")
+        )
+        note = f"price / 100 is the change in the objective, in {unit}, for each 0.01 more of the limit."
+        self.limits = LabelledTable(decided.get("limits", {}), limited, note=note)
         self._client = client
         self._temporary: tempfile.TemporaryDirectory[str] | None = None  # lasts as long as this object
         self._report = _read_report(folder)
@@ -189,9 +194,15 @@ class Run:
         files.write_atomic(files.absolute(file), self._report)
 
     def __repr__(self) -> str:
-        lead = status_text(self.result).text
-        title = self.message if self.message.startswith(lead) else f"{lead}. {self.message}"
-        return log_text("\n".join([title, *pair_lines(self.result["headline"])]))
+        lead, message = (
+            "Solved" if self.success else status_text(self.result).text,
+            plain_message(self.result),
+        )
+        lines = [message if message.startswith(lead) else f"{lead}. {message}"]
+        lines += pair_lines(self.result["headline"])
+        if prices := self.result.get("shadow_prices"):
+            lines += ["", *exhibit_lines(shadow_price_table(prices))]
+        return log_text("\n".join(lines))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>" if self._report is None else inline_report(self._report)

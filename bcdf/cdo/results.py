@@ -1,6 +1,6 @@
 """A solved structure as the keys of result.json, and as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any
@@ -12,8 +12,9 @@ from bcdf.cdo.deal import NO_WIDTH, Deal
 from bcdf.cdo.economics import summary_lines
 from bcdf.cdo.figures import Figures
 from bcdf.cdo.limit_search import SearchNotes
-from bcdf.cdo.problem import limit_name, pool_rule
-from bcdf.report.sheets import Sheet
+from bcdf.cdo.problem import limit_name, name_cap_rules, obligor_rule, pool_rule, sector_rule
+from bcdf.report.exhibits import Result, percent, round_step, significant
+from bcdf.report.sheets import Column, Sheet
 from bcdf.solver.problem import Problem
 from bcdf.solver.scaling.constraints import highest_value
 from bcdf.solver.state import State
@@ -25,6 +26,16 @@ _REACHES = {
     "max_expected_loss": (-1, "need an expected loss of at least {:z.6g}"),
     "max_turnover": (-1, "need a turnover of at least {:z.6g}"),
 }
+HELD = 1e-6  # a smaller weight is the solver's rounding
+_PERIODS = {1: "year", 2: "half-year", 4: "quarter", 12: "month"}
+_CAP_STEP = 0.001  # over which the shadow price of a cap is quoted
+_NEGLIGIBLE_SAVING_BP = 5e-5  # less is the rounding in the dual of a constraint that does not bind
+_LEAST_SHOWN_BP = 0.005  # less would print as 0.00
+_FULL_USE = 0.999  # of a limit
+
+
+def period_name(deal: Deal) -> str:
+    return _PERIODS[round(1 / deal.period_years)]
 
 
 def name_slacks(result: dict[str, Any], deal: Deal) -> None:
@@ -109,6 +120,7 @@ def describe(
             "A heuristic: the buffered limits were calibrated until each default probability met its limit. "
             "The structure keeps the limits, and a cheaper one may exist."
         )
+    result["shadow_prices"] = shadow_prices(deal, result)
     result["headline"] = _headline(result, section, deal)
     result["warnings"] += _warnings(deal, structure.attachments)
     return result
@@ -135,26 +147,105 @@ def _comparisons(section: StructureSection, state: State) -> dict[str, Any]:
     return found
 
 
-def _headline(result: Mapping[str, Any], section: StructureSection, deal: Deal) -> list[list[str]]:
+def rcdf_equals_bpoe(deal: Deal) -> bool:
+    """Losses only grow, so under one attachment the last period alone counts."""
+    return deal.flat or deal.periods == 1
+
+
+def saves_over_bpoe(deal: Deal, result: Result) -> bool:
+    return not rcdf_equals_bpoe(deal) and (result["saving_bp"] or 0.0) >= _LEAST_SHOWN_BP
+
+
+def shadow_prices(deal: Deal, result: Result) -> list[dict[str, Any]]:
+    """What a small relaxation of each binding constraint does to the objective, to first order."""
+    if result["status"] != "solved":  # the duals of an unfinished search are of another point
+        return []
+    return [
+        {
+            "constraint": constraint,
+            "step": step,
+            "change": change,
+            "effect": f"fall by {significant(-change)} bp of pool notional",
+        }
+        for constraint, step, change in _relaxations(deal, result)
+        if -change >= _NEGLIGIBLE_SAVING_BP
+    ]
+
+
+def _relaxations(deal: Deal, result: Result) -> Iterator[tuple[str, str, float]]:
+    """Each constraint, a step that relaxes it, and that step times its shadow price."""
+    for name, row in reversed(result["limits"].items()):
+        if row["price"] is not None:
+            step = round_step(min(row["limit"], 1 - row["limit"]))
+            yield f"Limit of {name}", _raised(row["limit"], step), row["price"] * step
+    pool, prices = deal.pool, result["rule_prices"]
+    if pool.fixed_weights is not None:
+        return
+    if result["income_price"] is not None and (floor := pool.section.min_income_bp):
+        step = min(1.0, floor)
+        yield "Income floor", f"from {floor:g} to {floor - step:g} bp a year", -result["income_price"] * step
+    for key, label in (("max_expected_loss", "Limit on expected loss"), ("max_turnover", "Cap on turnover")):
+        if (cap := getattr(pool.section, key)) is not None:
+            step = min(_CAP_STEP, round_step(cap)) if cap else _CAP_STEP
+            yield label, _raised(cap, step), prices.get(pool_rule(deal, key), 0.0) * step
+    cap_rules = {*name_cap_rules(deal), *(obligor_rule(deal, obligor) for obligor in pool.obligor_caps)}
+    on_names, caps = sum(prices.get(name, 0.0) for name in sorted(cap_rules)), set(pool.caps.tolist())
+    raised = (
+        _raised(caps.pop(), _CAP_STEP) if len(caps) == 1 else f"up by {100 * _CAP_STEP:g} percentage points"
+    )
+    yield f"Cap on each {'obligor' if pool.obligors else 'name'}", raised, on_names * _CAP_STEP
+    for sector, cap in pool.sector_caps.items():
+        yield (
+            f"Cap on {sector}",
+            _raised(cap, _CAP_STEP),
+            prices.get(sector_rule(deal, sector), 0.0) * _CAP_STEP,
+        )
+
+
+def _raised(share: float, step: float) -> str:
+    return f"from {100 * share:.4g}% to {100 * (share + step):.4g}%"
+
+
+def _binding(result: Result) -> str:
+    """The constraints that have a shadow price, and the limits that are used in full."""
+    priced = [price["constraint"] for price in result["shadow_prices"]]
+    labels = {f"Limit of {name}": name for name in reversed(result["limits"])}
+    tranches = [
+        name
+        for label, name in labels.items()
+        if label in priced or result["limits"][name]["value"] >= _FULL_USE * result["limits"][name]["limit"]
+    ]
+    parts = (
+        [f"the {'limit' if len(tranches) == 1 else 'limits'} of {', '.join(tranches)}"] if tranches else []
+    )
+    parts += [f"the {label[0].lower()}{label[1:]}" for label in priced if label not in labels]
+    return "; ".join(parts) or "no limit or cap"
+
+
+def _headline(result: Result, section: StructureSection, deal: Deal) -> list[list[str]]:
     """The figure that was minimised comes first."""
     spreads = ["Cost", f"{result['cost_bp']:.2f} bp of pool notional, in expected discounted spread payments"]
     expected_loss, net = summary_lines(result["economics"])
     lines = [net if deal.net else spreads]
-    if (bpoe := result["bpoe_objective"]) is not None:
-        when = ", before tightening" if section.confidence else ""
+    if saves_over_bpoe(deal, result):
+        bpoe, when = result["bpoe_objective"], ", before tightening" if section.confidence else ""
         share = f"{result['saving_bp'] / bpoe:.2%} of" if bpoe > 0 else "from"
         lines.append(["Saving over bPOE", f"{result['saving_bp']:.2f} bp ({share} {bpoe:.2f}){when}"])
-    if section.confidence is not None:
+    if result["status"] == "solved":
+        lines.append(["Binding", _binding(result)])
+    if section.confidence is None:
+        advice = "structure.confidence leaves one"
+        lines.append(["Safety margin", f"none, so a binding limit may break on other scenarios. {advice}"])
+    else:
         cost = result["confidence"]["cost_bp"]
         extra = "" if cost is None else f", for {cost:.2f} bp"
         lines.append(
             ["Confidence", f"{section.confidence:.4g} that all limits hold on fresh scenarios{extra}"]
         )
     lines += [expected_loss, spreads if deal.net else net]
-    held = sum(weight > 1e-6 for weight in result["weights"].values())
-    lines.append(
-        ["Pool", f"{held} of {len(result['weights'])} names, with an income of {result['income_bp']:.2f} bp"]
-    )
+    held = sum(weight > HELD for weight in result["weights"].values())
+    income = f"an income of {result['income_bp']:.2f} bp a year"
+    lines.append(["Pool", f"{held} of {len(result['weights'])} names, with {income}"])
     if (turnover := result["turnover"]) is not None:
         cap = deal.pool.section.max_turnover
         lines.append(
@@ -173,8 +264,10 @@ def _headline(result: Mapping[str, Any], section: StructureSection, deal: Deal) 
         if row["rating"]
     ]
     if against:
-        note = ". A rating's rate is a target. structure.rating_buffer = 1 makes it a bound"
-        lines.append(["Default probability", ", ".join(against) + note * (section.buffer > 1)])
+        text = ", ".join(against)
+        if section.buffer > 1:
+            text += ". A rating's rate is a target. structure.rating_buffer = 1 makes it a bound"
+        lines.append(["Default probability", text])
     return lines
 
 
@@ -202,7 +295,7 @@ def _warnings(deal: Deal, attachments: np.ndarray) -> list[str]:
     return warnings
 
 
-def sheets(deal: Deal, result: Mapping[str, Any]) -> dict[str, Sheet]:
+def sheets(deal: Deal, result: Result) -> dict[str, Sheet]:
     pool = deal.pool
     terms = dict(
         zip(pool.names, zip(pool.spread_bp.tolist(), pool.recovery.tolist(), strict=True), strict=True)
@@ -210,13 +303,32 @@ def sheets(deal: Deal, result: Mapping[str, Any]) -> dict[str, Sheet]:
     weights = [[name, weight, *terms.get(name, (None, None))] for name, weight in result["weights"].items()]
     periods = [f"period_{period}" for period in range(1, result["scenarios"]["periods"] + 1)]
     columns = ["limit", "value", "default_probability", "price", "standard_error"]
+    attachments = [[name, *points] for name, points in result["attachments"].items()]
+    limits = [[name, *(row.get(key) for key in columns)] for name, row in result["limits"].items()]
+
+    tranche, share = {"tranche": Column("Tranche")}, "{:z.2%}".format
+    by_period = {
+        key: Column(f"{period_name(deal).capitalize()} {t}", share) for t, key in enumerate(periods, 1)
+    }
+    if deal.flat:
+        by_period = {periods[0]: Column(f"Every {period_name(deal)}", share)}
+    risks = {"limit": Column("Limit", percent)}
+    if result["risk"] != "poe":
+        risks["value"] = Column(RISK_NAMES[result["risk"]], percent)
+    risks["default_probability"] = Column("Default probability", percent)
+    holdings = {
+        "name": Column("Name"),
+        "weight": Column("Weight", share),
+        "spread_bp": Column("Spread", "{:,.1f} bp".format),
+        "recovery": Column("Recovery", "{:.1%}".format),
+    }
     return {
         "attachments": Sheet(
-            ["tranche", *periods], [[name, *points] for name, points in result["attachments"].items()]
+            ["tranche", *periods],
+            attachments,
+            "Attachments, as a share of pool notional",
+            tranche | by_period,
         ),
-        "limits": Sheet(
-            ["tranche", *columns],
-            [[name, *(row.get(key) for key in columns)] for name, row in result["limits"].items()],
-        ),
-        "weights": Sheet(["name", "weight", "spread_bp", "recovery"], weights),
+        "limits": Sheet(["tranche", *columns], limits, shown=tranche | risks),
+        "weights": Sheet(list(holdings), weights, shown=holdings),
     }

@@ -1,12 +1,22 @@
 """What a command says at the end of a run, and its exit code."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from bcdf.cli.session import Session
 from bcdf.events import Notice
 from bcdf.report.exhibits import Result, has_decision
-from bcdf.report.sheets import Sheet, largest_first, pair_lines, table_lines
+from bcdf.report.sheets import (
+    Sheet,
+    exhibit_lines,
+    largest_first,
+    pair_lines,
+    shadow_price_table,
+    summary_table,
+    table_lines,
+)
+from bcdf.report.topics import DETAILS, plain_message, solver_notes, solver_tables
 from bcdf.runs.folder import FRONTIER, RESULT
 from bcdf.runs.launcher import FinishedRun
 
@@ -15,7 +25,6 @@ MOST_WEIGHTS = 10
 MOST_ROWS = 24
 
 _LEADS = {"failed": "Failed", "infeasible": "Infeasible", "unbounded": "Unbounded", "limit": "Stopped"}
-_ITERATION_HEADER = ("start", "iteration", "objective", "w-step s", "a-step s", "joint s", "passes")
 
 
 def conclude(outcome: FinishedRun, session: Session) -> int:
@@ -49,49 +58,44 @@ def _reasons(outcome: FinishedRun) -> Iterator[str]:
 
 
 def _sections(outcome: FinishedRun) -> Iterator[list[str]]:
-    result, sheets = outcome.result, dict(outcome.sheets)
-    if frontier := sheets.pop("frontier", None):
+    result = outcome.result
+    if frontier := outcome.sheets.get("frontier"):
         formats = [*[".10g"] * len(result["keys"]), None, "#.8g", ".1e", None, ".2f"]
         yield [outcome.message, *table_lines(Sheet(frontier.header[:-1], frontier.rows), formats)]
     else:
-        title = (
-            f"Solved. {outcome.message}" if outcome.status == "solved" else "The best feasible answer so far"
-        )
-        yield [title, *pair_lines([*result.get("headline", []), ("Work", _work(result))])]
-    if changes := result.get("changes"):
-        yield [f"Changes since {shown_path(changes['since'])}", *pair_lines(changes.get("headline", []))]
-    iterations, slacks = sheets.pop("iterations", None), sheets.pop("slacks", None)
-    for stem, sheet in sheets.items():
-        yield _model_table(stem, sheet)
-    if iterations:
-        renamed = Sheet(_ITERATION_HEADER, iterations.rows)
-        yield _log_table("Iterations", renamed, [None, None, "#.8g", ".2f", ".2f", ".2f"])
-    if slacks:
-        yield _log_table("Slack of each limit, in % of the limit", slacks, ["z.2f"] * len(slacks.header))
+        yield from _answer(outcome)
+        yield from _details(result)
     names = [FRONTIER if frontier else RESULT, *result["files"]]
     yield [f"In {shown_path(outcome.folder)}: {', '.join(names)}"]
 
 
-def _work(result: Result) -> str:
-    timing = result["timing"]
-    return (
-        f"{result['passes']:,} passes, {timing['solve_seconds']:.1f} s to solve, "
-        f"{timing['total_seconds']:.1f} s in all"
-    )
+def _answer(outcome: FinishedRun) -> Iterator[list[str]]:
+    result, solved = outcome.result, outcome.status == "solved"
+    title = f"Solved. {plain_message(result)}" if solved else "The best feasible answer so far"
+    yield [title, *pair_lines(result.get("headline", []))]
+    if changes := result.get("changes"):
+        yield [f"Changes since {shown_path(changes['since'])}", *pair_lines(changes.get("headline", []))]
+    for stem, sheet in outcome.sheets.items():
+        if stem not in ("iterations", "slacks"):
+            yield _model_table(stem, sheet)
+        if stem == "limits" and result.get("shadow_prices"):
+            yield exhibit_lines(shadow_price_table(result["shadow_prices"]))
 
 
 def _model_table(stem: str, sheet: Sheet) -> list[str]:
-    title, count = stem.replace("_", " ").capitalize(), len(sheet.rows)
-    most = MOST_WEIGHTS if "weight" in sheet.header else MOST_ROWS
+    title, count = sheet.title or stem.replace("_", " ").capitalize(), len(sheet.rows)
+    most, which = (MOST_WEIGHTS, "largest") if "weight" in sheet.header else (MOST_ROWS, "first")
     if count > most:
-        title = f"{'Largest' if 'weight' in sheet.header else 'First'} {title.lower()} ({most} of {count:,})"
-    return [title, *table_lines(Sheet(sheet.header, largest_first(sheet).rows[:most]))]
+        title += f" ({which} {most} of {count:,})"
+    sheet = replace(sheet, rows=largest_first(sheet).rows[:most])
+    return exhibit_lines(summary_table(sheet, title)) if sheet.shown else [title, *table_lines(sheet)]
 
 
-def _log_table(title: str, sheet: Sheet, formats: list[str | None]) -> list[str]:
-    """A table whose first column is the start, which is left out if there was only one."""
-    first = 1 if len({row[0] for row in sheet.rows}) == 1 else 0
-    if len(sheet.rows) > MOST_ROWS:
-        title += f" (last {MOST_ROWS} of {len(sheet.rows):,} rows)"
-    rows = [row[first:] for row in sheet.rows[-MOST_ROWS:]]
-    return [title, *table_lines(Sheet(sheet.header[first:], rows), formats[first:])]
+def _details(result: Result) -> Iterator[list[str]]:
+    yield [DETAILS, "-" * len(DETAILS), *solver_notes(result)]
+    for table in solver_tables(result):
+        if len(table.rows) > MOST_ROWS:
+            title = f"{table.title} (last {MOST_ROWS} of {len(table.rows):,} rows)"
+            yield exhibit_lines(replace(table, title=title, rows=table.rows[-MOST_ROWS:]))
+        else:
+            yield exhibit_lines(table)

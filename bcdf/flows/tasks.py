@@ -10,8 +10,9 @@ from prefect.cache_policies import NO_CACHE
 from prefect.states import Completed, Failed
 
 from bcdf.events import Emit, Event, Notice, ignore
-from bcdf.report.sheets import Sheet, cell_text, largest_first
+from bcdf.report.sheets import Sheet, cell_text, largest_first, shadow_price_table
 from bcdf.report.text import log_text, markdown_text, redact
+from bcdf.report.topics import plain_message
 from bcdf.runs.failures import describe_error, is_passing
 from bcdf.runs.folder import plain_data
 from bcdf.runs.launcher import FinishedRun, Launcher
@@ -114,8 +115,11 @@ def _publish_artifacts(outcome: FinishedRun) -> None:
         rows = [dict(zip(iterations.header, plain_data(row), strict=True)) for row in iterations.rows]
         create_table_artifact(rows, key="bcdf-iterations", description="Objective and step times")
     facts = [("Status", outcome.status), *result.get("headline", []), ("Folder", outcome.folder)]
-    parts = [_text(outcome.message), _table(("", ""), facts)]
+    message = outcome.message if "frontier" in sheets else plain_message(result)
+    parts = [_text(message), _table(("", ""), facts)]
     parts += [f"Warning: {_text(warning)}" for warning in result.get("warnings", [])]
+    if (prices := shadow_price_table(result.get("shadow_prices", []))).rows:
+        parts.append(f"## {prices.title}\n\n{_table(prices.header, prices.rows)}")
     parts += [f"## {_text(stem.capitalize())}\n\n{_sheet(sheet)}" for stem, sheet in sheets.items()]
     key = "bcdf-frontier" if "frontier" in sheets else "bcdf-structure"
     create_markdown_artifact("\n\n".join(parts), key=key, description="The answer")

@@ -1,7 +1,6 @@
 """A general problem in the report: the answer, the limits, and the distributions at the decision."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from bcdf.general import contributions
 from bcdf.general.curves import event_charts
 from bcdf.general.joint_event import JointEvent
 from bcdf.general.loaded_problem import LoadedProblem
-from bcdf.general.results import VERBS, slack
+from bcdf.general.results import VERBS, binding, shadow_prices, slack
 from bcdf.interruption import optional
 from bcdf.report.exhibits import (
     Bar,
@@ -19,6 +18,7 @@ from bcdf.report.exhibits import (
     Exhibits,
     Facts,
     KeyFigure,
+    Result,
     TableExhibit,
     Text,
     Topic,
@@ -26,23 +26,25 @@ from bcdf.report.exhibits import (
     percent,
     significant,
 )
-
-Result = Mapping[str, Any]
+from bcdf.report.sheets import shadow_price_table
 
 _MOST_BARS = 30
 _MOST_EVENTS = 4  # that get charts
 _MOST_FIGURES = 3  # of limits
-_BINDS = 1e-6
+_ROUNDING = 1e-6  # relative to a limit
+_NEGLIGIBLE = 1e-7  # relative to the largest variable
 _NAMES = {"bcdf": "bCDF", "rcdf": "rCDF", "bpoe": "bPOE"}
 
 
 def problem_exhibits(loaded: LoadedProblem, result: Result) -> Exhibits:
     config, labels = loaded.config, loaded.translation.decision.labels
     title = config.title or ("Evaluation" if config.goal == "evaluate" else "Optimisation result")
-    sizes = [counted(len(labels), "variable")] * bool(labels)
+    sizes = [counted(len(labels), "variable")] if labels else []
     sizes += [f"{counted(count, 'scenario')} of {name}" for name, count in loaded.counts.items()]
     subtitle = f"{config.goal.replace('ize', 'ise').capitalize()} {config.objective}: {', '.join(sizes)}."
-    limits = [Topic("Limits", list(_limits(result)))] if result.get("limits") else []
+    limits = (
+        [Topic("Limits", list(_limits(result)))] if result.get("limits") or result.get("bound_prices") else []
+    )
     if result["objective"] is None:
         return Exhibits(title, subtitle, topics=[*limits, _problem(loaded)])
     decision = [Topic("Decision", list(_decision(result)))] if labels else []
@@ -86,7 +88,7 @@ def _figures(loaded: LoadedProblem, result: Result) -> Iterator[KeyFigure]:
 
 def _decision(result: Result) -> Iterator[Exhibit]:
     weights, bounds = result["weights"], result["bounds"]
-    tiny = 1e-7 * max(map(abs, weights.values()))
+    tiny = _NEGLIGIBLE * max(map(abs, weights.values()))
     held = sorted(
         (name for name in weights if abs(weights[name]) > tiny), key=lambda name: -abs(weights[name])
     )
@@ -99,47 +101,35 @@ def _decision(result: Result) -> Iterator[Exhibit]:
         bars = [
             Bar(name, weights[name], significant(weights[name], 4), note(name)) for name in held[:_MOST_BARS]
         ]
-        caption = f"The {_MOST_BARS} largest of {len(held):,}. " * (len(held) > _MOST_BARS)
-        caption += f"Not shown: {counted(len(weights) - len(held), 'variable')} at 0." * (
-            len(held) < len(weights)
-        )
+        caption = f"The {_MOST_BARS} largest of {len(held):,}. " if len(held) > _MOST_BARS else ""
+        if len(held) < len(weights):
+            caption += f"Not shown: {counted(len(weights) - len(held), 'variable')} at 0."
         yield Bars("Variables", bars, caption)
     rows = [[name, f"{value:z.6g}", *bounds[name].values()] for name, value in weights.items()]
     yield TableExhibit(("Variable", "Value", "Lower", "Upper"), rows, "Every variable", folded=bool(held))
 
 
 def _limits(result: Result) -> Iterator[Exhibit]:
-    if result["objective"] is None:
+    feasible = result["objective"] is not None
+    if not feasible:
         yield Text("No decision was found that keeps them all. These are the values at the closest one.")
-    rows: list[list[Cell | str | float | None]] = []
+    binds = binding(result)
+    rows: list[list[Cell | str]] = []
     for name, limit in result["limits"].items():
-        room, lower, upper, price = slack(limit), limit["lower"], limit["upper"], limit["price"]
+        lower, upper = limit["lower"], limit["upper"]
         ends = [
             f"{word} {end:.6g}" for word, end in (("at least", lower), ("at most", upper)) if end is not None
         ]
-        broken = result["objective"] is None and room < -1e-6
-        state = Cell("broken", tone="bad") if broken else Cell("binds" if price or room < _BINDS else "slack")
-        rows.append(
-            [
-                Cell(name, limit["formula"]),
-                state,
-                f"{limit['value']:z.6g}",
-                f"exactly {lower:.6g}" if lower == upper else ", ".join(ends),
-                None if price is None else significant(price),
-            ]
-        )
-    rows += [
-        [name[0].upper() + name[1:], "binds", None, None, significant(price)]
-        for name, price in list(result.get("bound_prices", {}).items())[:_MOST_BARS]
-    ]
-    caption = (
-        "Each value is evaluated afresh at the decision. A shadow price is the rate at which the objective "
-        "changes as the limit rises, and holds for small changes only. "
-        "That of a bound is for all the variables that share it."
-    )
-    yield TableExhibit(
-        ("Constraint", "State", "Value", "Limit", "Shadow price"), rows, "", caption, text_columns=2
-    )
+        state = Cell("binds" if name in binds else "slack")
+        if not feasible and slack(limit) < -_ROUNDING:
+            state = Cell("broken", tone="bad")
+        allowed = f"exactly {lower:.6g}" if lower == upper else ", ".join(ends)
+        rows.append([Cell(name, limit["formula"]), state, f"{limit['value']:z.6g}", allowed])
+    if rows:
+        caption = "Each value is evaluated afresh at the decision."
+        yield TableExhibit(("Constraint", "State", "Value", "Limit"), rows, "", caption, text_columns=2)
+    if prices := shadow_prices(result):
+        yield shadow_price_table(prices)
 
 
 def _contributions(loaded: LoadedProblem, result: Result) -> Iterator[Topic]:
@@ -164,11 +154,11 @@ def _distributions(loaded: LoadedProblem, result: Result) -> Iterator[Topic]:
     for name, event, values in found[:_MOST_EVENTS]:
         exhibits: list[Exhibit] = [Text(_meaning(event, values))]
         if event.is_probability and len(event.conditions) > 1:
-            caption = "The multipliers that give the bound, each in the inverse of its outcome's unit. " + (
-                "A 0 marks a condition that does not matter." * (event.function == "bcdf")
-            )
+            caption = "The weight of each condition in the bound, in the inverse of its outcome's unit."
+            if event.function == "bcdf":
+                caption += " A 0 marks a condition that does not matter."
             rows = [[text, significant(a, 4)] for text, a in values["a"].items()]
-            exhibits.append(TableExhibit(("Condition", "a"), rows, caption=caption.strip()))
+            exhibits.append(TableExhibit(("Condition", "Multiplier"), rows, caption=caption))
         a = np.array(list(values.get("a", {}).values()))
         among_several = sum(other == name for other, _, _ in found) > 1
         yield Topic(

@@ -1,6 +1,6 @@
 """A general problem's part of result.json, and its tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,16 @@ from bcdf.general.loaded_problem import LoadedProblem
 from bcdf.interruption import optional
 from bcdf.library.result import Result, make_result
 from bcdf.model import descent_result
-from bcdf.report.sheets import Sheet
+from bcdf.report.exhibits import percent, round_step, significant
+from bcdf.report.sheets import Column, Sheet, column_format
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.state import State
 
 VERBS = {"minimize": "Minimum", "maximize": "Maximum", "evaluate": "Value"}
+_BINDING_SLACK = 1e-6  # relative to the limit
+_NEGLIGIBLE_CHANGE = 1e-7  # of the objective. Less is the rounding in the dual of a slack constraint
+_ROUNDING = 1e-12  # of the largest variable. A smaller value of a constraint is shown as 0
+_MOST_NAMED = 8  # of the binding constraints in the headline
 
 
 def describe(loaded: LoadedProblem, state: State) -> dict[str, Any]:
@@ -53,6 +58,7 @@ def describe(loaded: LoadedProblem, state: State) -> dict[str, Any]:
     }
     result["bound_prices"] = _bound_prices(loaded, state)
     result["contributions"] = optional(lambda: contributions(loaded, w), "the contributions") or {}
+    result["shadow_prices"] = shadow_prices(result)
     return result | {"headline": _headline(result, translation.events)}
 
 
@@ -73,6 +79,51 @@ def slack(limit: Mapping[str, Any]) -> float:
     """The distance to the nearer end, negative beyond it, relative to that end or else to 1."""
     ends = [(sign, limit[end]) for sign, end in ((1, "lower"), (-1, "upper")) if limit[end] is not None]
     return float(min(sign * (limit["value"] - end) / (abs(end) or 1.0) for sign, end in ends))
+
+
+def shadow_prices(result: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """What a small relaxation of each binding constraint or bound does to the objective, to first order."""
+    if result["status"] != "solved":  # the duals of an unfinished search are of another point
+        return []
+    objective, prices = result["objective"], []
+    for constraint, step, change in _relaxations(result):
+        if abs(change) > _NEGLIGIBLE_CHANGE * abs(objective):
+            size = significant(abs(change)) if abs(change) >= 1e-3 else f"{abs(change):.2e}"
+            effect = f"{'rise' if change > 0 else 'fall'} by {size}"
+            if abs(change) < abs(objective):
+                effect += f", or {percent(abs(change / objective), 2)} of its value"
+            prices.append({"constraint": constraint, "step": step, "change": change, "effect": effect})
+    return prices
+
+
+def _relaxations(result: Mapping[str, Any]) -> Iterator[tuple[str, str, float]]:
+    """Each constraint, a step in the direction that improves the objective, and the step times its price."""
+    largest_variable = max(map(abs, result["weights"].values()), default=0.0)
+
+    def improving_step(price: float, size: float) -> float:
+        if not size:  # a limit of 0 takes a step that is small for both the variables and the objective
+            size = min(filter(None, (largest_variable, abs(result["objective"] / price))), default=1.0)
+        step = round_step(size)
+        return step if (price > 0) == (result["goal"] == "maximize") else -step
+
+    for name, limit in result["limits"].items():
+        if price := limit["price"]:
+            ends = [end for end in (limit["lower"], limit["upper"]) if end is not None]
+            end = min(ends, key=lambda end: abs(end - limit["value"]))
+            is_probability = "probability" in limit and 0 < end < 1
+            step = improving_step(price, min(end, 1 - end) if is_probability else abs(end))
+            yield name, f"from {end:.10g} to {end + step:.10g}", price * step
+    for name, price in result.get("bound_prices", {}).items():
+        step = improving_step(price, largest_variable)
+        yield name, f"{'up' if step > 0 else 'down'} by {abs(step):g}", price * step
+
+
+def binding(result: Mapping[str, Any]) -> list[str]:
+    """The constraints that have no slack or have a shadow price, and then the bounds that have one."""
+    priced = [price["constraint"] for price in shadow_prices(result)]
+    limits = result["limits"]
+    names = [name for name, limit in limits.items() if name in priced or slack(limit) < _BINDING_SLACK]
+    return [*names, *(name for name in priced if name not in limits)]
 
 
 def _finite(end: float) -> float | None:
@@ -105,6 +156,11 @@ def _headline(result: Mapping[str, Any], events: Sequence[JointEvent]) -> list[l
     if "probability" in result:
         event = " and ".join(condition.text for condition in events[0].conditions)
         lines.append(["Probability", f"{result['probability']:.8g} that {event}"])
+    if result["status"] == "solved" and result["goal"] != "evaluate":
+        names = binding(result)
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED:,} more"]
+        lines.append(["Binding", "; ".join(names) or "no constraint"])
     if result["scenarios"]:
         lines.append(
             ["Scenarios", ", ".join(f"{count:,} of {name}" for name, count in result["scenarios"].items())]
@@ -115,9 +171,19 @@ def _headline(result: Mapping[str, Any], events: Sequence[JointEvent]) -> list[l
 def sheets(result: Mapping[str, Any]) -> dict[str, Sheet]:
     keys = ("value", "lower", "upper", "price", "probability")
     limits = [[name, *map(limit.get, keys)] for name, limit in result["limits"].items()]
+    number, rounding = "{:z.6g}".format, _ROUNDING * max(map(abs, result["weights"].values()), default=0.0)
+    decimals = column_format(list(result["weights"].values()))
+    variables = {"name": Column("Variable"), "weight": Column("Value", f"{{:{decimals}}}".format)}
+    constraints = {
+        "name": Column("Constraint"),
+        "value": Column("Value", lambda value: number(value if abs(value) > rounding else 0.0)),
+        "lower": Column("At least", number),
+        "upper": Column("At most", number),
+        "probability": Column("Plain probability", number),
+    }
     tables = {
-        "weights": Sheet(("name", "weight"), list(result["weights"].items())),
-        "limits": Sheet(("name", *keys), limits),
+        "weights": Sheet(("name", "weight"), list(result["weights"].items()), "Decision", variables),
+        "limits": Sheet(("name", *keys), limits, shown=constraints),
     }
     if result.get("contributions"):
         tables["contributions"] = contributions_sheet(result["contributions"])

@@ -12,6 +12,8 @@ Result = Mapping[str, Any]  # the content of result.json or validation.json
 Tone = Literal["plain", "quiet", "good", "warning", "bad"]
 Numbers = Sequence[float] | Floats
 
+_LARGEST_STEP = 0.05  # of a limit. A shadow price is a derivative, so it holds for small steps only
+
 
 @dataclass(frozen=True)
 class Text:
@@ -144,7 +146,7 @@ class Topic:
 
 @dataclass(frozen=True)
 class Exhibits:
-    """A model's part of the page. The report adds the status, warnings, convergence, inputs and versions."""
+    """A model's part of the page. The report adds the status, warnings, solver details and inputs."""
 
     title: str
     subtitle: str = ""
@@ -164,6 +166,11 @@ def significant(value: float, digits: int = 3) -> str:
 
 def percent(share: float, digits: int = 3) -> str:
     return f"{significant(100 * share, digits)}%"
+
+
+def round_step(size: float) -> float:
+    """A step over which to quote the shadow price of a limit of this size: a small power of 10."""
+    return 10.0 ** math.floor(math.log10(_LARGEST_STEP * size) + 1e-9)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,16 +1,20 @@
-"""The tables that every kind of result has, and any table as a CSV file."""
+"""The tables of a result, and any table as a CSV file or as aligned plain text."""
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from rich.cells import cell_len
 
-from bcdf.report.exhibits import Cell, TableExhibit
+from bcdf.report.exhibits import Cell, Result, TableExhibit
 from bcdf.report.text import printable, spreadsheet_text
 
+MOST_COLUMNS = 13  # of a table in plain text
+ELLIPSIS = "..."
+
+_MOST_PRICES = 40  # each of 2,000 variables may have a bound of its own
 _ITERATION_KEYS = (
     "start",
     "iteration",
@@ -22,21 +26,53 @@ _ITERATION_KEYS = (
 )
 
 
+class Column(NamedTuple):
+    """How a summary shows a column of a sheet."""
+
+    heading: str
+    text: Callable[[Any], str] = str
+
+
 @dataclass(frozen=True)
 class Sheet:
     """A table of the answer, for a CSV file, the terminal or an artifact. Its text may come from users."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str | float | int | None]]
+    title: str = ""  # in a summary
+    shown: Mapping[str, Column] = field(default_factory=dict)  # by header. If empty, a summary shows all
 
 
-def iteration_sheet(result: Mapping[str, Any]) -> Sheet:
+def summary_table(sheet: Sheet, title: str) -> TableExhibit:
+    """The columns that are for people to read, less those that hold nothing."""
+    places = {sheet.header.index(name): column for name, column in sheet.shown.items()}
+    places = {at: column for at, column in places.items() if any(row[at] is not None for row in sheet.rows)}
+    rows = [
+        [None if row[at] is None else one.text(row[at]) for at, one in places.items()] for row in sheet.rows
+    ]
+    return TableExhibit([column.heading for column in places.values()], rows, title)
+
+
+def shadow_price_table(prices: Sequence[Mapping[str, Any]]) -> TableExhibit:
+    """From the `shadow_prices` of a result."""
+    shown = prices[:_MOST_PRICES]
+    return TableExhibit(
+        ("Constraint", "If it went", "The objective would"),
+        [[price["constraint"], price["step"], price["effect"]] for price in shown],
+        "Shadow prices" + (f" (first {len(shown)} of {len(prices):,})" if len(shown) < len(prices) else ""),
+        "One constraint at a time. Each is a slope at this answer, so a larger step tends to gain less than "
+        "in proportion.",
+        text_columns=3,
+    )
+
+
+def iteration_sheet(result: Result) -> Sheet:
     """The paper's Table 1: the objective and the step times of each iteration."""
     rows = [[entry.get(key) for key in _ITERATION_KEYS] for entry in result.get("iterations", [])]
     return Sheet(_ITERATION_KEYS, rows)
 
 
-def slack_sheet(result: Mapping[str, Any]) -> Sheet:
+def slack_sheet(result: Result) -> Sheet:
     """The paper's Table 2: the slack of each limit after each step, in percent of the limit."""
     steps = [
         (entry["start"], entry["iteration"], step, slacks)
@@ -70,19 +106,13 @@ def largest_first(sheet: Sheet) -> Sheet:
     if "weight" not in sheet.header:
         return sheet
     column = list(sheet.header).index("weight")
-    return Sheet(sheet.header, sorted(sheet.rows, key=lambda row: -abs(float(row[column] or 0))))
+    return replace(sheet, rows=sorted(sheet.rows, key=lambda row: -abs(float(row[column] or 0))))
 
 
 def cell_text(cell: str | float | None) -> str:
     if isinstance(cell, float):
         return f"{cell:.6g}"
     return "" if cell is None else str(cell)
-
-
-# Tables as aligned plain text.
-
-MOST_COLUMNS = 13
-ELLIPSIS = "..."
 
 
 def table_lines(sheet: Sheet, formats: Sequence[str | None] = ()) -> list[str]:

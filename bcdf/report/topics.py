@@ -1,4 +1,4 @@
-"""What the report says of every kind of result: its status, its convergence and its making."""
+"""What the report says of every kind of result: its status, the solver's details and its provenance."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -20,10 +20,15 @@ from bcdf.report.exhibits import (
 )
 from bcdf.report.sheets import Sheet, iteration_sheet, slack_sheet
 
+DETAILS = "Solver details"
+
 _MOST_OPEN_ROWS = 25
 _LOCAL = (
-    "This is a local optimum: it keeps every limit in sample, and no step of the search improves it. "
-    "The problem is not convex, so a better answer may exist."
+    "A local optimum: it keeps every limit in sample, but the problem is not convex, so a better answer may "
+    "exist."
+)
+_STEPS = (
+    "A w-step optimises the decision, an a-step the weights of each risk's components, and a joint step both."
 )
 _STATUS: dict[str, tuple[str, Tone]] = {
     "limit": ("Stopped early", "warning"),
@@ -46,12 +51,20 @@ def status(result: Result) -> Text:
     return Text(*_STATUS[result["status"]])
 
 
+def plain_message(result: Result) -> str:
+    """How far the answer can be trusted. What the solver proved of a local optimum is left to the details."""
+    is_local = result["status"] == "solved" and result.get("optimum") == "local"
+    return _LOCAL if is_local else result["message"]
+
+
 def verdict(result: Result) -> list[Text]:
-    """How far the answer can be trusted, then each warning."""
-    message, tone = result["message"], status(result).tone
-    if result["status"] == "solved":
-        message, tone = _LOCAL if result.get("optimum") == "local" else message, "quiet"
-    return [Text(message, tone), *(Text(warning, "warning") for warning in result.get("warnings", []))]
+    """How far the answer can be trusted, each warning, and what binds."""
+    tone = "quiet" if result["status"] == "solved" else status(result).tone
+    notes = [Text(plain_message(result), tone)]
+    notes += [Text(warning, "warning") for warning in result.get("warnings", [])]
+    if binding := dict(result.get("headline", [])).get("Binding"):
+        notes.append(Text(f"Binding: {binding}."))
+    return notes
 
 
 def sheet_topics(sheets: Mapping[str, Sheet]) -> list[Topic]:
@@ -74,17 +87,22 @@ def changes(result: Result) -> list[Topic]:
     return [Topic("Changes", [since, Facts(found.get("headline", []))])]
 
 
-def convergence(result: Result) -> list[Topic]:
+def solver_notes(result: Result) -> list[str]:
+    """The sentences that open the solver's details."""
+    timing, work = result["timing"], f"{result['passes']:,} passes over the scenarios"
+    if result["iterations"]:
+        work = f"{counted(len(result['iterations']), 'iteration')} and {work}"
+    notes = [f"{work}: {timing['solve_seconds']:.1f} s to solve, {timing['total_seconds']:.1f} s in all."]
+    if plain_message(result) != result["message"]:
+        notes.append(result["message"])
+    return [*notes, _STEPS] if result["iterations"] else notes
+
+
+def solver_details(result: Result) -> list[Topic]:
     steps = result.get("steps", [])
     if not result.get("iterations"):
         return []
-    work = (
-        f"The solver took {counted(len(result['iterations']), 'iteration')} and {result['passes']:,} passes "
-        f"over the scenarios, in {result['timing']['solve_seconds']:.1f} s."
-    )
-    exhibits: list[Exhibit] = [
-        Text(f"{work} {result['message']}" if result.get("optimum") == "local" else work)
-    ]
+    exhibits: list[Exhibit] = [Text(" ".join(solver_notes(result)))]
     starts: dict[int, list[tuple[int, float]]] = {}
     for passes, step in zip(accumulate(step["passes"] for step in steps), steps, strict=True):
         if step["objective"] is not None:
@@ -95,30 +113,33 @@ def convergence(result: Result) -> list[Topic]:
             for start, points in starts.items()
             for x, y in [zip(*points, strict=True)]
         ]
-        caption = "A w-step moves the decision, and an a-step reweights the components of each risk."
+        caption = ""
         if len(starts) > 1:
-            caption += " Each start searches again, from another point or under adjusted limits."
+            caption = "Each start searches again, from another point or under adjusted limits."
         across = Axis("Passes over the scenarios", lowest=0, whole=True)
         exhibits.append(Chart("Objective after each step", across, Axis("Objective"), lines, caption=caption))
-    return [Topic("Convergence", [*exhibits, *_logs(result, first=0 if len(starts) > 1 else 1)])]
+    return [Topic(DETAILS, [*exhibits, *solver_tables(result)])]
 
 
-def _logs(result: Result, first: int) -> Iterator[TableExhibit]:
-    """With `first` = 1 the column of the start is left out."""
+def solver_tables(result: Result) -> Iterator[TableExhibit]:
+    """The paper's Tables 1 and 2. The column of the start is left out if there was only one."""
 
     def shown(value: Any, form: str) -> Any:
         return format(value, form) if isinstance(value, float) else value
 
-    header = ("Start", "Iteration", "Objective", "w-step, s", "a-step, s", "Joint step, s", "Passes")
-    rows = [
-        [shown(cell, "#.8g" if column == 2 else ".2f") for column, cell in enumerate(row)][first:]
-        for row in iteration_sheet(result).rows
-    ]
-    yield TableExhibit(header[first:], rows, "Iterations", folded=True)
-    if (slacks := slack_sheet(result)).rows:
+    iterations, slacks = iteration_sheet(result), slack_sheet(result)
+    first = 0 if len({row[0] for row in iterations.rows}) > 1 else 1
+    if iterations.rows:
+        header = ("Start", "Iteration", "Objective", "w-step, s", "a-step, s", "Joint step, s", "Passes")
+        rows = [
+            [shown(cell, "#.8g" if column == 2 else ".2f") for column, cell in enumerate(row)][first:]
+            for row in iterations.rows
+        ]
+        yield TableExhibit(header[first:], rows, "Iterations", folded=True)
+    if slacks.rows:
         names = ["Start", "Iteration", "Step", *slacks.header[3:]][first:]
         rows = [[shown(cell, "z.2f") for cell in row][first:] for row in slacks.rows]
-        title = "Slack of each limit after each step, in % of the limit"
+        title = "Slack of each limit, in % of the limit"
         yield TableExhibit(names, rows, title, text_columns=3 - first, folded=True)
 
 

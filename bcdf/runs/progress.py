@@ -14,6 +14,17 @@ if TYPE_CHECKING:
 
 HEARTBEAT_SECONDS = 10.0
 
+# What each step of the solver does, for those who have not read the paper.
+_ACTIVITIES = {
+    "start": "setting up",
+    "scan": "choosing starts",
+    "w-step": "optimising",
+    "a-step": "measuring risks",
+    "joint": "refining",
+    "blocks": "solving globally",
+    "check": "checking",
+}
+
 
 def event_line(event: Event) -> str:
     if isinstance(event, Notice):
@@ -23,15 +34,16 @@ def event_line(event: Event) -> str:
         return log_text(f"{event.activity}: {event.done:,}{total} chunks")
     figures = "" if event.objective is None else f"  objective {event.objective:#.8g}"
     figures += "" if event.gap is None else f"  gap {event.gap:.1e}"
+    activity = _ACTIVITIES.get(event.step, event.step)
     if isinstance(event, PassDone):
-        return f"{event.step}: pass {event.passes:,}{figures}".rstrip()
+        return f"{activity}: pass {event.passes:,}{figures}".rstrip()
     start = f"start {event.start}, " if event.start > 1 else ""
     cost = f"{event.passes:>5,} {'pass  ' if event.passes == 1 else 'passes'} {event.seconds:6.2f} s"
-    return f"{start}iteration {event.iteration:<2} {event.step:<6} {cost}{figures}".rstrip()
+    return f"{start}iteration {event.iteration:<2} {activity:<16} {cost}{figures}".rstrip()
 
 
 class Log:
-    """Chooses the events that earn a line: notices, ends of steps, and a sign of life during long work."""
+    """Chooses the events that get a line: notices, ends of steps, and a heartbeat during long work."""
 
     def __init__(self) -> None:
         self._last = time.monotonic()

@@ -46,7 +46,7 @@ def simulated(tmp_path_factory):
 def test_a_path_gives_the_answer_of_the_command(deal, tmp_path, bcdf_command, capsys):
     run = bcdf.run(deal, tmp_path / "python", BPOE)
     shown = capsys.readouterr()
-    assert (shown.out, "w-step" in shown.err) == ("", True)
+    assert (shown.out, "optimising" in shown.err) == ("", True)
     bcdf_command("run", deal, "--out", tmp_path / "command", "--no-prefect", "--set", "structure.risk=bpoe")
     stored = result_in(tmp_path / "command")
     assert answer(run.result) == answer(stored)
@@ -238,6 +238,13 @@ def test_a_client_does_the_work_and_stays_open(simulated, tmp_path):
             run.validate(count=2000, progress=False)
         assert stream.data
         assert client.submit(abs, -1).result() == 1
+
+
+def test_a_run_shows_what_binds_and_the_unit_of_its_prices(simulated):
+    assert "Binding" in repr(simulated)
+    assert simulated.result["shadow_prices"][0]["effect"] in repr(simulated)
+    assert "in bp of pool notional" in repr(simulated.limits)
+    assert "in bp of pool notional" in simulated.limits._repr_html_()
 
 
 def test_a_run_of_format_version_1_opens():

@@ -29,7 +29,8 @@ def test_prefect_shows_each_step_and_the_answer_of_the_plain_loop(connected, bcd
     ]
     assert f"| T5 | {result['attachments']['T5'][0]:.6g} |" in artifacts["bcdf-structure"]
     assert "| &#60;img src=x&#62;&#124;&#91;a&#93;(b) |" in artifacts["bcdf-structure"]
-    until(lambda: "w-step" in connected.log(run))
+    assert "| Income floor | from 90 to 89 bp a year | fall by " in artifacts["bcdf-structure"]
+    until(lambda: "optimising" in connected.log(run))
 
 
 def test_a_run_with_no_answer_is_a_failed_flow_run(connected, bcdf_command, deal, tmp_path):

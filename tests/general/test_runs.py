@@ -1,6 +1,7 @@
 """What the runner offers every kind of config."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -18,6 +19,41 @@ JOINT = (
     "constraints.joint=rcdf(loss <= 0.04, r.c - gain <= 0.04) >= 0.8",
     "solver.starts=1",
 )
+
+
+@pytest.mark.parametrize(
+    ("given", "binding"),
+    [
+        (
+            ["minimize=mean(loss)", "variables.w.upper=0.35"],
+            {
+                "budget": ("from 1 to 1.01", "constraints.budget=sum(w) == 1.01"),
+                "order": ("from 0 to -0.01", "constraints.order=w.a >= w.d - 0.01"),
+                "the upper bound of 0.35": ("up by 0.01", "variables.w.upper=0.36"),
+            },
+        ),
+        (
+            ["minimize=", "maximize=mean(gain)", "constraints.tail=cvar(loss, 0.9) <= 0.018"],
+            {
+                "budget": ("from 1 to 0.99", "constraints.budget=sum(w) == 0.99"),
+                "tail": ("from 0.018 to 0.0181", "constraints.tail=cvar(loss, 0.9) <= 0.0181"),
+            },
+        ),
+    ],
+)
+def test_a_shadow_price_over_its_step_is_what_solving_again_gains(
+    run, solved, returns, no_charts, given, binding
+):
+    base = [*given, "constraints.loose=w.a <= 0.9", "constraints.order=w.a >= w.d"]
+    done, before = run(*base)
+    prices = {price["constraint"]: price for price in before["shadow_prices"]}
+    assert list(prices) == dict(before["headline"])["Binding"].split("; ") == list(binding)
+    assert not re.search(r"order +\S+e-1", done.out)  # the rounding in a value of 0
+    for name, (step, setting) in binding.items():
+        gained = solved(*base, setting)["objective"] - before["objective"]
+        assert (prices[name]["step"], prices[name]["change"]) == (step, pytest.approx(gained, rel=0.1))
+        assert prices[name]["effect"].startswith("rise by" if gained > 0 else "fall by")
+        assert prices[name]["effect"] in done.out
 
 
 def test_a_stopped_run_resumes_to_the_same_answer(run, solved, returns, no_charts):

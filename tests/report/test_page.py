@@ -7,7 +7,7 @@ from bcdf.cdo.model import CdoModel
 from bcdf.model import Model
 from bcdf.report import page
 from bcdf.report.charts import fit
-from bcdf.report.exhibits import Axis, percent, significant
+from bcdf.report.exhibits import Axis, percent, round_step, significant
 from tests.runs.deals import IMPOSSIBLE, QUICK, result_in, simulated_deal
 
 
@@ -49,7 +49,7 @@ def test_each_variant_is_described_as_what_it_is(tmp_path, bcdf_command, given, 
     assert [phrase for phrase in [*phrases, result_in(tmp_path)["fingerprint"]] if phrase not in text] == []
 
 
-def test_what_relaxing_a_rule_is_worth_is_what_solving_again_saves(tmp_path, bcdf_command):
+def test_a_shadow_price_over_its_step_is_what_solving_again_saves(tmp_path, bcdf_command):
     config = simulated_deal(tmp_path / "deal", count=20_000)
     header, *rows = (config.parent / "pool.csv").read_text().splitlines()
     rows = [f"{row},{'XYZ'[index % 3]}" for index, row in enumerate(rows)]
@@ -64,13 +64,23 @@ def test_what_relaxing_a_rule_is_worth_is_what_solving_again_saves(tmp_path, bcd
 
     before, text = cost(), words(tmp_path)
     for rule, changed in {
-        "Limit of T2 from 15.0% to 15.8%": "tranches.1.limit=0.1575",
-        "Income floor from 90 to 89 bp": "pool.min_income_bp=89",
+        "Limit of T2 from 15% to 15.1%": "tranches.1.limit=0.151",
+        "Income floor from 90 to 89 bp a year": "pool.min_income_bp=89",
         "Cap on each name from 16% to 16.1%": "pool.max_weight=0.161",
         "Cap on X from 20% to 20.1%": "pool.sector_caps.X=0.201",
     }.items():
-        promised = float(re.search(f"{rule} ([0-9.]+) bp", text)[1])
+        promised = float(re.search(f"{rule} fall by ([0-9.]+) bp of pool notional", text)[1])
         assert before - cost(changed) == pytest.approx(promised, rel=0.1), rule
+
+
+def test_the_page_says_what_binds_first_and_the_solvers_terms_last(deal, tmp_path, bcdf_command):
+    bcdf_command("run", deal, "--out", tmp_path, *QUICK, *settings("pool.max_weight=0.9"))
+    answer, _, details = words(tmp_path).rpartition("Solver details")
+    assert answer.index("local optimum") < answer.index("Binding: the limits of") < answer.index("Attachment")
+    assert answer.count("Step-up means that the attachments") == 1
+    assert "name from 90%" not in answer  # a cap that does not bind has no shadow price
+    assert not re.search("w-step|a-step|multiplier|master problem", answer)
+    assert "w-step" in details
 
 
 def test_an_infeasible_run_has_a_page_that_replaces_no_better_one(deal, tmp_path, bcdf_command):
@@ -89,6 +99,12 @@ def test_a_stopped_run_has_a_page_that_says_so(deal, tmp_path, bcdf_command):
     text = words(tmp_path)
     assert text.startswith("Stopped early")
     assert "solver.time_limit" in text
+
+
+def test_an_unfinished_search_shows_no_shadow_prices(deal, tmp_path, bcdf_command):
+    done = bcdf_command("run", deal, "--out", tmp_path, *QUICK, *settings("solver.max_iterations=1"))
+    assert (done.code, "Attachments" in done.out) == (4, True)
+    assert not re.search("Shadow prices|Binding", done.out + words(tmp_path))
 
 
 def test_a_warm_run_shows_what_changed(deal, tmp_path, bcdf_command):
@@ -151,3 +167,7 @@ def test_numbers_keep_their_significant_digits():
         "2.00e-09",
     ]
     assert percent(0.0033) == "0.330%"
+
+
+def test_a_step_is_a_small_power_of_ten():
+    assert [round_step(size) for size in (0.0033, 0.076, 0.2, 120)] == pytest.approx([1e-4, 1e-3, 0.01, 1])

@@ -48,12 +48,12 @@ def test_a_finished_folder_is_not_solved_again_unless_fresh(run, out):
     run()
     before = published(out)
     again = run("--set", "solver.time_limit=5")
-    assert (again.code, "w-step" in again.err, "Attachments" in again.out) == (0, False, True)
+    assert (again.code, "optimising" in again.err, "Attachments" in again.out) == (0, False, True)
     assert published(out) == before
     (out / "weights.csv").unlink()
-    assert "w-step" not in run().err
+    assert "optimising" not in run().err
     assert published(out)["weights.csv"] == before["weights.csv"]
-    assert "w-step" in run("--fresh").err
+    assert "optimising" in run("--fresh").err
     assert answer(result_in(out)) == answer(json.loads(before["result.json"]))
 
 
@@ -114,7 +114,7 @@ def test_a_damaged_checkpoint_and_result_cost_one_step(run, out):
     (out / "result.json").write_text("{")
     done = run()
     assert f"{newest.name} is damaged" in done.err
-    assert "w-step" not in done.err
+    assert "optimising" not in done.err
     assert answer(result_in(out)) == answer(before)
 
 

@@ -33,7 +33,7 @@ def test_a_frontier_on_one_store_has_the_answers_of_single_runs(sweep, bcdf_comm
     bcdf_command("run", tmp_path / "deal" / "deal.toml", "--out", tmp_path / "single", *QUICK)
     assert answer(result_in(out / low["folder"])) == answer(result_in(tmp_path / "single"))
     before = published(out)
-    assert "w-step" not in sweep(*over).err
+    assert "optimising" not in sweep(*over).err
     assert sweep("--over", "pool.min_income_bp=300,400").code == 3
     assert published(out) == before
 

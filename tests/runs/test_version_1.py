@@ -4,6 +4,9 @@ import shutil
 
 import pytest
 
+from bcdf.engine.threads import ThreadEngine
+from bcdf.events import ignore
+from bcdf.report.page import run_page
 from bcdf.runs.folder import open_run
 from bcdf.solver.checkpoints import read_checkpoint
 from tests.runs.deals import result_in
@@ -27,6 +30,14 @@ def test_the_result_opens_with_its_config_and_model(earlier):
     assert (result["format_version"], result["status"], config.pool.min_income_bp) == (1, "solved", 90)
     assert result["bpoe_objective"] == pytest.approx(BPOE_COST, rel=1e-6)
     assert sum(row[1] for row in model.sheets(result)["weights"].rows) == pytest.approx(1)
+
+
+def test_the_result_gets_a_page_with_its_shadow_prices(earlier, tmp_path):
+    _, model, result = open_run(earlier)
+    with ThreadEngine() as engine:
+        model.prepare(str(tmp_path / "stores"), engine, ignore)
+        page = run_page(model, result, model.exhibits(result)).decode()
+    assert "fall by 2.78 bp of pool notional" in page  # its income_price
 
 
 def test_the_result_is_a_warm_start(earlier, bcdf_command, deal, tmp_path):

@@ -1,4 +1,4 @@
-"""A solved deal in the report: the answer, what each limit costs, and the saving over bPOE."""
+"""A solved deal in the report: the answer, its shadow prices and sampling errors, and its cost."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -9,9 +9,7 @@ from bcdf.cdo.config import CdoConfig
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.figures import measure
 from bcdf.cdo.oracle import ListSource
-from bcdf.cdo.problem import name_cap_rules, obligor_rule, pool_rule, sector_rule
 from bcdf.cdo.report.structure import (
-    HELD,
     deal_line,
     economics_topic,
     key_figures,
@@ -20,12 +18,11 @@ from bcdf.cdo.report.structure import (
     terms_topic,
     weights_topic,
 )
-from bcdf.cdo.results import RISK_NAMES
+from bcdf.cdo.results import HELD, RISK_NAMES, period_name, rcdf_equals_bpoe, saves_over_bpoe, shadow_prices
 from bcdf.engine.base import Engine
 from bcdf.report.exhibits import (
     Bar,
     Bars,
-    Cell,
     Exhibit,
     Exhibits,
     KeyFigure,
@@ -36,10 +33,10 @@ from bcdf.report.exhibits import (
     percent,
     significant,
 )
+from bcdf.report.sheets import shadow_price_table
 
 VALIDATION = "Validation"
-_LOOSER = 0.05  # of a limit
-_HIGHER_CAP = 0.001
+_NEARLY_FULL_USE = 0.98  # of a limit: near enough for sampling error to break it
 _RISKS = {
     "rcdf": "1 - rCDF is an upper bound on a tranche's default probability that also counts how deep its "
     "losses go.",
@@ -47,14 +44,26 @@ _RISKS = {
     "losses go.",
     "poe": "A tranche's default probability is that of a loss above its attachment in any period.",
 }
+_METHODS = {
+    "plain": "The scenarios are independent and equally likely, and the errors come from the spread among "
+    'them. Setting scenarios.sampling = "tail" makes the errors far smaller for as many scenarios.',
+    "tail": "The scenarios are importance-sampled where the limits break, and each has a probability that "
+    "makes up for that. They are not independent, so the errors come from the spread among further "
+    "samples, drawn independently in the same way.",
+}
 
 
 def deal_exhibits(
     config: CdoConfig, deal: Deal, result: Result, source: ListSource, engine: Engine
 ) -> Exhibits:
     count = source.defaults.count
-    title = "CDO structure" if deal.flat or deal.periods == 1 else "Step-up CDO structure"
+    title = "CDO structure"
     subtitle = f"{deal_line(deal)}. Limits on {RISK_NAMES[config.structure.risk]} over {count:,} scenarios."
+    if not deal.flat and deal.periods > 1:
+        title = "Step-up CDO structure"
+        subtitle += (
+            f" Step-up means that the attachments may change each {period_name(deal)}. The coupons do not."
+        )
     terms = terms_topic(config, deal, count)
     if result["objective"] is None:
         return Exhibits(title, subtitle, topics=[terms])
@@ -80,7 +89,8 @@ def _key_figures(deal: Deal, result: Result, economics: Result) -> Iterator[KeyF
     cost = KeyFigure("Cost", f"{economics['cost_bp']:,.2f} bp", meaning)
     expected_loss, net = key_figures(economics)
     yield net if deal.net else cost
-    if (bpoe := result["bpoe_objective"]) and not _as_bpoe(deal):
+    if saves_over_bpoe(deal, result):
+        bpoe = result["bpoe_objective"]
         share = f"{result['saving_bp'] / bpoe:.2%} less than" if bpoe > 0 else "from"
         note = f"{share} the bPOE structure's {bpoe:,.2f} bp"
         if confidence := result.get("confidence"):
@@ -101,15 +111,16 @@ def _key_figures(deal: Deal, result: Result, economics: Result) -> Iterator[KeyF
 
 def _limits(deal: Deal, result: Result) -> Iterator[Exhibit]:
     risk, limits = result["risk"], result["limits"]
-    plain = [] if risk == "poe" else ["default_probability"]
     header = ["Tranche", "Limit", RISK_NAMES[risk].replace("default", "Default"), "Use of the limit"]
-    rows = [
-        [name, percent(row["limit"]), percent(row["value"]), f"{row['value'] / row['limit']:.1%}"]
-        + [percent(row[key]) for key in plain]
-        for name, row in reversed(limits.items())
-    ]
-    caption = f"On the scenarios that the optimiser saw. {_RISKS[risk]}"
-    yield TableExhibit(header + ["Default probability"] * len(plain), rows, caption=caption)
+    if risk != "poe":
+        header.append("Default probability")
+    rows = []
+    for name, row in reversed(limits.items()):
+        limit, value, plain = row["limit"], row["value"], row["default_probability"]
+        rows.append(
+            [name, percent(limit), percent(value), f"{value / limit:.1%}", percent(plain)][: len(header)]
+        )
+    yield TableExhibit(header, rows, caption=f"On the scenarios that the optimiser saw. {_RISKS[risk]}")
     if confidence := result.get("confidence"):
         price = "" if confidence["cost_bp"] is None else f" That costs {confidence['cost_bp']:,.2f} bp."
         level = f"{100 * confidence['level']:.4g}%"
@@ -117,62 +128,13 @@ def _limits(deal: Deal, result: Result) -> Iterator[Exhibit]:
             f"The limits were tightened until all held on independent scenarios with {level} "
             f"confidence.{price}"
         )
-    elif any(row["value"] > 0.98 * row["limit"] for row in limits.values()):
+    elif any(row["value"] > _NEARLY_FULL_USE * row["limit"] for row in limits.values()):
         yield Text(
             "A limit that is used in full here has about an even chance, or worse, of being broken on other "
             "scenarios. The setting structure.confidence leaves a margin."
         )
-    if relaxations := list(_relaxations(deal, result)):
-        yield TableExhibit(
-            ["Rule", "If it went", f"The {'net ' * deal.net}cost would fall by about"],
-            [[rule, change, _saving(saving)] for rule, change, saving in relaxations],
-            "What relaxing each rule is worth",
-            "From the dual prices of the last master problem, in bp of pool notional, one rule at a time. "
-            "They are slopes at this structure, so a larger step tends to save less than in proportion.",
-            text_columns=2,
-        )
-
-
-def _saving(saving: float) -> Cell:
-    return Cell(f"{significant(saving)} bp") if saving >= 5e-5 else Cell("nothing", tone="quiet")
-
-
-def _relaxations(deal: Deal, result: Result) -> Iterator[tuple[str, str, float]]:
-    """A price is the change in cost for a unit rise of its rule."""
-    for name, row in reversed(result["limits"].items()):
-        if row["price"] is not None:
-            limit, step = row["limit"], min(_LOOSER * row["limit"], (1 - row["limit"]) / 2)
-            yield (
-                f"Limit of {name}",
-                f"from {percent(limit)} to {percent(limit + step)}",
-                -row["price"] * step,
-            )
-    if deal.pool.fixed_weights is not None:
-        return
-    if result["income_price"] is not None and (floor := deal.pool.section.min_income_bp):
-        step = min(1.0, floor)
-        yield "Income floor", f"from {floor:g} to {floor - step:g} bp", result["income_price"] * step
-    pool, prices = deal.pool, result["rule_prices"]
-    for key, label in (("max_expected_loss", "Limit on expected loss"), ("max_turnover", "Cap on turnover")):
-        if (cap := getattr(pool.section, key)) is not None and pool_rule(deal, key) in prices:
-            yield label, _raised(cap), -prices[pool_rule(deal, key)] * _HIGHER_CAP
-    cap_rules = {*name_cap_rules(deal), *(obligor_rule(deal, obligor) for obligor in pool.obligor_caps)}
-    if on_names := sum(prices.get(name, 0.0) for name in sorted(cap_rules)):
-        caps = set(pool.caps.tolist())
-        change = _raised(caps.pop()) if len(caps) == 1 else f"up by {100 * _HIGHER_CAP:g} percentage points"
-        yield f"Cap on each {'obligor' if pool.obligors else 'name'}", change, -on_names * _HIGHER_CAP
-    for sector, cap in pool.sector_caps.items():
-        if price := prices.get(sector_rule(deal, sector)):
-            yield f"Cap on {sector}", _raised(cap), -price * _HIGHER_CAP
-
-
-def _raised(cap: float) -> str:
-    return f"from {100 * cap:.5g}% to {100 * (cap + _HIGHER_CAP):.5g}%"
-
-
-def _as_bpoe(deal: Deal) -> bool:
-    """Losses only grow, so under one attachment the last period alone counts."""
-    return deal.flat or deal.periods == 1
+    if prices := shadow_prices(deal, result):  # a result of an earlier release does not hold them
+        yield shadow_price_table(prices)
 
 
 def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
@@ -183,7 +145,7 @@ def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
     ]
     caption = "Each tranche is paid its spread on what is left of it at the end of each period."
     yield Bars("Expected discounted spread payments", bars, caption)
-    if result["risk"] == "rcdf" and _as_bpoe(deal):
+    if result["risk"] == "rcdf" and rcdf_equals_bpoe(deal):
         yield Text("With one attachment for each tranche, 1 - rCDF equals bPOE, so it saves nothing over it.")
     elif (bpoe := result["bpoe_objective"]) is not None:
         costs = "has a net cost of" if deal.net else "costs"
@@ -197,17 +159,6 @@ def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
         yield Text("A warm start skips the bPOE structure, so the saving over it was not measured.", "quiet")
 
 
-# How exact a result is, in the report.
-
-_METHODS = {
-    "plain": "The scenarios are independent and equally likely, and the errors come from the spread among "
-    'them. Setting scenarios.sampling = "tail" makes the errors far smaller for as many scenarios.',
-    "tail": "The scenarios are spent where the limits break, and each has a probability that makes up for "
-    "that. They are not independent, so the errors come from the spread among further samples, drawn "
-    "independently in the same way.",
-}
-
-
 def with_sampling_errors(exhibits: Exhibits, result: Result) -> Exhibits:
     """Unchanged for a result with no errors: one from a file of scenarios, or from an earlier release."""
     if (error := result.get("objective_standard_error")) is None:
@@ -217,11 +168,11 @@ def with_sampling_errors(exhibits: Exhibits, result: Result) -> Exhibits:
     objective = replace(objective, note=f"{objective.note}. Its standard error is {shown}")
     topics = list(exhibits.topics)
     after_limits = 1 + [topic.title for topic in topics].index("Limits")
-    topics.insert(after_limits, _topic(result, objective.label.lower(), shown))
+    topics.insert(after_limits, _sampling_topic(result, objective.label.lower(), shown))
     return replace(exhibits, figures=[objective, *figures], topics=topics)
 
 
-def _topic(result: Result, objective: str, error: str) -> Topic:
+def _sampling_topic(result: Result, objective: str, error: str) -> Topic:
     exhibits: list[Exhibit] = [
         Text(
             f"A standard error says how much a figure would vary with the seed. That of the {objective} is "
@@ -233,7 +184,8 @@ def _topic(result: Result, objective: str, error: str) -> Topic:
             f"With {result['scenarios']['count']:,} scenarios every limit is exact to "
             f"{percent(accuracy['reached'], 2)}, against the {100 * accuracy['wanted']:g}% asked for."
         )
-        text += " The sample stopped at its cap." * accuracy["stopped_at_cap"]
+        if accuracy["stopped_at_cap"]:
+            text += " The sample stopped at its cap."
         exhibits.append(Text(text, "good" if accuracy["met"] else "warning"))
     risk = RISK_NAMES[result["risk"]].replace("default", "Default")
     rows = [

@@ -11,7 +11,7 @@ from bcdf.cdo.config import CdoConfig
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource
-from bcdf.cdo.results import RISK_NAMES
+from bcdf.cdo.results import HELD, RISK_NAMES, period_name
 from bcdf.engine.base import Engine
 from bcdf.report.exhibits import (
     Axis,
@@ -163,7 +163,6 @@ def _source(config: CdoConfig, deal: Deal) -> str:
     )
 
 
-HELD = 1e-6  # a smaller weight is the solver's rounding
 _USUAL_LIMIT = 0.003  # sets how far the chart of the tail goes for a structure that has no limits
 _MOST_BARS = 20
 _MOST_COLUMNS = 7
@@ -174,11 +173,6 @@ _CAPTION = (
     "As a share of pool notional. A tranche runs from its attachment to the next one up, and defaults if "
     "the pool's loss is above its attachment at the end of any period."
 )
-_PERIODS = {1: "year", 2: "half-year", 4: "quarter", 12: "month"}
-
-
-def period_name(deal: Deal) -> str:
-    return _PERIODS[round(1 / deal.period_years)]
 
 
 def deal_line(deal: Deal) -> str:
