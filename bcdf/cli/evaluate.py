@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from bcdf.cli.import_table import add_table_format, table_format
-from bcdf.cli.session import Session, positive
+from bcdf.cli.session import Command, Session, add_table_format, positive, table_format
 from bcdf.errors import InputError
 from bcdf.events import Event, Progress
 
@@ -17,10 +16,8 @@ if TYPE_CHECKING:
     from bcdf.general.evaluation import Evaluation
     from bcdf.scenarios.store import Store
 
-SUMMARY = "Give the rCDF, CDF and bCDF of a table or a store at one point."
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE_OR_STORE", help="scenarios in rows, and outcomes in columns")
     parser.add_argument(
         "--at",
@@ -45,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_table_format(parser)
 
 
-def execute(arguments: argparse.Namespace, session: Session) -> int:
+def _evaluate(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.engine.launch import ClusterOptions, open_engine
     from bcdf.general.data.scenario_sets import complete_rows
     from bcdf.general.evaluation import evaluate_point
@@ -140,3 +137,8 @@ def _lines(found: "Evaluation", count: int, relation: str) -> list[str]:
         if len(found.columns) > 1 and getattr(found.columns[0], share) is not None:
             lines += ["", f"{words} {printable(max(found.columns, key=lambda c: getattr(c, share)).name)}."]
     return lines
+
+
+EVALUATE = Command(
+    "Give the rCDF, CDF and bCDF of a table or a store at one point.", _evaluate_arguments, _evaluate
+)

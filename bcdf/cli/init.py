@@ -4,20 +4,19 @@ import argparse
 import shlex
 from pathlib import Path
 
-from bcdf.cli.session import Session
+from bcdf.cli.session import Command, Session
 from bcdf.errors import InputError, suggestion
 from bcdf.report import REPORT
 
-SUMMARY = "Write a commented example with its inputs."
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def _init_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", metavar="NAME", help="the example; leave it out to list them")
     parser.add_argument("folder", nargs="?", metavar="DIR", help="where to write it (default: NAME)")
 
 
-def execute(arguments: argparse.Namespace, session: Session) -> int:
+def _init(arguments: argparse.Namespace, session: Session) -> int:
     configs = {path.stem: path for path in sorted(EXAMPLES.glob("*/*.toml")) if path.stem == path.parent.name}
     if arguments.name is None:
         width = max(map(len, configs), default=0)
@@ -72,3 +71,6 @@ def _copy(example: Path, folder: Path) -> list[str]:
             raise InputError(f"{folder} cannot be made a folder: a file is in the way.") from None
         (folder / name).write_bytes(contents[name])
     return list(contents)
+
+
+INIT = Command("Write a commented example with its inputs.", _init_arguments, _init)

@@ -9,34 +9,28 @@ import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import suppress
-from types import ModuleType
 from typing import NoReturn
 
-from bcdf.cli import calibrate, evaluate, import_table, init, recover, serve, solve, status, stores, validate
-from bcdf.cli.session import Command, Session
+from bcdf.cli import cdo, evaluate, init, schedule, solve, stores
+from bcdf.cli.session import Session
 from bcdf.errors import InputError, suggestion
 from bcdf.report.text import log_text
 from bcdf.runs.failures import describe_error
 from bcdf.version import __version__
 
-
-def _command_in(module: ModuleType) -> Command:
-    return Command(module.SUMMARY, module.add_arguments, module.execute)
-
-
 COMMANDS = {
-    "init": _command_in(init),
-    "calibrate": _command_in(calibrate),
+    "init": init.INIT,
+    "calibrate": cdo.CALIBRATE,
     "run": solve.RUN,
-    "validate": _command_in(validate),
-    "evaluate": _command_in(evaluate),
+    "validate": cdo.VALIDATE,
+    "evaluate": evaluate.EVALUATE,
     "sweep": solve.SWEEP,
     "recompute": solve.RECOMPUTE,
-    "serve": _command_in(serve),
-    "status": _command_in(status),
-    "recover": _command_in(recover),
+    "serve": schedule.SERVE,
+    "status": schedule.STATUS,
+    "recover": schedule.RECOVER,
     "simulate": stores.SIMULATE,
-    "import": _command_in(import_table),
+    "import": stores.IMPORT,
     "verify": stores.VERIFY,
 }
 

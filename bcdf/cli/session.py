@@ -1,16 +1,23 @@
-"""What a command is, and what it gets: somewhere to show progress and results, and the signals' state."""
+"""What all commands share: a session for their output and signals, and their common arguments."""
 
 import argparse
 import os
+import re
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
+from bcdf.errors import InputError
 from bcdf.report.text import log_text
+from bcdf.runs.launcher import StopRequest
 from bcdf.runs.progress import ProgressDisplay
-from bcdf.runs.stopping import StopRequest
+
+if TYPE_CHECKING:
+    from bcdf.runs.config import ConfigSource
+    from bcdf.runs.launcher import Launcher
+    from bcdf.scenarios.tables import TableOptions
 
 
 class Session:
@@ -41,13 +48,6 @@ class Command:
     summary: str  # its line in --help
     add_arguments: Callable[[argparse.ArgumentParser], None]
     execute: Callable[[argparse.Namespace, Session], int]  # returns the exit code
-
-
-# The arguments that the commands on a config share, and what they stand for.
-
-if TYPE_CHECKING:
-    from bcdf.runs.config import ConfigSource
-    from bcdf.runs.launcher import Launcher
 
 
 def positive(text: str) -> int:
@@ -91,6 +91,66 @@ def add_keep_stores(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_table_format(parser: argparse.ArgumentParser) -> None:
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # argparse would take -1e30 for a flag
+    group = parser.add_argument_group("format of the file", "Each is detected unless it is given.")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1252")
+    group.add_argument("--separator", metavar="CHARACTER", help="between cells")
+    group.add_argument("--decimal", metavar="MARK", help="a point or a comma")
+    group.add_argument(
+        "--header-row", type=int, metavar="LINE", help="the line of the header; 0 if there is none"
+    )
+    group.add_argument("--last-row", type=int, metavar="LINE", help="the line on which the table ends")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument(
+        "--where",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN=VALUE",
+        help="keep only such rows; name a column twice to keep either value",
+    )
+    group.add_argument(
+        "--missing",
+        nargs="*",
+        action="extend",
+        metavar="MARKER",
+        help="what marks a gap, such as -99.99; with no marker, such numbers are data",
+    )
+    weights = group.add_mutually_exclusive_group()
+    weights.add_argument("--probability", metavar="COLUMN", help="the column of the scenarios' weights")
+    weights.add_argument(
+        "--no-probability",
+        dest="probability",
+        action="store_const",
+        const=False,
+        help="the scenarios are equally likely, whatever the columns are called",
+    )
+    group.add_argument(
+        "--sum-by", metavar="COLUMN", help="rows are events: add up those of each period in this column"
+    )
+    group.add_argument(
+        "--period-count", type=int, metavar="N", help="with --sum-by: all periods, with or without events"
+    )
+
+
+def table_format(arguments: argparse.Namespace) -> "TableOptions":
+    from bcdf.scenarios.tables import TableOptions
+
+    given = {option.name: getattr(arguments, option.name) for option in fields(TableOptions)}
+    given["where"] = _conditions(arguments.where or [])
+    return TableOptions(**given)
+
+
+def _conditions(texts: list[str]) -> dict[str, list[str]] | None:
+    conditions: dict[str, list[str]] = {}
+    for text in texts:
+        column, equals, value = text.partition("=")
+        if not equals or not column.strip():
+            raise InputError(f"--where {text}: expected COLUMN=VALUE, such as --where Tier=SNRFOR.")
+        conditions.setdefault(column.strip(), []).append(value)
+    return conditions or None
+
+
 def config_source(arguments: argparse.Namespace) -> "ConfigSource":
     from bcdf.runs.config import ConfigSource, parse_settings
 
@@ -105,8 +165,7 @@ def launcher_for(arguments: argparse.Namespace, session: Session) -> "Launcher":
 
         launcher = Launcher(session.emit, session.stop)
     else:
-        from bcdf.flows.command import CommandLauncher
-        from bcdf.flows.server import silence_console
+        from bcdf.flows.command import CommandLauncher, silence_console
 
         if not session.debug:
             silence_console()

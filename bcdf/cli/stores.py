@@ -1,9 +1,9 @@
-"""The commands that write and check a store of scenarios: bcdf simulate and bcdf verify."""
+"""The commands that write and check a store of scenarios: bcdf simulate, bcdf import and bcdf verify."""
 
 import argparse
 from typing import TYPE_CHECKING
 
-from bcdf.cli.session import Command, Session, add_config, config_source
+from bcdf.cli.session import Command, Session, add_config, add_table_format, config_source, table_format
 
 if TYPE_CHECKING:
     from bcdf.scenarios.store import Store
@@ -17,7 +17,7 @@ def _simulate(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf import files
     from bcdf.engine.launch import open_engine
     from bcdf.runs.config import load_config
-    from bcdf.runs.kinds import load_model
+    from bcdf.runs.inputs import load_model
     from bcdf.scenarios.store import Store
 
     config = load_config(config_source(arguments))
@@ -26,7 +26,27 @@ def _simulate(arguments: argparse.Namespace, session: Session) -> int:
     with open_engine(config.cluster) as engine:
         engine.check(folder=location)
         model.write_scenarios(location, engine, session.emit)
-    session.say(f"Wrote {arguments.out}: {describe_store(Store.open(location))}")
+    session.say(f"Wrote {arguments.out}: {_describe_store(Store.open(location))}")
+    return 0
+
+
+def _import_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, xlsx, Parquet or .npy, with a row per scenario"
+    )
+    parser.add_argument("--out", required=True, metavar="STORE", help="the new store: a path or an s3:// URL")
+    parser.add_argument("--columns", nargs="+", metavar="NAME", help="import only these columns")
+    add_table_format(parser)
+
+
+def _import(arguments: argparse.Namespace, session: Session) -> int:
+    from bcdf.scenarios.importing import import_table
+
+    options = table_format(arguments)
+    store = import_table(
+        arguments.file, arguments.out, columns=arguments.columns, options=options, emit=session.emit
+    )
+    session.say(f"Wrote {arguments.out}: {_describe_store(store)}")
     return 0
 
 
@@ -38,11 +58,11 @@ def _verify(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.scenarios.store import verify_store
 
     store = verify_store(arguments.store, session.emit)
-    session.say(f"{arguments.store} is whole: {describe_store(store)}")
+    session.say(f"{arguments.store} is whole: {_describe_store(store)}")
     return 0
 
 
-def describe_store(store: "Store") -> str:
+def _describe_store(store: "Store") -> str:
     def counted(count: int, thing: str) -> str:
         return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
@@ -57,5 +77,8 @@ SIMULATE = Command(
     "Write a config's scenarios, simulated or read from its file, as a Zarr store.",
     _simulate_arguments,
     _simulate,
+)
+IMPORT = Command(
+    "Convert a table of scenarios to a Zarr store, in bounded memory.", _import_arguments, _import
 )
 VERIFY = Command("Check every chunk of a store.", _verify_arguments, _verify)

@@ -14,9 +14,9 @@ from uuid import UUID
 from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
-from bcdf.flows.server import prefect_server, server_is_lost
+from bcdf.flows.command import prefect_server, server_is_lost
 from bcdf.runs.config import ConfigSource, load_config
-from bcdf.runs.kinds import load_model
+from bcdf.runs.inputs import load_model
 from bcdf.runs.solve import out_folder
 
 RECOVERY_SECONDS = 60  # between searches for dead runs

@@ -15,9 +15,8 @@ from bcdf.report.text import log_text, markdown_text, redact
 from bcdf.report.topics import plain_message
 from bcdf.runs.failures import describe_error, is_passing
 from bcdf.runs.folder import plain_data
-from bcdf.runs.launcher import FinishedRun, Launcher
+from bcdf.runs.launcher import FinishedRun, Launcher, Stopped, StopRequest
 from bcdf.runs.progress import Log
-from bcdf.runs.stopping import Stopped, StopRequest
 
 T = TypeVar("T")
 

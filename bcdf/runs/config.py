@@ -8,6 +8,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
@@ -17,7 +18,12 @@ from bcdf import files
 from bcdf.engine.options import ClusterOptions
 from bcdf.errors import InputError, suggestion
 from bcdf.model import ModelConfig, Section
-from bcdf.runs.kinds import config_class
+
+# The schema of each value of the `kind` key. Imported on demand, so that a run loads its own kind only.
+KINDS = {
+    "cdo": ("bcdf.cdo.config", "CdoConfig"),
+    "general": ("bcdf.general.config", "GeneralConfig"),
+}
 
 # Pydantic's findings about a config, as one message that names the key.
 
@@ -289,6 +295,14 @@ def check_problem(data: Mapping[str, Any], folder: str) -> ModelConfig:
         if suggestion(key, [*schema.model_fields, "cluster"]) == suggestion("cluster", ["cluster"]):
             raise InputError(f"unknown key {key}. Did you mean 'cluster'?")
     return _checked(schema, data, folder)
+
+
+def config_class(kind: str) -> type[ModelConfig]:
+    if kind not in KINDS:
+        raise InputError(f"kind: {kind!r} is not one of {', '.join(KINDS)}.{suggestion(kind, KINDS)}")
+    module, name = KINDS[kind]
+    found: type[ModelConfig] = getattr(import_module(module), name)
+    return found
 
 
 def read_toml(file: str) -> dict[str, Any]:

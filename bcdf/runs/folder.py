@@ -24,8 +24,7 @@ from bcdf.report.page import report_file
 from bcdf.report.sheets import Sheet, csv_bytes, iteration_sheet, slack_sheet
 from bcdf.report.text import without_credentials
 from bcdf.runs.config import Config, check_problem
-from bcdf.runs.inputs import config_texts
-from bcdf.runs.kinds import load_model
+from bcdf.runs.inputs import config_texts, load_model
 from bcdf.version import __version__
 
 # result.json: reading it, and publishing it with its files so that an earlier result is never damaged.

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any, Self
 
 from bcdf import files
@@ -13,11 +14,10 @@ from bcdf.engine.options import ClusterOptions
 from bcdf.engine.waiting import ClusterLostError, WaitStoppedError, Watcher
 from bcdf.errors import ClusterError, InputError
 from bcdf.events import Emit, Event, Notice, Progress
-from bcdf.model import Model
+from bcdf.model import Model, ModelConfig
 from bcdf.report.text import without_credentials
 from bcdf.runs.config import Config
-from bcdf.runs.kinds import load_model
-from bcdf.runs.stopping import Stopped
+from bcdf.runs.launcher import Stopped
 
 
 @dataclass
@@ -47,6 +47,12 @@ class Prepared:
     stores: list[str]
     warnings: tuple[str, ...]
     stored_at: float  # by time.monotonic(). What follows is reading, which counts as solving
+
+
+def load_model(config: ModelConfig, emit: Emit) -> Model:
+    """Read and check the config's small inputs. No scenario is simulated or imported yet."""
+    model: Model = import_module(f"bcdf.{config.kind}.model").load_model(config, emit)
+    return model
 
 
 def load(config: Config, emit: Emit) -> Loaded:

@@ -1,15 +1,69 @@
-"""What a run needs from whoever starts it, and what it hands back."""
+"""What a run needs from whoever starts it, which includes Ctrl-C and SIGTERM, and what it hands back."""
 
+import signal
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from types import FrameType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from bcdf.events import Emit, Event, ignore
-from bcdf.report.sheets import Sheet
-from bcdf.runs.stopping import StopRequest
+
+if TYPE_CHECKING:  # it loads NumPy, and every command imports this module
+    from bcdf.report.sheets import Sheet
 
 T = TypeVar("T")
+
+_REASONS = {signal.SIGINT: "interrupted by Ctrl-C", signal.SIGTERM: "interrupted by SIGTERM"}
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal that ended the work where it was, because there was nothing to save or it came twice."""
+
+
+class StopRequest:
+    """A signal raises `Stopped` at once, except inside `deferred()`, where the work looks at `reason`."""
+
+    def __init__(self) -> None:
+        self.received: signal.Signals | None = None
+        self._deferred = False
+
+    @property
+    def reason(self) -> str | None:
+        return None if self.received is None else _REASONS[self.received]
+
+    def check(self) -> None:
+        """Raise `Stopped` if a signal has come."""
+        if self.reason:
+            raise Stopped(self.reason)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Handle both signals. Only the main thread can."""
+        main = threading.current_thread() is threading.main_thread()
+        before = {number: signal.signal(number, self._handle) for number in _REASONS if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        before, self._deferred = self._deferred, True
+        try:
+            yield
+        finally:
+            self._deferred = before
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        # Only a person insists. A supervisor may send SIGTERM to a process and again to its group.
+        insists = self.received is not None and number == signal.SIGINT
+        self.received = signal.Signals(number)
+        if insists or not self._deferred:
+            self.check()
 
 
 @dataclass(frozen=True)
@@ -18,7 +72,7 @@ class FinishedRun:
     message: str
     folder: str  # where `result` is
     result: Mapping[str, Any]
-    sheets: Mapping[str, Sheet] = field(default_factory=dict)
+    sheets: Mapping[str, "Sheet"] = field(default_factory=dict)
     reused: bool = False  # the folder already held this answer
     resumable: bool = False  # the same command would go on with it
     kept: str | None = None  # the folder of an earlier, better result that was left in place

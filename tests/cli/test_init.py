@@ -5,7 +5,7 @@ import pytest
 from bcdf.cli.init import EXAMPLES
 from bcdf.events import ignore
 from bcdf.runs.config import ConfigSource, load_config
-from bcdf.runs.kinds import load_model
+from bcdf.runs.inputs import load_model
 
 NAMES = sorted(path.name for path in EXAMPLES.iterdir() if path.is_dir() and path.name != "__pycache__")
 

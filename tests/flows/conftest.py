@@ -13,7 +13,7 @@ def connected(api, monkeypatch):
     """The API of the server that this process and its children report to."""
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
-    from bcdf.flows.server import send_pending
+    from bcdf.flows.command import send_pending
 
     monkeypatch.setenv("PREFECT_API_URL", api.url)
     with temporary_settings({PREFECT_API_URL: api.url}):
