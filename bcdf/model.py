@@ -1,4 +1,7 @@
-"""What every kind of config provides, so that one runner can solve them all."""
+"""What every kind of config provides, so that one runner can solve them all.
+
+The functions at the end give the solver's settings, and the solver's part of a result.
+"""
 
 import posixpath
 from abc import ABC, abstractmethod
@@ -154,9 +157,6 @@ class ModelConfig(Section):
     solver: SolverSection = SolverSection()
 
 
-# What every model does alike with the solver: its settings, and the solver's part of a result.
-
-
 def solver_settings(section: SolverSection, default_starts: int | None = None) -> Settings:
     return Settings(
         section.tolerance, section.accelerate, section.starts or default_starts, section.max_iterations
@@ -164,7 +164,7 @@ def solver_settings(section: SolverSection, default_starts: int | None = None) -
 
 
 def solver_identity(section: SolverSection) -> dict[str, Any]:
-    """The keys that shape the answer, for a fingerprint. The clocks do not."""
+    """The keys that shape the answer, for a fingerprint. The time limit and checkpoint interval do not."""
     return section.model_dump(exclude={"time_limit", "checkpoint_seconds"})
 
 

@@ -1,4 +1,7 @@
-"""What a notebook shows: progress in one line, tables, and the report. Users' text is always escaped."""
+"""What a caller in Python sees: progress, warnings and errors, tables, and the report in a notebook.
+
+Users' text is always escaped.
+"""
 
 import re
 import sys
@@ -16,8 +19,15 @@ from bcdf.report.text import log_text, printable
 from bcdf.runs.progress import ProgressDisplay, event_line
 from bcdf.runs.python_config import SavedFrames
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 REPORT_HEIGHT = 720  # pixels. No script runs in the report, so it cannot tell the notebook its own height
 _SECONDS_BETWEEN_UPDATES = 0.25
+MOST_ROWS_SHOWN = 30
+_FLAG = re.compile(
+    r"(?<![^\s`(])--(out|set|fresh|warm-start|count|seed|scenarios|level|weights|attachments|allow-changed)\b"
+)
 
 
 def in_notebook() -> bool:
@@ -80,14 +90,6 @@ def inline_report(page: str) -> str:
         f'<div><iframe sandbox="" title="The report" width="100%" height="{REPORT_HEIGHT}" '
         f'style="border: 1px solid #d9dee5" srcdoc="{escape(page)}"></iframe></div>'
     )
-
-
-# A part of an answer as a dict that shows itself as a table.
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-MOST_ROWS_SHOWN = 30
 
 
 class LabelledTable(dict[str, Any]):
@@ -166,13 +168,6 @@ class LabelledTable(dict[str, Any]):
         if isinstance(row, Mapping):
             return {name: value for name, value in row.items() if not isinstance(value, list | Mapping)}
         return {self._column: row}
-
-
-# The runner's progress, warnings and errors, as a caller in Python expects them.
-
-_FLAG = re.compile(
-    r"(?<![^\s`(])--(out|set|fresh|warm-start|count|seed|scenarios|level|weights|attachments|allow-changed)\b"
-)
 
 
 class Messages:

@@ -11,8 +11,9 @@ from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.report.exhibits import percent, significant
 from bcdf.risk.aggregate import Floats
 
-_SPARE = 1.2  # an estimated error is itself rough, and a solve costs more than a few scenarios too many
-_MOST_GROWTH = 64
+# An estimated error is itself rough, and another solve costs more than a few scenarios too many.
+_SAFETY_FACTOR = 1.2
+_MAX_GROWTH_FACTOR = 64  # an error that calls for more was estimated from too few scenarios to trust
 
 
 def reached_accuracy(deal: Deal, error: SamplingError) -> float:
@@ -27,7 +28,7 @@ def next_count(plan: ScenarioPlan, count: int, reached: float) -> int:
     """
     if (wanted := plan.section.accuracy) is None or reached <= wanted:
         return count
-    needed = count * min(_SPARE * (reached / wanted) ** 2, _MOST_GROWTH)
+    needed = count * min(_SAFETY_FACTOR * (reached / wanted) ** 2, _MAX_GROWTH_FACTOR)
     return max(min(2 ** math.ceil(math.log2(needed)), plan.max_count), count)
 
 
@@ -60,7 +61,8 @@ def add_errors(
     of_limits = ", ".join(
         f"{name} {percent(row['standard_error'] / row['limit'], 2)}" for name, row in rows.items()
     )
-    text = f"{significant(cost, 2)} bp in the {'net ' * deal.net}cost; as a part of each limit, {of_limits}"
+    objective = "net cost" if deal.net else "cost"
+    text = f"{significant(cost, 2)} bp in the {objective}; as a part of each limit, {of_limits}"
     result["headline"].append(["Standard errors", text])
     if plan.section.accuracy is not None:
         _add_accuracy(result, plan, plan.section.accuracy, reached_accuracy(deal, error))

@@ -21,7 +21,7 @@ from bcdf.solver.state import State
 
 RISK_NAMES = {"rcdf": "1 - rCDF", "bpoe": "bPOE", "poe": "default probability"}
 # For each key of [pool]: 1 for a floor or -1 for a cap, and the words for the best that can be reached.
-_REACHES = {
+_ATTAINABLE = {
     "min_income_bp": (1, "allow an income of at most {:.6g} bp"),
     "max_expected_loss": (-1, "need an expected loss of at least {:z.6g}"),
     "max_turnover": (-1, "need a turnover of at least {:z.6g}"),
@@ -53,7 +53,7 @@ def name_slacks(result: dict[str, Any], deal: Deal) -> None:
 def explain_no_answer(result: dict[str, Any], deal: Deal, problem: Problem) -> dict[str, Any]:
     """For each limit on the pool that is part of the conflict, say how far the other rules let it go."""
     rules, conflict = problem.constraints, result["message"]
-    for key, (sign, words) in _REACHES.items():
+    for key, (sign, words) in _ATTAINABLE.items():
         given = getattr(deal.pool.section, key) is not None
         if result["status"] != "infeasible" or not given or pool_rule(deal, key) not in conflict:
             continue

@@ -63,8 +63,7 @@ def _verify(arguments: argparse.Namespace, session: Session) -> int:
 
 
 def _describe_store(store: "Store") -> str:
-    def counted(count: int, thing: str) -> str:
-        return f"{count:,} {thing}{'' if count == 1 else 's'}"
+    from bcdf.report.exhibits import counted
 
     return (
         f"{counted(store.count, 'scenario')}{' with probabilities' if store.weighted else ''}, "

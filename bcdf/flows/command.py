@@ -49,7 +49,7 @@ class CommandLauncher(Launcher):
 
     def flow(self, name: str, work: Callable[[], FinishedRun]) -> FinishedRun:
         self._listener(Notice("Starting Prefect. --no-prefect runs the same steps without it."))
-        with prefect_server(), ExitStack() as impatience:
+        with prefect_server(), ExitStack() as without_retries:
             from prefect import Flow, State
             from prefect.exceptions import TerminationSignal
 
@@ -61,7 +61,7 @@ class CommandLauncher(Launcher):
                 finally:
                     if server_is_lost():
                         self.prefect_lost = True
-                        impatience.enter_context(client_retries(0))
+                        without_retries.enter_context(client_retries(0))
 
             def command(config: str, out: str) -> State:
                 self._flow_run = FlowRunLauncher(self._listener, self.stop)

@@ -19,6 +19,7 @@ from bcdf.risk.outcomes.pieces import Component, Piece, Product
 
 MOST_RISKS = 10  # each takes a few passes
 _MOST_BARS = 15
+_NEGLIGIBLE = 1e-7  # relative to the largest part
 _REST = "the rest"
 
 
@@ -72,7 +73,8 @@ def contributions_sheet(found: Mapping[str, Mapping[str, Any]]) -> Sheet:
 
 
 def _entries(split: Mapping[str, Any]) -> Sequence[tuple[str, float]]:
-    return [*split["parts"].items(), *[(_REST, split["rest"])] * bool(split["rest"])]
+    parts = list(split["parts"].items())
+    return [*parts, (_REST, split["rest"])] if split["rest"] else parts
 
 
 def exhibits(formula: str, split: Mapping[str, Any], is_probability: bool, of: str) -> Iterator[Exhibit]:
@@ -85,7 +87,7 @@ def exhibits(formula: str, split: Mapping[str, Any], is_probability: bool, of: s
     def share(value: float) -> str:
         return percent(value / total, 3) if total else ""
 
-    tiny = 1e-7 * max(abs(part) for _, part in entries)
+    tiny = _NEGLIGIBLE * max(abs(part) for _, part in entries)
     largest = sorted((entry for entry in entries if abs(entry[1]) > tiny), key=lambda entry: -abs(entry[1]))
     bars = largest[:_MOST_BARS]
     if others := largest[_MOST_BARS:]:
@@ -96,9 +98,8 @@ def exhibits(formula: str, split: Mapping[str, Any], is_probability: bool, of: s
         else f"Each part is the rate at which it grows as that {of} is scaled up."
     )
     caption = f"The parts add up to {shown(total)}. {meaning}"
-    caption += f" The rest comes from no {of}, but from a benchmark or a constant." * (
-        abs(split["rest"]) > tiny
-    )
+    if abs(split["rest"]) > tiny:
+        caption += f" The rest comes from no {of}, but from a benchmark or a constant."
     if bars:
         notes = [f"{share(part)} of the whole" if total else "" for _, part in bars]
         drawn = [Bar(name, part, shown(part), note) for (name, part), note in zip(bars, notes, strict=True)]

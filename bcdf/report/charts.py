@@ -9,13 +9,17 @@ import numpy as np
 from bcdf.report.exhibits import Axis, Band, Bar, Bars, Chart, Line, Numbers
 from bcdf.risk.aggregate import Floats
 
-# An axis fitted to its data: where a value lies on it, and its ticks.
-
 _MOST_TICKS = 6  # as many as fit on a phone
+COLOURS = 8  # in style.css
+SHADES = 4
+_LABEL_HEIGHT = 4.8  # of a line of text, in percent of the plot's height
+_LONGEST_LABEL = 9
 
 
 @dataclass(frozen=True)
 class Scale:
+    """An axis fitted to its data: where a value lies on it, and its ticks."""
+
     axis: Axis
     low: float  # the logarithm, on a log axis
     high: float
@@ -68,12 +72,6 @@ def _text(axis: Axis, value: float, step: float) -> str:
         digits = math.ceil(math.log10(abs(value) / step + 1)) + 1
         return f"{value * factor:z.{digits}g}{sign}"
     return f"{value * factor:z,.{decimals}f}{sign}"
-
-
-COLOURS = 8  # in style.css
-SHADES = 4
-_LABEL_HEIGHT = 4.8  # of a line of text, in percent of the plot's height
-_LONGEST_LABEL = 9
 
 
 @dataclass(frozen=True)

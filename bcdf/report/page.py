@@ -70,7 +70,7 @@ def run_page(model: Reportable, result: Result, own: Exhibits, validation: Exhib
         *topics.solver_details(result),
     ]
     whole = replace(own, figures=list(figures.values()), topics=shown)
-    return render(whole, topics.status(result), topics.verdict(result), result)
+    return render(whole, topics.status(result), topics.opening_notes(result), result)
 
 
 def render(exhibits: Exhibits, status: Text, notes: Sequence[Text], document: Result) -> bytes:
@@ -78,7 +78,7 @@ def render(exhibits: Exhibits, status: Text, notes: Sequence[Text], document: Re
     style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     page = _template().render(
         page=exhibits,
-        topics=[*exhibits.topics, topics.record(document)],
+        topics=[*exhibits.topics, topics.provenance_topic(document)],
         status=status,
         notes=notes,
         created=topics.moment(document["created"]),

@@ -43,10 +43,10 @@ def redact(text: str) -> str:
 
 def printable(text: str) -> str:
     """One line in which control characters, and those that reorder text, are spelled out."""
-    return "".join(ascii(letter)[1:-1] if _acts(letter) else letter for letter in text)
+    return "".join(ascii(letter)[1:-1] if _is_control(letter) else letter for letter in text)
 
 
-def _acts(letter: str) -> bool:
+def _is_control(letter: str) -> bool:
     reorders = "\u202a" <= letter <= "\u202e" or "\u2066" <= letter <= "\u2069"
     return reorders or unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp")
 

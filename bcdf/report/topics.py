@@ -57,7 +57,7 @@ def plain_message(result: Result) -> str:
     return _LOCAL if is_local else result["message"]
 
 
-def verdict(result: Result) -> list[Text]:
+def opening_notes(result: Result) -> list[Text]:
     """How far the answer can be trusted, each warning, and what binds."""
     tone = "quiet" if result["status"] == "solved" else status(result).tone
     notes = [Text(plain_message(result), tone)]
@@ -143,7 +143,7 @@ def solver_tables(result: Result) -> Iterator[TableExhibit]:
         yield TableExhibit(names, rows, title, text_columns=3 - first, folded=True)
 
 
-def record(document: Result) -> Topic:
+def provenance_topic(document: Result) -> Topic:
     """Of a result or a validation: enough to tell which data gave these numbers, and to get them again."""
     config = dict(_keys(document["config"]))
     given = dict(_keys(document["config_as_given"]))

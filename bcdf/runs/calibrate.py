@@ -27,10 +27,9 @@ from bcdf.runs.config import Config, ConfigSource, apply_overrides, explain, rea
 from bcdf.runs.folder import FORMAT_VERSION, json_bytes, plain_data, provenance
 from bcdf.scenarios.tables import TableOptions
 
-DOCUMENT, PAGE = (
-    "correlation.json",
-    "correlation.html",
-)  # no run has such files, so a run's folder may take them
+# No run has such files, so a run's folder may take them.
+DOCUMENT = "correlation.json"
+PAGE = "correlation.html"
 
 
 class IndexConfig(ModelConfig):

@@ -1,4 +1,8 @@
-"""A config file, read, overridden and checked."""
+"""A config file, read, overridden and checked.
+
+`--set KEY=VALUE` and `--over KEY=A,B,C` change its data before the check. Pydantic's errors become one
+message that names the key.
+"""
 
 import codecs
 import copy
@@ -25,8 +29,6 @@ KINDS = {
     "general": ("bcdf.general.config", "GeneralConfig"),
 }
 
-# Pydantic's findings about a config, as one message that names the key.
-
 _EXPECTED = {
     "bool_type": "true or false",
     "dict_type": "a table",
@@ -46,202 +48,13 @@ _BOUNDS = {
 }
 _NAME = "NAME"  # in a key, stands for a name of the user's choice
 
-Place = tuple[str | int, ...]
-
-
-def explain(error: ValidationError, schema: type[BaseModel], data: Mapping[str, Any]) -> str:
-    """The first fault, and the keys of any others."""
-    # A mistyped key is also a missing one, and is the cause, so unknown keys come first.
-    findings = sorted(error.errors(), key=lambda finding: finding["type"] != "extra_forbidden")
-    by_place: dict[Place, list[Mapping[str, Any]]] = {}
-    for finding in findings:
-        by_place.setdefault(_place(finding, data), []).append(finding)
-    # Each failed branch of a union reports; the one that got furthest is the one that was meant.
-    places = [p for p in by_place if not any(p and q != p and q[: len(p)] == p for q in by_place)]
-    first, *others = places
-    text = _sentence(first, by_place[first], schema, data)
-    others = [place for place in others if place and f"{place[-1]!r}?" not in text]
-    return text + (f" Also check {', '.join(_key(place, data) for place in others[:5])}." if others else "")
-
-
-def _place(finding: Mapping[str, Any], data: Any) -> Place:
-    """The finding's location, less the labels that pydantic adds for the branches of a union."""
-    place: list[str | int] = []
-    for part in finding["loc"]:
-        if (isinstance(data, dict) and part in data) or (isinstance(data, list) and isinstance(part, int)):
-            place.append(part)
-            data = data[part] if isinstance(data, dict) or part < len(data) else None
-    if finding["type"] == "missing" and isinstance(data, dict):
-        place.append(finding["loc"][-1])
-    return tuple(place)
-
-
-def _key(place: Place, data: Any) -> str:
-    """Such as "tranches.1.limit (of 'BBB')": the key as --set takes it."""
-    owner = ""
-    for part in place[:-1]:
-        data = data[part]
-        if isinstance(part, int) and isinstance(data, dict) and isinstance(data.get("name"), str):
-            owner = f" (of {data['name']!r})"
-    return ".".join(map(str, place)) + owner
-
-
-def _sentence(place: Place, findings: Sequence[Mapping[str, Any]], schema: type[BaseModel], data: Any) -> str:
-    key = _key(place, data)
-    finding = next((finding for finding in findings if finding["type"] not in _EXPECTED), findings[0])
-    kind, given, context = finding["type"], finding["input"], finding.get("ctx", {})
-    if kind == "extra_forbidden":
-        return f"unknown key {key}.{_nearest_key(place, schema)}"
-    if kind == "missing":
-        return f"{key} is missing."
-    if kind in ("value_error", "assertion_error"):
-        text = str(context["error"]).rstrip()
-        text += "" if text.endswith((".", "?")) else "."
-        return text if not key or text.startswith(key.split()[0]) else f"{key}: {text}"
-    if kind in _BOUNDS:
-        name, words = _BOUNDS[kind]
-        return f"{key} must be {words} {context[name]:,.15g}, not {_shown(given)}."
-    if kind in _EXPECTED or kind == "literal_error":
-        choices = [_EXPECTED.get(f["type"]) or f.get("ctx", {}).get("expected") for f in findings]
-        expected = " or ".join(dict.fromkeys(filter(None, choices)))
-        nearest = suggestion(given, expected.split("'")[1::2]) if isinstance(given, str) else ""
-        return f"{key} must be {expected}, not {_shown(given)}.{nearest}"
-    message = finding["msg"].replace(" after validation", "")
-    return f"{key}: {message[0].lower()}{message[1:]}."
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, dict | list):
-        return "a table" if isinstance(value, dict) else "a list"
-    return (
-        str(value).lower()
-        if isinstance(value, bool)
-        else repr(value)
-        if isinstance(value, str)
-        else str(value)
-    )
-
-
-def _nearest_key(place: Place, schema: type[BaseModel]) -> str:
-    *table, word = (part for part in place if isinstance(part, str))
-    known = list(_keys(schema))
-    level = (key for key in known if len(key) == len(table) + 1)
-    beside = [
-        key[-1] for key in level if all(own in (part, _NAME) for own, part in zip(key, table, strict=False))
-    ]
-    # A key deep inside another table, such as pool.columns.weight, has its meaning only there.
-    elsewhere = [key for key in known if key[-1] == word and (len(key) <= 2 or table[:1] in ([], [key[0]]))]
-    if word not in beside and elsewhere:
-        return f" Did you mean {'.'.join(min(elsewhere, key=len))!r}?"
-    beside = [name for name in dict.fromkeys(beside) if name != word]
-    return suggestion(word, beside) or (f" The keys here are {', '.join(beside)}." if beside else "")
-
-
-def _keys(annotation: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, ...]]:
-    """Every key under a type, through lists and unions."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel) and annotation not in above:
-        for name, info in annotation.model_fields.items():
-            yield (info.alias or name,)
-            for below in _keys(info.annotation, (*above, annotation)):
-                yield (info.alias or name, *below)
-    named = (_NAME,) if get_origin(annotation) is dict else ()
-    for argument in get_args(annotation):
-        yield from ((*named, *key) for key in _keys(argument, above))
-
-
-# `--set KEY=VALUE` and `--over KEY=A,B,C`: changes to a config's data before it is checked.
-
 # One part of a key: "a quoted.part", [3], or a bare word.
 _PART = r'"([^"]*)"|\[(\d+)\]|([^.\[\]"=]+)'
 _KEY = re.compile(rf"(?:{_PART})(?:\.(?:{_PART})|\[\d+\])*")
-
-
-def parse_value(text: str) -> Any:
-    """A TOML value, or the text itself if it is none. Empty text gives None, which removes a key."""
-    text = text.strip()
-    if not text:
-        return None
-    try:
-        parsed = tomllib.loads(f"value = {text}")
-    except tomllib.TOMLDecodeError:
-        return text
-    # No key takes a date, but files and folders are often named after one.
-    is_text = len(parsed) > 1 or isinstance(parsed["value"], datetime.date | datetime.time)
-    return text if is_text else parsed["value"]
-
-
-def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
-    """The values of `KEY=VALUE` texts, by key, in the order in which they apply."""
-    values: dict[str, Any] = {}
-    for setting in settings:
-        key, text = _split(setting, "--set", "pool.min_income_bp=80")
-        values.pop(key, None)
-        values[key] = parse_value(text)
-    return values
-
-
-def parse_ranges(ranges: Iterable[str]) -> dict[str, list[Any]]:
-    """The values of `KEY=A,B,C` texts, by key."""
-    values: dict[str, list[Any]] = {}
-    for item in ranges:
-        key, text = _split(item, "--over", "pool.min_income_bp=80,100,120")
-        if key in values:
-            raise InputError(f"--over names {key} twice. Give all its values at once, separated by commas.")
-        whole = parse_value(text)
-        listed = whole if isinstance(whole, list) else parse_value(f"[{text}]")
-        if not isinstance(listed, list) or any(isinstance(value, datetime.date) for value in listed):
-            listed = [parse_value(part) for part in text.split(",") if part.strip()]
-        values[key] = listed
-    return values
-
-
-def apply_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of `data` with each dotted key set. An item of a list goes by its number from 0, or its name."""
-    changed = copy.deepcopy(dict(data))
-    for key, value in overrides.items():
-        if not _KEY.fullmatch(key):
-            raise InputError(f"{key!r} is not a config key. Write it like tranches.1.limit.")
-        *parents, last = ("".join(groups) for groups in re.findall(_PART, key))
-        holder: Any = changed
-        for part in parents:
-            slot = _slot(holder, part, key)
-            holder = holder.setdefault(slot, {}) if isinstance(holder, dict) else holder[slot]
-        slot = _slot(holder, last, key)
-        if value is not None:
-            holder[slot] = copy.deepcopy(value)
-        elif isinstance(holder, list) or slot in holder:
-            del holder[slot]
-        else:
-            raise InputError(
-                f"{key} cannot be removed: the config does not set it.{suggestion(last, holder)}"
-            )
-    return changed
-
-
-def _split(setting: str, flag: str, example: str) -> tuple[str, str]:
-    key, equals, text = setting.partition("=")
-    if not equals or not key.strip():
-        raise InputError(f"{flag} {setting}: expected KEY=VALUE, such as {flag} {example}.")
-    return key.strip(), text
-
-
-def _slot(holder: Any, part: str, key: str) -> Any:
-    if isinstance(holder, dict):
-        return part
-    if not isinstance(holder, list):
-        raise InputError(f"{key} cannot be set: what comes before {part!r} is a single value, not a table.")
-    names = [item.get("name") if isinstance(item, dict) else None for item in holder]
-    if part.isdecimal() and int(part) < len(holder):
-        return int(part)
-    if part in names:
-        return names.index(part)
-    known = ", ".join(f"{number} ({name})" if name else str(number) for number, name in enumerate(names))
-    raise InputError(f"{key} cannot be set: the list has no item {part!r}. Its items are: {known or 'none'}.")
-
-
-Schema = TypeVar("Schema", bound=BaseModel)
-
 _LARGEST_FILE = 16 << 20
+
+Place = tuple[str | int, ...]
+Schema = TypeVar("Schema", bound=BaseModel)
 
 
 @dataclass(frozen=True)
@@ -357,3 +170,183 @@ def _cluster_options(table: Any, source: ConfigSource, folder: str) -> ClusterOp
     if source.workers is not None or source.scheduler is not None:
         given |= {"workers": source.workers, "scheduler": source.scheduler}
     return ClusterOptions(**given)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or the text itself if it is none. Empty text gives None, which removes a key."""
+    text = text.strip()
+    if not text:
+        return None
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except tomllib.TOMLDecodeError:
+        return text
+    # No key takes a date, but files and folders are often named after one.
+    is_text = len(parsed) > 1 or isinstance(parsed["value"], datetime.date | datetime.time)
+    return text if is_text else parsed["value"]
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """The values of `KEY=VALUE` texts, by key, in the order in which they apply."""
+    values: dict[str, Any] = {}
+    for setting in settings:
+        key, text = _split(setting, "--set", "pool.min_income_bp=80")
+        values.pop(key, None)
+        values[key] = parse_value(text)
+    return values
+
+
+def parse_ranges(ranges: Iterable[str]) -> dict[str, list[Any]]:
+    """The values of `KEY=A,B,C` texts, by key."""
+    values: dict[str, list[Any]] = {}
+    for item in ranges:
+        key, text = _split(item, "--over", "pool.min_income_bp=80,100,120")
+        if key in values:
+            raise InputError(f"--over names {key} twice. Give all its values at once, separated by commas.")
+        whole = parse_value(text)
+        listed = whole if isinstance(whole, list) else parse_value(f"[{text}]")
+        if not isinstance(listed, list) or any(isinstance(value, datetime.date) for value in listed):
+            listed = [parse_value(part) for part in text.split(",") if part.strip()]
+        values[key] = listed
+    return values
+
+
+def apply_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `data` with each dotted key set. An item of a list goes by its number from 0, or its name."""
+    changed = copy.deepcopy(dict(data))
+    for key, value in overrides.items():
+        if not _KEY.fullmatch(key):
+            raise InputError(f"{key!r} is not a config key. Write it like tranches.1.limit.")
+        *parents, last = ("".join(groups) for groups in re.findall(_PART, key))
+        holder: Any = changed
+        for part in parents:
+            slot = _slot(holder, part, key)
+            holder = holder.setdefault(slot, {}) if isinstance(holder, dict) else holder[slot]
+        slot = _slot(holder, last, key)
+        if value is not None:
+            holder[slot] = copy.deepcopy(value)
+        elif isinstance(holder, list) or slot in holder:
+            del holder[slot]
+        else:
+            raise InputError(
+                f"{key} cannot be removed: the config does not set it.{suggestion(last, holder)}"
+            )
+    return changed
+
+
+def _split(setting: str, flag: str, example: str) -> tuple[str, str]:
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"{flag} {setting}: expected KEY=VALUE, such as {flag} {example}.")
+    return key.strip(), text
+
+
+def _slot(holder: Any, part: str, key: str) -> Any:
+    if isinstance(holder, dict):
+        return part
+    if not isinstance(holder, list):
+        raise InputError(f"{key} cannot be set: what comes before {part!r} is a single value, not a table.")
+    names = [item.get("name") if isinstance(item, dict) else None for item in holder]
+    if part.isdecimal() and int(part) < len(holder):
+        return int(part)
+    if part in names:
+        return names.index(part)
+    known = ", ".join(f"{number} ({name})" if name else str(number) for number, name in enumerate(names))
+    raise InputError(f"{key} cannot be set: the list has no item {part!r}. Its items are: {known or 'none'}.")
+
+
+def explain(error: ValidationError, schema: type[BaseModel], data: Mapping[str, Any]) -> str:
+    """The first fault, and the keys of any others."""
+    # A mistyped key is also a missing one, and is the cause, so unknown keys come first.
+    findings = sorted(error.errors(), key=lambda finding: finding["type"] != "extra_forbidden")
+    by_place: dict[Place, list[Mapping[str, Any]]] = {}
+    for finding in findings:
+        by_place.setdefault(_place(finding, data), []).append(finding)
+    # Each failed branch of a union reports; the one that got furthest is the one that was meant.
+    places = [p for p in by_place if not any(p and q != p and q[: len(p)] == p for q in by_place)]
+    first, *others = places
+    text = _sentence(first, by_place[first], schema, data)
+    others = [place for place in others if place and f"{place[-1]!r}?" not in text]
+    return text + (f" Also check {', '.join(_key(place, data) for place in others[:5])}." if others else "")
+
+
+def _place(finding: Mapping[str, Any], data: Any) -> Place:
+    """The finding's location, less the labels that pydantic adds for the branches of a union."""
+    place: list[str | int] = []
+    for part in finding["loc"]:
+        if (isinstance(data, dict) and part in data) or (isinstance(data, list) and isinstance(part, int)):
+            place.append(part)
+            data = data[part] if isinstance(data, dict) or part < len(data) else None
+    if finding["type"] == "missing" and isinstance(data, dict):
+        place.append(finding["loc"][-1])
+    return tuple(place)
+
+
+def _key(place: Place, data: Any) -> str:
+    """Such as "tranches.1.limit (of 'BBB')": the key as --set takes it."""
+    owner = ""
+    for part in place[:-1]:
+        data = data[part]
+        if isinstance(part, int) and isinstance(data, dict) and isinstance(data.get("name"), str):
+            owner = f" (of {data['name']!r})"
+    return ".".join(map(str, place)) + owner
+
+
+def _sentence(place: Place, findings: Sequence[Mapping[str, Any]], schema: type[BaseModel], data: Any) -> str:
+    key = _key(place, data)
+    finding = next((finding for finding in findings if finding["type"] not in _EXPECTED), findings[0])
+    kind, given, context = finding["type"], finding["input"], finding.get("ctx", {})
+    if kind == "extra_forbidden":
+        return f"unknown key {key}.{_nearest_key(place, schema)}"
+    if kind == "missing":
+        return f"{key} is missing."
+    if kind in ("value_error", "assertion_error"):
+        text = str(context["error"]).rstrip()
+        text += "" if text.endswith((".", "?")) else "."
+        return text if not key or text.startswith(key.split()[0]) else f"{key}: {text}"
+    if kind in _BOUNDS:
+        name, words = _BOUNDS[kind]
+        return f"{key} must be {words} {context[name]:,.15g}, not {_shown(given)}."
+    if kind in _EXPECTED or kind == "literal_error":
+        choices = [_EXPECTED.get(f["type"]) or f.get("ctx", {}).get("expected") for f in findings]
+        expected = " or ".join(dict.fromkeys(filter(None, choices)))
+        nearest = suggestion(given, expected.split("'")[1::2]) if isinstance(given, str) else ""
+        return f"{key} must be {expected}, not {_shown(given)}.{nearest}"
+    message = finding["msg"].replace(" after validation", "")
+    return f"{key}: {message[0].lower()}{message[1:]}."
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict | list):
+        return "a table" if isinstance(value, dict) else "a list"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def _nearest_key(place: Place, schema: type[BaseModel]) -> str:
+    *table, word = (part for part in place if isinstance(part, str))
+    known = list(_keys(schema))
+    level = (key for key in known if len(key) == len(table) + 1)
+    beside = [
+        key[-1] for key in level if all(own in (part, _NAME) for own, part in zip(key, table, strict=False))
+    ]
+    # A key deep inside another table, such as pool.columns.weight, has its meaning only there.
+    elsewhere = [key for key in known if key[-1] == word and (len(key) <= 2 or table[:1] in ([], [key[0]]))]
+    if word not in beside and elsewhere:
+        shallowest = min(elsewhere, key=len)
+        return f" Did you mean {'.'.join(shallowest)!r}?"
+    beside = [name for name in dict.fromkeys(beside) if name != word]
+    return suggestion(word, beside) or (f" The keys here are {', '.join(beside)}." if beside else "")
+
+
+def _keys(annotation: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, ...]]:
+    """Every key under a type, through lists and unions."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel) and annotation not in above:
+        for name, info in annotation.model_fields.items():
+            yield (info.alias or name,)
+            for below in _keys(info.annotation, (*above, annotation)):
+                yield (info.alias or name, *below)
+    named = (_NAME,) if get_origin(annotation) is dict else ()
+    for argument in get_args(annotation):
+        yield from ((*named, *key) for key in _keys(argument, above))

@@ -5,7 +5,14 @@ import errno
 from bcdf.errors import ClusterError, InputError, NumericalError
 from bcdf.report.text import log_text
 
-_PASSING_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.EIO, errno.ESTALE, errno.ENETUNREACH, errno.EHOSTUNREACH)
+_TRANSIENT_ERRNOS = (
+    errno.EAGAIN,
+    errno.EBUSY,
+    errno.EIO,
+    errno.ESTALE,
+    errno.ENETUNREACH,
+    errno.EHOSTUNREACH,
+)
 _FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -14,12 +21,12 @@ class RunError(RuntimeError):
 
 
 def is_passing(error: BaseException) -> bool:
-    """A lost cluster, connection or network disk. Bad input, damaged data and a full disk do not pass."""
+    """Whether it is transient, as a lost cluster, connection or network disk is, and a full disk is not."""
     from bcdf.engine.waiting import ClusterLostError
 
     if isinstance(error, ClusterLostError | ConnectionError | TimeoutError):
         return True
-    return isinstance(error, OSError) and error.errno in _PASSING_ERRNOS
+    return isinstance(error, OSError) and error.errno in _TRANSIENT_ERRNOS
 
 
 def describe_error(error: BaseException) -> str:

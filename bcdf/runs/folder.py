@@ -1,4 +1,8 @@
-"""A run's folder: where its parts are, which result it keeps, and how to open it again."""
+"""A run's folder: where its parts are, which result it keeps, and how to open it again.
+
+result.json is published with its files so that an earlier result is never damaged. It records its provenance:
+the config, the digests of the inputs, and the versions.
+"""
 
 import dataclasses
 import datetime
@@ -27,8 +31,6 @@ from bcdf.runs.config import Config, check_problem
 from bcdf.runs.inputs import config_texts, load_model
 from bcdf.version import __version__
 
-# result.json: reading it, and publishing it with its files so that an earlier result is never damaged.
-
 FORMAT_VERSION = 1
 RESULT = "result.json"
 LATEST = "latest.json"
@@ -36,6 +38,8 @@ FRONTIER = "frontier.json"
 VALIDATION = "validation.json"  # goes when the result that it tested does
 ATTEMPT = "attempt"  # takes a result that must not replace a better one
 _STAGE = ".publishing"
+_LIBRARIES = ("numpy", "scipy", "numba", "highspy", "dask", "distributed", "zarr", "numcodecs", "prefect")
+_TIMING_KEYS = ("time_limit", "checkpoint_seconds")  # solver keys that change no finished answer
 
 
 def plain_data(data: Any) -> Any:
@@ -256,12 +260,6 @@ def output_files(model: Model, result: Result, emit: Emit) -> dict[str, bytes]:
     return report_file(model, result, emit) | tables
 
 
-# What a result says of its own making: the config, the input digests and the versions.
-
-_LIBRARIES = ("numpy", "scipy", "numba", "highspy", "dask", "distributed", "zarr", "numcodecs", "prefect")
-_PACING = ("time_limit", "checkpoint_seconds")  # solver keys that change no finished answer
-
-
 class Fingerprinted(Protocol):
     """Whatever was made from input files: a model, or a calibration."""
 
@@ -289,13 +287,13 @@ def provenance(config: Config, model: Fingerprinted, engine: Engine | None = Non
 def answers(result: Result, config: Config, model: Model) -> bool:
     """Whether `result` is of this config and these data."""
 
-    def essence(data: dict[str, Any]) -> dict[str, Any]:
-        solver = {key: value for key, value in data.get("solver", {}).items() if key not in _PACING}
+    def without_timing(data: dict[str, Any]) -> dict[str, Any]:
+        solver = {key: value for key, value in data.get("solver", {}).items() if key not in _TIMING_KEYS}
         return {**data, "solver": solver}
 
     if result.get("fingerprint") != model.fingerprint:
         return False
-    stored, current = essence(result.get("config", {})), essence(_config_data(config))
+    stored, current = without_timing(result.get("config", {})), without_timing(_config_data(config))
     return _same(stored, current, _config_data(config, exclude_unset=True))
 
 

@@ -98,10 +98,9 @@ def _given_stores(config: Config) -> list[str]:
     return [text for text in texts if text == files.absolute(text) and is_store(text)]
 
 
-# The engine of a run, started on first use and again after its cluster was lost.
-
-
 class Engines:
+    """The engine of a run, started on first use and again after its cluster was lost."""
+
     def __init__(self, options: ClusterOptions, client: Any = None) -> None:
         self._options, self._client = options, client
         self._engine: Engine | None = None

@@ -59,10 +59,10 @@ class StopRequest:
             self._deferred = before
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        # Only a person insists. A supervisor may send SIGTERM to a process and again to its group.
-        insists = self.received is not None and number == signal.SIGINT
+        # Only a second Ctrl-C counts. A supervisor may send SIGTERM to a process and again to its group.
+        second_ctrl_c = self.received is not None and number == signal.SIGINT
         self.received = signal.Signals(number)
-        if insists or not self._deferred:
+        if second_ctrl_c or not self._deferred:
             self.check()
 
 

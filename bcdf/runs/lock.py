@@ -130,7 +130,7 @@ def _file_lock(folder: str) -> Iterator[Callable[[], None]]:
 
 
 class _Lease:
-    """Each run writes a claim of its own and then reads the others', so at least one of two gives way."""
+    """Each run writes a claim of its own and then reads the others', so at least one of two backs off."""
 
     def __init__(self, folder: str) -> None:
         self._folder = folder
@@ -142,15 +142,15 @@ class _Lease:
         self._renewing = threading.Lock()
 
     def acquire(self) -> None:
-        for _ in range(3):  # two runs that start together may both give way
+        for _ in range(3):  # two runs that start together may both back off
             self._claim()
-            rival = self._rival()
-            if rival is None:
+            other = self._other_holder()
+            if other is None:
                 return
             self.release()
             time.sleep(random.uniform(0, 0.3))
         advice = f" If that run has died, its lease ends within {LEASE_SECONDS:.0f} s."
-        raise _in_use(self._folder, rival, advice)
+        raise _in_use(self._folder, other, advice)
 
     def renew(self) -> None:
         with self._renewing:
@@ -158,7 +158,7 @@ class _Lease:
             self._lost = self._lost or not files.exists(self._own)
             if not self._lost:
                 self._claim()
-                self._lost = time.time() > self._safe_until and self._rival() is not None
+                self._lost = time.time() > self._safe_until and self._other_holder() is not None
             if self._lost:
                 raise FolderInUseError(f"Another run took over {self._folder} while this one was cut off.")
 
@@ -175,7 +175,7 @@ class _Lease:
         holder.write(self._own)
         self._safe_until, self._holder = self._holder.expires - LEASE_SECONDS / 2, holder
 
-    def _rival(self) -> Holder | None:
+    def _other_holder(self) -> Holder | None:
         for name in files.list_names(self._claims):
             location = files.join(self._claims, name)
             if name != self._name and (holder := Holder.read(location)):
@@ -189,17 +189,17 @@ class _Lease:
 def _lease(folder: str) -> Iterator[Callable[[], None]]:
     lease, released = _Lease(folder), threading.Event()
 
-    def keep() -> None:
+    def renew_periodically() -> None:
         while not released.wait(LEASE_SECONDS / 4):
             with suppress(OSError, FolderInUseError):  # the run's next check reports it
                 lease.renew()
 
     lease.acquire()
-    keeper = threading.Thread(target=keep, name="bcdf-lease", daemon=True)
-    keeper.start()
+    renewer = threading.Thread(target=renew_periodically, name="bcdf-lease", daemon=True)
+    renewer.start()
     try:
         yield lease.check
     finally:
         released.set()
-        keeper.join()
+        renewer.join()
         lease.release()

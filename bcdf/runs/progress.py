@@ -75,10 +75,12 @@ class ProgressDisplay:
                 self._show(event)
 
     def _show(self, event: Event) -> None:
-        passing = isinstance(event, PassDone) or (isinstance(event, Progress) and event.done != event.total)
+        unfinished = isinstance(event, PassDone) or (
+            isinstance(event, Progress) and event.done != event.total
+        )
         if self._terminal:
-            self._update(event if passing else None)
-        if not (self._terminal and passing) and (line := self._log.line(event)):
+            self._update(event if unfinished else None)
+        if not (self._terminal and unfinished) and (line := self._log.line(event)):
             self._write(line)
 
     def _write(self, line: str) -> None:

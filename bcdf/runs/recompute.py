@@ -124,7 +124,7 @@ def recompute(
                 steps = Steps(
                     replace(job, folder=history.folder(name)), Launcher(ignore), check_lock, launcher.started
                 )
-                if outcome := steps.finished(as_it_stands=True):  # the same inputs call for no trade
+                if outcome := steps.finished(allow_stale=True):  # the same inputs call for no trade
                     return _concluded(outcome, history, latest)
 
         def work() -> FinishedRun:

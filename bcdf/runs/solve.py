@@ -121,15 +121,15 @@ class Steps:
         self._inputs: Prepared | None = None
         self._solving_since: float | None = None
 
-    def finished(self, *, as_it_stands: bool = False) -> FinishedRun | None:
+    def finished(self, *, allow_stale: bool = False) -> FinishedRun | None:
         """The folder's result, if it already answers this job.
 
-        Taken `as_it_stands`, it may have traded from other holdings, or lack parts that a stop left out.
+        With `allow_stale`, it may have traded from other holdings, or lack parts that a stop left out.
         """
         job, result = self._job, self._earlier
         if job.fresh or result is None or (self._state is not None and not self._state.done):
             return None
-        if not as_it_stands and (result.get("traded_from") != self._traded_from or "left_out" in result):
+        if not allow_stale and (result.get("traded_from") != self._traded_from or "left_out" in result):
             return None
         final = result.get("status") in ("solved", "infeasible", "unbounded")
         if not (final and answers(result, self._config, self._model) and job.folder.is_whole(result)):
@@ -149,7 +149,9 @@ class Steps:
             else:
                 launcher.emit(Notice(f"Resuming from the checkpoint after {state.passes:,} passes."))
             seconds = self._config.problem.solver.checkpoint_seconds
-            control = Control(launcher.emit, self._reason_to_stop, self._keep, seconds, self._interrupted)
+            control = Control(
+                launcher.emit, self._reason_to_stop, self._save_checkpoint, seconds, self._interrupted
+            )
             drive(state, self._step, control, launcher.task)
             return launcher.task("result", self._publish)
 
@@ -165,7 +167,7 @@ class Steps:
             state = self._model.start(warm_start.result if warm_start else None)
         self._check_lock()
         self._checkpoints.clear()  # ignored by --fresh, or all damaged
-        self._keep(state)
+        self._save_checkpoint(state)
         return state
 
     def _step(self, state: State, control: Control) -> State:
@@ -205,7 +207,7 @@ class Steps:
         }
         self._check_lock()
         resumable = not self._state.done or bool(finish.left_out)
-        # A final result is never written again, so only a person can make it go without its charts.
+        # A final result is never written again, so its charts are skipped only on a signal.
         with finishing(should_stop if resumable else self._interrupted):
             folder, written = job.folder.publish(model, result, self._launcher.emit)
         if result["status"] == "solved":
@@ -248,7 +250,7 @@ class Steps:
             "total_seconds": self._before["total_seconds"] + now - self._started,
         }
 
-    def _keep(self, state: State) -> None:
+    def _save_checkpoint(self, state: State) -> None:
         self._check_lock()
         self._checkpoints.save(state, {**self._before, **self._seconds()})
         self._state = state

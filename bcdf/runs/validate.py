@@ -48,7 +48,8 @@ from bcdf.runs.folder import (
 from bcdf.runs.lock import locked
 from bcdf.scenarios.tables import TableOptions
 
-# What a validation tests: a run's own structure, one that was typed in, or either under other inputs.
+SHEET = "validation.csv"
+WHAT_IF = "what-if"  # inside a run's folder, for a validation of anything but its result
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class StructureFiles:
 
 @dataclass(frozen=True)
 class StructureToValidate:
+    """A run's own structure, one that was typed in, or either under other inputs."""
+
     config: Config
     model: CdoModel
     structure: Structure
@@ -160,10 +163,6 @@ def _warn_of_edits(run: RunFolder, model: CdoModel, result: dict[str, Any], emit
             emit(Notice(text, warning=True))
 
 
-SHEET = "validation.csv"
-WHAT_IF = "what-if"  # inside a run's folder, for a validation of anything but its result
-
-
 @dataclass(frozen=True)
 class ValidationRequest:
     source: ConfigSource  # its file is a run's folder or a config
@@ -187,13 +186,13 @@ class Validated:
 def validate(request: ValidationRequest, emit: Emit) -> Validated:
     warnings: list[str] = []
 
-    def noted(event: Event) -> None:
+    def listener(event: Event) -> None:
         if isinstance(event, Notice) and event.warning:
             warnings.append(log_text(event.text))
         emit(event)
 
     _check(request)
-    tested = open_structure(request.source, request.given, request.allow_changed, noted)
+    tested = open_structure(request.source, request.given, request.allow_changed, listener)
     if request.scenarios is None and tested.model.plan.copula is None:
         raise InputError(
             "The deal's scenarios come from scenarios.file, so there is no model to draw fresh ones from. "
@@ -201,11 +200,11 @@ def validate(request: ValidationRequest, emit: Emit) -> Validated:
         )
     out = _out_folder(request.out, tested)
     with (
-        _held(out, tested) as (stores, check),
+        _locked_output(out, tested) as (stores, check),
         open_engine(tested.config.cluster, request.client) as engine,
         one_thread(),
     ):
-        document = _document(request, tested, stores, engine, noted)
+        document = _document(request, tested, stores, engine, listener)
         document["warnings"] = [*warnings, *document["warnings"]]
         if out is None:
             return Validated(document, None)
@@ -242,7 +241,7 @@ def _out_folder(given: str | None, tested: StructureToValidate) -> str | None:
 
 
 @contextmanager
-def _held(out: str | None, tested: StructureToValidate) -> Iterator[tuple[str, Callable[[], None]]]:
+def _locked_output(out: str | None, tested: StructureToValidate) -> Iterator[tuple[str, Callable[[], None]]]:
     """Lock `out`. Yield the folder of the scenario stores, and a check to call before writing."""
     with ExitStack() as stack:
         if out is None:

@@ -50,7 +50,7 @@ def test_a_run_with_no_answer_is_a_failed_flow_run(connected, bcdf_command, deal
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, Exception) else None,
 )
-def test_only_passing_faults_are_retried(
+def test_only_transient_faults_are_retried(
     connected, bcdf_command, deal, tmp_path, monkeypatch, error, times, tries, code
 ):
     from bcdf.cdo.model import CdoModel

@@ -1,4 +1,8 @@
-"""A structure and its deal in the report, whether the solver found it or the user typed it in."""
+"""A structure and its deal in the report, whether the solver found it or the user typed it in.
+
+It has the attachments against the pool's loss distribution, the expected losses and net cost, the weights,
+and the deal's terms and model of defaults.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -32,13 +36,29 @@ from bcdf.report.exhibits import (
 )
 from bcdf.risk.aggregate import Floats
 
-# The distribution of a pool's loss in each period, as a histogram that one pass adds up.
-
-_BINS = 2000
+_BINS = 2000  # of the histogram of the pool's loss
+_CURVES = {
+    "spread": "each name's spread and recovery",
+    "term_structure": "each name's term structure of spreads",
+    "probabilities": "the default probabilities in the pool file",
+    "ratings": "each name's rating",
+}
+_USUAL_LIMIT = 0.003  # sets how far the chart of the tail goes for a structure that has no limits
+_MOST_BARS = 20
+_MOST_COLUMNS = 7
+_STRIDES = (1, 2, 4, 12, 24)  # between the periods that a table shows, so that they end years
+_QUANTILES = (0.5, 0.9, 0.99, 0.999)
+_TITLE = "Attachment points"
+_CAPTION = (
+    "As a share of pool notional. A tranche runs from its attachment to the next one up, and defaults if "
+    "the pool's loss is above its attachment at the end of any period."
+)
 
 
 @dataclass(frozen=True)
 class LossDistribution:
+    """Of a pool's cumulative loss in each period, from a histogram that one pass adds up."""
+
     levels: Floats  # evenly spaced, from 0 to the loss when every name defaults
     above: Floats  # (periods, levels): P[L_t > level]
 
@@ -61,10 +81,8 @@ def _histogram(chunk: DefaultLists, loss: Floats, periods: int) -> Floats:
     return np.array([np.bincount(column, chunk.probabilities, _BINS + 1) for column in bins.T], dtype=float)
 
 
-# A structure's expected losses and net cost in the report. Each takes an `Economics` as JSON data.
-
-
 def key_figures(figures: Mapping[str, Any]) -> list[KeyFigure]:
+    """`figures` is an `Economics` as JSON data, here and in `economics_topic`."""
     equity = figures["equity_expected_loss"]
     note = "of the pool" + ("" if equity is None else f", and {equity:z.1%} of the equity")
     return [
@@ -97,16 +115,6 @@ def economics_topic(figures: Mapping[str, Any]) -> Topic:
     return Topic("Losses and income", [Text(text), Bars("The net cost and its parts", bars, caption)])
 
 
-# A deal's terms and its model of defaults, in words.
-
-_CURVES = {
-    "spread": "each name's spread and recovery",
-    "term_structure": "each name's term structure of spreads",
-    "probabilities": "the default probabilities in the pool file",
-    "ratings": "each name's rating",
-}
-
-
 def terms_topic(config: CdoConfig, deal: Deal, count: int) -> Topic:
     pool, stress, structure = config.pool, config.scenarios.stress, config.structure
     limits = [
@@ -122,8 +130,9 @@ def terms_topic(config: CdoConfig, deal: Deal, count: int) -> Topic:
     if any(tranche.rating for tranche in deal.rated):
         facts["Rating buffer"] = (
             f"A rating's limit is {structure.buffer:.4g} times its default rate at maturity"
-            + ", so a tranche may default more often than that rate" * (structure.buffer > 1)
         )
+        if structure.buffer > 1:
+            facts["Rating buffer"] += ", so a tranche may default more often than that rate"
     if pool.min_income_bp is not None:
         facts["Income floor"] = f"{pool.min_income_bp:g} bp a year"
     if pool.max_expected_loss is not None:
@@ -157,22 +166,11 @@ def _source(config: CdoConfig, deal: Deal) -> str:
         links = f"a correlation of {scenarios.correlation or 0:g}"
     if scenarios.extra_sector_correlation or pool.sector_loadings is not None:
         links += " and sector factors"
+    sampled = "concentrated on the tail and simulated" if scenarios.tail else "simulated"
     return (
-        f"{'concentrated on the tail and ' * scenarios.tail}simulated with seed {scenarios.seed or 0} from "
-        f"{copula}, with {links}. Default curves come from {_CURVES[config.pool.curves]}."
+        f"{sampled} with seed {scenarios.seed or 0} from {copula}, with {links}. "
+        f"Default curves come from {_CURVES[config.pool.curves]}."
     )
-
-
-_USUAL_LIMIT = 0.003  # sets how far the chart of the tail goes for a structure that has no limits
-_MOST_BARS = 20
-_MOST_COLUMNS = 7
-_STRIDES = (1, 2, 4, 12, 24)  # between the periods that a table shows, so that they end years
-_QUANTILES = (0.5, 0.9, 0.99, 0.999)
-_TITLE = "Attachment points"
-_CAPTION = (
-    "As a share of pool notional. A tranche runs from its attachment to the next one up, and defaults if "
-    "the pool's loss is above its attachment at the end of any period."
-)
 
 
 def deal_line(deal: Deal) -> str:
@@ -219,11 +217,11 @@ def _stepped(deal: Deal, attachments: Floats) -> list[TableExhibit]:
 def _over_time(deal: Deal, attachments: Floats, losses: LossDistribution, count: int) -> Chart:
     years = [deal.period_years * period for period in range(deal.periods + 1)]
 
-    def held(values: Floats) -> Floats:
+    def extended(values: Floats) -> Floats:
         return np.append(values, values[-1])
 
     levels = [alpha for alpha in _QUANTILES if (1 - alpha) * count >= 1]
-    edges = [np.zeros(deal.periods + 1), *(held(losses.quantile(alpha)) for alpha in levels)]
+    edges = [np.zeros(deal.periods + 1), *(extended(losses.quantile(alpha)) for alpha in levels)]
     bands = [
         Band(
             f"{'Loss up to its ' if index == 0 else ''}{100 * alpha:g}% quantile",
@@ -235,7 +233,7 @@ def _over_time(deal: Deal, attachments: Floats, losses: LossDistribution, count:
         for index, alpha in enumerate(levels)
     ]
     lines = [
-        Line(tranche.name, years, held(points), step=True, colour=index, named_at_end=True)
+        Line(tranche.name, years, extended(points), step=True, colour=index, named_at_end=True)
         for index, (tranche, points) in enumerate(zip(deal.rated, attachments, strict=True))
     ]
     return Chart(

@@ -38,6 +38,7 @@ from bcdf.report.exhibits import (
     significant,
 )
 from bcdf.report.sheets import Sheet
+from bcdf.report.topics import moment
 
 Validation = Mapping[str, Any]
 
@@ -128,11 +129,12 @@ def findings(validation: Validation) -> Iterator[TableExhibit]:
         yield TableExhibit(["Rule", "Verdict", "Finding"], checks, "The deal's other rules", text_columns=3)
     yield TableExhibit(["", *columns], [["Whole deal", *_figures(validation["cost_bp"], "cost_bp")]], "Cost")
     upfronts = any(row.get("upfront") for row in rows.values())
+    paid = ["Spread paid", "Upfront paid"] if upfronts else ["Spread paid"]
     for measure, (title, caption) in _MEASURES.items():
         shown = {name: row for name, row in rows.items() if measure in row}
         if not shown or (measure == limited and len(judged) == len(rows) - 1):
             continue  # an earlier release did not measure it, or the table of limits has it
-        terms = ["Spread paid", *["Upfront paid"] * upfronts] if measure.startswith("fair_") else []
+        terms = paid if measure.startswith("fair_") else []
         cells = [
             [name, *_paid(row)[: len(terms)], *_figures(row[measure], measure)] for name, row in shown.items()
         ]
@@ -149,7 +151,7 @@ def economics_lines(validation: Validation) -> list[list[str]]:
 
 
 def validation_topic(validation: Validation) -> Topic:
-    scenarios, created = validation["scenarios"], validation["created"].replace("T", " ").replace("Z", " UTC")
+    scenarios, created = validation["scenarios"], moment(validation["created"])
     if scenarios["file"] is None:
         origin = (
             f"drawn from the deal's model with seed {scenarios['seed']}, independently of the optimiser's"
@@ -188,7 +190,7 @@ def _use(validation: Validation) -> Bars:
             use, low, high = (row[LIMITED[validation["risk"]]][key] / row["limit"] for key in _FIGURES[:3])
             tone = _TONES[row["verdict"]]
             bars.append(Bar(name, use, f"{use:.1%}", mark=1.0, interval=(low, high), tone=tone))
-    caption = "The upright line is the limit, and the level one is the interval."
+    caption = "The vertical line is the limit, and the horizontal one is the interval."
     return Bars("Use of each limit out of sample", bars, caption)
 
 
@@ -235,12 +237,10 @@ def _figures(figures: Mapping[str, float | None] | None, measure: str) -> list[s
     return [shown(in_sample) + unit, shown(estimate) + unit, f"{shown(low)} to {shown(high)}{unit}"]
 
 
-# The page of a validation that is not of a run's own result: a typed structure, or other inputs.
-
-
 def what_if_exhibits(
-    model: CdoModel, structure: Structure, validation: Mapping[str, Any], engine: Engine
+    model: CdoModel, structure: Structure, validation: Validation, engine: Engine
 ) -> Exhibits:
+    """The page of a validation that is not of a run's own result: a typed structure, or other inputs."""
     deal, count, cost, run = model.deal, model.defaults.count, validation["cost_bp"], validation["run"]
     note = f"of pool notional in sample, and {cost['estimate']:,.2f} bp out of sample"
     figures = [KeyFigure("Cost", f"{cost['in_sample']:,.2f} bp", note)]
