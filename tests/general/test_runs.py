@@ -33,10 +33,10 @@ JOINT = (
             },
         ),
         (
-            ["minimize=", "maximize=mean(gain)", "constraints.tail=cvar(loss, 0.9) <= 0.018"],
+            ["minimize=", "maximize=mean(gain)", "constraints.tail=cvar(loss, 0.9) <= 0.019"],
             {
                 "budget": ("from 1 to 0.99", "constraints.budget=sum(w) == 0.99"),
-                "tail": ("from 0.018 to 0.0181", "constraints.tail=cvar(loss, 0.9) <= 0.0181"),
+                "tail": ("from 0.019 to 0.0191", "constraints.tail=cvar(loss, 0.9) <= 0.0191"),
             },
         ),
     ],
