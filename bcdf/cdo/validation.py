@@ -44,7 +44,7 @@ Key = tuple[str, int | None]  # an outcome, and its tranche counted from the fir
 
 
 @dataclass(frozen=True)
-class Trial:
+class Validation:
     deal: Deal
     structure: Structure
     risk: str

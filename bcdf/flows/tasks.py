@@ -13,7 +13,7 @@ from bcdf.events import Emit, Event, Notice, ignore
 from bcdf.report.sheets import Sheet, cell_text, largest_first, shadow_price_table
 from bcdf.report.text import log_text, markdown_text, redact
 from bcdf.report.topics import plain_message
-from bcdf.runs.failures import describe_error, is_passing
+from bcdf.runs.failures import describe_error, is_transient
 from bcdf.runs.folder import plain_data
 from bcdf.runs.launcher import FinishedRun, Launcher, Stopped, StopRequest
 from bcdf.runs.progress import Log
@@ -63,7 +63,7 @@ class FlowRunLauncher(Launcher):
             raise StepError(describe_error(errors[-1]))
 
         def worth_retrying(task: Any, task_run: Any, state: Any) -> bool:
-            return bool(errors) and is_passing(errors[-1]) and not self.stop.reason
+            return bool(errors) and is_transient(errors[-1]) and not self.stop.reason
 
         state = Task(
             attempt,

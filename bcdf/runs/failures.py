@@ -20,7 +20,7 @@ class RunError(RuntimeError):
     """A run that cannot go on, for a reason that is not in its input."""
 
 
-def is_passing(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Whether it is transient, as a lost cluster, connection or network disk is, and a full disk is not."""
     from bcdf.engine.waiting import ClusterLostError
 

@@ -16,7 +16,7 @@ from bcdf.cdo.model import CdoModel, load_model
 from bcdf.cdo.report import validation as shown
 from bcdf.cdo.report.validation import origin, what_if_exhibits
 from bcdf.cdo.sampling_error import VALIDATION_COUNT, VALIDATION_STREAM
-from bcdf.cdo.validation import Trial
+from bcdf.cdo.validation import Validation
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
@@ -289,7 +289,7 @@ def _document(
         file = files.absolute(request.scenarios)
         fresh = _second_file(replace(request, scenarios=file), model, stores, engine, emit)
     emit(Notice(f"Measuring the structure on {fresh.count:,} scenarios."))
-    trial = Trial(model.deal, tested.structure, model.config.structure.risk, request.level, engine)
+    trial = Validation(model.deal, tested.structure, model.config.structure.risk, request.level, engine)
     findings = trial.run(model.defaults, fresh)
     findings["scenarios"] |= {"seed": seed, "file": without_credentials(file)}
     of_run = None

@@ -13,7 +13,7 @@ from bcdf.cdo.deal import Structure
 from bcdf.cdo.model import load_model
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.report.structure import loss_distribution
-from bcdf.cdo.validation import Trial
+from bcdf.cdo.validation import Validation
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.launch import ClusterOptions, open_engine
 from bcdf.events import ignore
@@ -65,7 +65,7 @@ def trial(tmp_path_factory):
     }
     deal = load_model(check_problem(config, str(folder)), ignore).deal
     with open_engine(ClusterOptions(threads=1)) as engine:
-        yield Trial(deal, Structure(WEIGHTS, ATTACHMENTS), "bpoe", 0.95, engine)
+        yield Validation(deal, Structure(WEIGHTS, ATTACHMENTS), "bpoe", 0.95, engine)
 
 
 def pool_losses(periods):

@@ -12,7 +12,7 @@ import pytest
 
 from bcdf import files
 from bcdf.errors import InputError
-from bcdf.runs.failures import describe_error, is_passing
+from bcdf.runs.failures import describe_error, is_transient
 
 
 def test_files_are_written_listed_and_removed(folder):
@@ -145,7 +145,7 @@ def test_a_lasting_internal_error_names_s3_and_the_key_and_counts_as_passing(
             with pytest.raises(ConnectionError) as caught:
                 call(key)
             error = pickle.loads(pickle.dumps(caught.value))  # as it comes from a worker
-            assert (is_passing(error), describe_error(error).startswith(f"{key}: S3 answered 500")) == (
+            assert (is_transient(error), describe_error(error).startswith(f"{key}: S3 answered 500")) == (
                 True,
                 True,
             )
