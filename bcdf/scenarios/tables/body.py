@@ -9,16 +9,13 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.cells import GapCell, Row, is_number, is_text, parse
-from bcdf.scenarios.tables.headers import header_key, listing, require_column
+from bcdf.scenarios.tables.cells import GapCell, Row, parse
+from bcdf.scenarios.tables.headers import listing, require_column
+from bcdf.scenarios.tables.non_data import Footer
 from bcdf.scenarios.tables.options import quote
-from bcdf.scenarios.tables.source import ColumnRequest, Parsed, TableSource
+from bcdf.scenarios.tables.source import Block, ColumnRequest, Parsed, TableSource
 
-NOTE = re.compile(r"(sources?|notes?|quelle)\s*:|copyright|©|\*", re.IGNORECASE)
 _ROWS_SAMPLED = 200
-_LONGEST_NOTES = 200  # rows
-
-Block = Parsed | list[Row]
 
 
 class Body(TableSource):
@@ -28,8 +25,7 @@ class Body(TableSource):
         self._source, self.reading, self.header = source, source.reading, source.header
         self.comma_separated, self.marks_blank_rows = source.comma_separated, source.marks_blank_rows
         self.price_columns = source.price_columns
-        self.footnotes: list[str] = []  # known once the rows have been read to their end
-        self._said: set[str] = set()  # the rows are read more than once
+        self.footer = Footer(source, self._with_gaps)
         self._markers = {marker.casefold() for marker in self.reading.options.markers}
         place = f"{self.reading.key('where')}: {self.reading.file}"
         conditions = self.reading.options.conditions.items()
@@ -57,7 +53,7 @@ class Body(TableSource):
                 yield row
         if not kept:
             raise self._nothing_kept()
-        self._say_once(f"{self.reading.key('where')} kept {kept:,} of {count:,} rows.")
+        self.reading.notice_once(f"{self.reading.key('where')} kept {kept:,} of {count:,} rows.")
 
     def rows_with_decimals(self) -> Iterator[Row]:
         return map(self._with_gaps, self._source.rows_with_decimals())
@@ -112,99 +108,7 @@ class Body(TableSource):
 
     def _to_the_end(self, blocks: Iterable[Block]) -> Iterator[Block]:
         last = self.reading.options.last_row
-        return self._to_next_section(blocks) if last is None else _to_line(blocks, last)
-
-    def _to_next_section(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """Words after a blank row are held back until it is clear what they are.
-
-        They end the table if a header is among them, or if they are notes that end the file. If data
-        follows them they are passed on, to be read or refused like any other row.
-        """
-        held: list[Row] = []
-        previous = self._source.header_line  # of the last row that was passed on and is not blank
-        spaced = True  # whether that row was set apart too, as in a file with a blank line after each row
-        for block in blocks:
-            if isinstance(block, Parsed):
-                if held:
-                    yield held
-                held, filled = [], block.lines[: len(block.lines) - block.blank_tail]
-                if len(filled):
-                    spaced = len(filled) == 1 and 0 < previous < filled[0] - 1
-                    previous = int(filled[-1])
-                yield block
-                continue
-            passed: list[Row] = []
-            for row in block:
-                apart = 0 < previous < row.line - 1
-                if not any(row.cells):
-                    (held or passed).append(row)
-                elif (held or (apart and not spaced)) and len(held) < _LONGEST_NOTES and _is_wordy(row):
-                    if self._is_header(self._with_gaps(row), under_title=bool(held)):
-                        self._announce_section(previous, [*held, row])
-                        yield passed
-                        return
-                    held.append(row)
-                else:
-                    passed += [*held, row]
-                    held, previous, spaced = [], row.line, apart
-            yield passed
-        if held and self._is_note(held[0]):
-            self._announce_end(held, f"left out the notes from {self._from(held[0])}.")
-        elif held:
-            yield held
-
-    @functools.cached_property
-    def _numeric(self) -> list[int]:
-        """The columns that hold a number in the first rows."""
-        rows = [row.cells for row in itertools.islice(self._source.rows(), 20)]
-        return sorted({column for cells in rows for column, cell in enumerate(cells) if is_number(cell)})
-
-    def _is_header(self, row: Row, under_title: bool) -> bool:
-        """More than a row with a bad cell: it repeats a name, has a title, or names several columns."""
-        cells = row.cells
-        if list(map(header_key, cells)) == list(map(header_key, self.header)):
-            return True
-        if NOTE.match(cells[0]):
-            return False
-        words = [cells[column] for column in self._numeric if column < len(cells)]
-        if (
-            len(cells) < 2
-            or not any(cells[1:])
-            or not any(words)
-            or not all(map(is_text, filter(None, words)))
-        ):
-            return False
-        shared = set(map(header_key, cells)) & set(map(header_key, self.header)) - {""}
-        return (
-            under_title or bool(shared) or len(set(filter(None, words))) > 1 or len(cells) != len(self.header)
-        )
-
-    def _is_note(self, row: Row) -> bool:
-        filled = list(filter(None, row.cells))
-        lone = len(filled) == 1 and is_text(filled[0])
-        return NOTE.match(filled[0]) is not None or (lone and len(filled[0].split()) > 2)
-
-    def _announce_section(self, last: int, rows: list[Row]) -> None:
-        reading = self.reading
-        self._announce_end(
-            rows,
-            f"the table ends on {reading.unit} {last}. Left out another section, or notes, from "
-            f"{self._from(rows[0])}. Set {reading.setting('last_row', last)} to confirm that, or "
-            f"{reading.setting('header_row', rows[-1].line)} to read that section instead.",
-        )
-
-    def _announce_end(self, rows: list[Row], text: str) -> None:
-        self._say_once(text, warning=True)
-        self.footnotes = [" ".join(row.cells) for row in rows]
-        self.marks_blank_rows = False  # an empty row above them may be only a spacer
-
-    def _say_once(self, text: str, warning: bool = False) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            self.reading.notice(text, warning)
-
-    def _from(self, row: Row) -> str:
-        return f"{self.reading.unit} {row.line} on: {quote(', '.join(filter(None, row.cells)))}"
+        return self.footer.blocks_above(blocks) if last is None else _to_line(blocks, last)
 
     def _nothing_kept(self) -> InputError:
         rows = [row.cells for row in itertools.islice(self.all_rows(), 10_000)]
@@ -229,14 +133,6 @@ def _to_line(blocks: Iterable[Block], last: int) -> Iterator[Block]:
             yield block[:count]
         if count < len(lines):
             return
-
-
-def _is_wordy(row: Row) -> bool:
-    """Whether it has words and no number, or is a note such as "Copyright, 2002"."""
-    first = next(filter(None, row.cells))
-    if first.lower().startswith(("copyright", "©")):
-        return True
-    return any(map(is_text, row.cells)) and not any(map(is_number, row.cells))
 
 
 def _plain(text: str) -> str:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -12,19 +11,19 @@ from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
 from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid
 from bcdf.scenarios.tables.body import Body
-from bcdf.scenarios.tables.cells import is_missing, is_number, settle_mark
+from bcdf.scenarios.tables.cells import is_number, settle_mark
 from bcdf.scenarios.tables.columns import Columns, choose_columns
 from bcdf.scenarios.tables.dates import Calendars
 from bcdf.scenarios.tables.events import PeriodSums
 from bcdf.scenarios.tables.markers import MarkerWatch, marker_values
+from bcdf.scenarios.tables.non_data import ColumnSums, warn_of_units
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, TableOptions, quote
 from bcdf.scenarios.tables.rows import Empty, ScenarioRows
 from bcdf.scenarios.tables.source import ColumnRequest
-from bcdf.scenarios.tables.totals import ColumnTotals
+from bcdf.scenarios.tables.weights import sums_to_one, warn_of_weights
 
 _BYTES_CHECKED = 1 << 20
-_ROWS_COMPARED = 100
 _NARROW = 16  # columns
 
 
@@ -110,14 +109,14 @@ class NumberStream:
         """Blocks of lines, values, periods and probabilities. What the whole table shows is said last."""
         source, names, any_rows = self._source, self.names, False
         markers = MarkerWatch(source.reading, names, source.titles(), only_negative=self._rows.default_times)
-        totals = ColumnTotals(source.reading, names)
+        totals = ColumnSums(len(names))
         for lines, block in self._rows:
             probabilities = np.array(block[:, -1], np.float64) if self.weighted else None
             values = block[:, : len(names)]
             # NumPy is slow to reduce the columns of a narrow array that is laid out by rows.
             by_column = np.asfortranarray(values) if len(names) < _NARROW else values
             markers.see(lines, by_column)
-            totals.see(lines, by_column)
+            totals.update(lines, by_column)
             if probabilities is not None:
                 self._check_probabilities(lines, probabilities)
             values = np.ascontiguousarray(values, self.dtype)
@@ -128,9 +127,17 @@ class NumberStream:
         if not any_rows:
             raise InputError(f"{source.reading.file} has a header but no scenarios.")
         markers.finish()
-        totals.check_summary_rows()
+        totals.warn_of_total(source.reading)
         if self._columns.may_hide_weights and not self._rows.default_times:
-            totals.check_weights(range(len(names)))
+            self._warn_of_unnamed_weights(totals)
+
+    def _warn_of_unnamed_weights(self, totals: ColumnSums) -> None:
+        """Warn of the first column that sums to 1, as probabilities do."""
+        columns = zip(self.names, totals.sums, totals.counts, totals.last_rows.T, strict=True)
+        for name, total, count, last in columns:
+            if len(last) and last.min() >= 0 and sums_to_one(total, count, last.max()):
+                warn_of_weights(self._source.reading, name)
+                return
 
     def _share_kept(self) -> float:
         """The probability of the rows that `where` keeps, if they are a part of one whole. Otherwise 1."""
@@ -236,20 +243,8 @@ def open_numbers(
     if mark == "," and not options.decimal:
         source.reading.notice("numbers have a decimal comma.")
     if empty == "nan" and chosen.probability is None and written:
-        _report_units_row(source, written)
+        warn_of_units(source, written)
     labels = tuple(dict.fromkeys(chosen.labels + chosen.skipped))
     words = tuple(marker for marker in options.markers if not is_number(marker))
     request = ColumnRequest(wanted, labels, mark, words, marker_values(options))
     return NumberStream(source, chosen, ScenarioRows(source, chosen, request, empty, default_times))
-
-
-def _report_units_row(source: Body, columns: list[int]) -> None:
-    """A first row of dashes is an empty scenario, but it is suspect if the other rows leave cells empty."""
-    rows = [row for row in islice(source.rows(), _ROWS_COMPARED) if len(row.cells) > max(columns)]
-    cells = [[row.cells[column] for column in columns] for row in rows]
-    if cells and all(text and is_missing(text) for text in cells[0]) and not all(map(all, cells)):
-        source.reading.notice(
-            f"{source.reading.unit} {rows[0].line} has {quote(cells[0][0])} and no number, and counted as a "
-            "scenario. Delete it if it is a row of units or a rule under the header.",
-            warning=True,
-        )

@@ -174,6 +174,7 @@ class Reading:
     prefix: str  # "--", or a config section such as "pool.format."
     emit: Emit
     unit: str = "line"  # or "row"
+    _emitted: set[str] = field(default_factory=set, repr=False, compare=False)
 
     def key(self, option: str) -> str:
         return self.prefix + (option.replace("_", "-") if self.prefix.endswith("-") else option)
@@ -195,6 +196,12 @@ class Reading:
 
     def notice(self, text: str, warning: bool = False) -> None:
         self.emit(Notice(f"{self.file}: {text}", warning))
+
+    def notice_once(self, text: str, warning: bool = False) -> None:
+        """For what is found again each time that the rows are read."""
+        if text not in self._emitted:
+            self._emitted.add(text)
+            self.notice(text, warning)
 
 
 def _as_toml(value: Any) -> str:

@@ -14,7 +14,6 @@ from bcdf.scenarios.tables.cells import (
     GapCell,
     Row,
     is_number,
-    is_summary,
     is_vendor_marker,
     misplaced_words_hint,
     not_a_number,
@@ -22,6 +21,7 @@ from bcdf.scenarios.tables.cells import (
 )
 from bcdf.scenarios.tables.columns import Columns
 from bcdf.scenarios.tables.markers import with_float32
+from bcdf.scenarios.tables.non_data import refuse_total
 from bcdf.scenarios.tables.options import quote
 from bcdf.scenarios.tables.source import ColumnRequest, Parsed
 
@@ -127,7 +127,8 @@ class ScenarioRows:
             return
         if reading.options.last_row == ending.last_line or self._labels_settle_the_end:
             return
-        doubtful = not self.source.marks_blank_rows
+        # An empty row above notes may be only a spacer.
+        doubtful = not self.source.marks_blank_rows or bool(self.source.footer.notes)
         empty_share = (ending.empty_rows - tail) / max(1, ending.rows - tail)
         end = f"{reading.unit} {ending.last_line}"
         if tail and (doubtful or empty_share**tail < _UNLIKELY):
@@ -200,14 +201,7 @@ class ScenarioRows:
 
     def _check_labels(self, row: Row) -> None:
         reading, header = self.source.reading, self.source.header
-        for column in self.columns.labels:
-            if is_summary(row.cells[column]):
-                raise InputError(
-                    f"{reading.place(row.line)}: {quote(row.cells[column])} looks like a summary or a note, "
-                    f"not a scenario. If the table ends above it, set "
-                    f"{reading.setting('last_row', row.line - 1)}. "
-                    "Otherwise delete the row, or give it another label."
-                )
+        refuse_total(reading, row, self.columns.labels)
         for column in self.columns.skipped:
             if is_number(text := row.cells[column]):
                 why = f"{quote(header[column])}, begins with text" if header[column] else "has no name"

@@ -25,8 +25,8 @@ from bcdf.scenarios.tables.cells import (
 )
 from bcdf.scenarios.tables.downloads import PriceColumn, flat_price_columns
 from bcdf.scenarios.tables.headers import match_column, require_column
-from bcdf.scenarios.tables.margins import with_units, without_footnotes, without_total
 from bcdf.scenarios.tables.markers import MarkerWatch, marker_values
+from bcdf.scenarios.tables.non_data import drop_total, merge_units
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
 
@@ -263,9 +263,9 @@ def read_table(
         raise InputError(
             f"{reading.file} has more than {_MOST_CELLS:,} cells, too many for this kind of table."
         )
-    data = without_footnotes(source, rows)
-    notes = [*source.titles(), *(" ".join(row.cells) for row in rows[len(data) :]), *source.footnotes]
-    header, rows = with_units(source, without_total(source, [source.fitted(row) for row in data]))
+    rows = [source.fitted(row) for row in source.footer.drop_footnotes(rows)]
+    notes = [*source.titles(), *source.footer.notes]
+    header, rows = merge_units(source, drop_total(reading, rows))
     if not rows:
         raise InputError(f"{reading.file} has a header but no rows.")
     rows = list(source.kept(rows))

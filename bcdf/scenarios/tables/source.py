@@ -44,6 +44,9 @@ class Parsed:
     blank_tail: int = 0  # how many of the last rows have nothing in any column
 
 
+Block = Parsed | list[Row]
+
+
 class TableSource(ABC):
     """An opened table. It holds no open file: each iteration opens its own."""
 
@@ -66,7 +69,7 @@ class TableSource(ABC):
         """At least the rows that can settle the decimal mark."""
         return self.rows()
 
-    def blocks(self, request: ColumnRequest) -> Iterator[Parsed | list[Row]]:
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
         """All rows in blocks of bounded size, parsed where the format can do that quickly."""
         rows = self.rows()
         while block := list(itertools.islice(rows, max(1, BLOCK_CELLS // 8 // len(self.header)))):

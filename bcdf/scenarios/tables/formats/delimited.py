@@ -18,7 +18,7 @@ from bcdf.scenarios.tables.formats.encoding import detect_encoding
 from bcdf.scenarios.tables.formats.separator import ONE_COLUMN, detect_separator, is_comment, split
 from bcdf.scenarios.tables.heading import ROWS_SEARCHED, find_heading
 from bcdf.scenarios.tables.options import SEPARATORS, Reading, quote
-from bcdf.scenarios.tables.source import ColumnRequest, Parsed, TableSource, open_bytes
+from bcdf.scenarios.tables.source import Block, ColumnRequest, Parsed, TableSource, open_bytes
 
 BLOCK_CHARACTERS = 4 << 20
 _LONGEST_LINE = 16 << 20
@@ -68,7 +68,7 @@ class Delimited(TableSource):
             if self.comma_separated:
                 return
 
-    def blocks(self, request: ColumnRequest) -> Iterator[Parsed | list[Row]]:
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
         from bcdf.scenarios.tables.formats.plain import parse_plain
 
         for line, text in self._texts(self._data_line):

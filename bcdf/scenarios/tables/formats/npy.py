@@ -12,7 +12,7 @@ from bcdf.errors import InputError
 from bcdf.scenarios.tables.cells import Row, cell_of, clean
 from bcdf.scenarios.tables.headers import numbered
 from bcdf.scenarios.tables.options import Reading
-from bcdf.scenarios.tables.source import BLOCK_CELLS, ColumnRequest, Parsed, TableSource, open_bytes
+from bcdf.scenarios.tables.source import BLOCK_CELLS, Block, ColumnRequest, Parsed, TableSource, open_bytes
 
 _MOST_COLUMNS = 1 << 20
 
@@ -56,7 +56,7 @@ class Npy(TableSource):
                 values = row[0].tolist() if self._dtype.names else row.tolist()
                 yield Row(line, [cell_of(value) for value in values])
 
-    def blocks(self, request: ColumnRequest) -> Iterator[Parsed | list[Row]]:
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
         if not all(map(self.numeric_type, request.columns)):
             yield from super().blocks(request)
             return

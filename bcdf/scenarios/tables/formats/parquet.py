@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from bcdf.errors import InputError
 from bcdf.scenarios.tables.cells import Row, cell_of, clean
 from bcdf.scenarios.tables.options import Reading
-from bcdf.scenarios.tables.source import BLOCK_CELLS, ColumnRequest, Parsed, TableSource, open_bytes
+from bcdf.scenarios.tables.source import BLOCK_CELLS, Block, ColumnRequest, Parsed, TableSource, open_bytes
 
 _ROWS_AS_TEXT = 1024
 
@@ -40,7 +40,7 @@ class Parquet(TableSource):
             for offset, cells in enumerate(zip(*columns, strict=True)):
                 yield Row(line + offset, list(cells))
 
-    def blocks(self, request: ColumnRequest) -> Iterator[Parsed | list[Row]]:
+    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
         if not all(map(self.numeric_type, request.columns)):
             yield from super().blocks(request)
             return
