@@ -2,7 +2,9 @@
 
 import ctypes
 import threading
+import time
 from collections import OrderedDict
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -74,6 +76,38 @@ class ChunkCache:
 
     def _drop(self, key: str) -> None:
         self.nbytes -= sum(chunk.nbytes for chunk in self._sources.pop(key, {}).values())
+
+
+CACHE = ChunkCache()
+_RESERVE = 300_000_000  # bytes for the interpreter and its libraries
+CEILING = 0.7  # of a worker's limit. Dask pauses the worker at 0.8, and cannot spill our cache
+_guarding = threading.Lock()
+
+
+def cache_budget(asked: int | None, memory_limit: int | None) -> int:
+    """The size of a worker's cache. The default leaves room under the ceiling for the chunks in use."""
+    if asked is not None:
+        return asked
+    return max(0, int(0.6 * (memory_limit or available_memory() // 2)) - _RESERVE)
+
+
+def watch_memory(limit: int) -> None:
+    if _guarding.acquire(blocking=False):
+        threading.Thread(target=_guard_memory, args=(limit,), name="bcdf-memory", daemon=True).start()
+
+
+def _guard_memory(limit: int) -> None:
+    """Keep the cache under the ceiling between tasks too. A paused worker starts no task that could."""
+    CACHE.give_way(CEILING * limit)  # even with an empty cache, this returns what the task freed
+    while CACHE.nbytes:
+        time.sleep(0.2)
+        CACHE.give_way(CEILING * limit)
+    _guarding.release()
+
+
+def forget(keys: Sequence[str]) -> None:
+    for key in keys:
+        CACHE.forget(key)
 
 
 def _return_freed_memory() -> None:

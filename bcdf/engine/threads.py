@@ -7,10 +7,22 @@ from functools import partial
 from itertools import count
 from typing import Any, TypeVar
 
-from bcdf.engine.base import ArraySource, Engine, Source
+from bcdf.engine.base import (
+    ArraySource,
+    Engine,
+    Failure,
+    Part,
+    Pass,
+    Source,
+    attempt,
+    block_graphs,
+    chunk_graphs,
+    pass_graphs,
+    shares,
+    successes,
+)
 from bcdf.engine.cache import ChunkCache, available_memory
 from bcdf.engine.native import one_thread
-from bcdf.engine.reduction import Failure, Part, Pass, attempt, shares, successes
 
 T = TypeVar("T")
 
@@ -65,8 +77,6 @@ class ThreadEngine(Engine):
     def _run_graph(self, source: ArraySource, work: Pass[T]) -> list[Part[T]]:
         """A user's Dask array runs on the user's own default scheduler, where its blocks may already be."""
         import dask
-
-        from bcdf.engine.dask.blocks import block_graphs, chunk_graphs, pass_graphs
 
         if source.key not in self._graphs:
             readable, to_send = source.split()

@@ -9,8 +9,7 @@ import numpy as np
 from bcdf import files
 from bcdf.errors import DamagedDataError
 from bcdf.events import Emit, Progress, ignore
-from bcdf.scenarios import codec
-from bcdf.scenarios.layout import ArrayLayout, Chunk, Layout
+from bcdf.scenarios.layout import ArrayLayout, Chunk, Layout, content_digest, decode, fetch
 from bcdf.scenarios.manifest import MANIFEST, read_manifest, store_digest
 
 _FAULTS_SHOWN = 10
@@ -202,14 +201,14 @@ class Store:
         seals = seals[self.layout.arrays.index(array)]
         size, expected = seals[index].tolist()
         try:
-            stored, checksum = codec.fetch(files.join(self.location, array.key(index)))
+            stored, checksum = fetch(files.join(self.location, array.key(index)))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             fault = "is missing"
             if not is_store(self.location):
                 fault += ", and so is the manifest: the store was removed, or this machine cannot see it"
         else:
             if (stored.size, checksum) == (size, expected):
-                return codec.decode(array, stored, len(rows))
+                return decode(array, stored, len(rows))
             if checksum in (checksums := seals[:, 1].tolist()):
                 fault = f"is swapped: it holds the data of {array.key(checksums.index(checksum))}"
             elif stored.size < size:
@@ -271,7 +270,7 @@ def verify_store(location: files.Location, emit: Emit = ignore) -> Store:
         digests.append([])
         for array in arrays:
             try:
-                digests[-1].append(codec.content_digest(store._block(array, index)))
+                digests[-1].append(content_digest(store._block(array, index)))
             except DamagedDataError as error:
                 faults.append(str(error).removesuffix(_REMEDY))
         emit(Progress("verifying", index + 1, store.chunk_count))

@@ -13,8 +13,17 @@ from numpy.typing import DTypeLike
 
 from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.scenarios import codec
-from bcdf.scenarios.layout import DTYPES, Layout, check_total, chunk_rows, first_invalid
+from bcdf.scenarios.layout import (
+    DTYPES,
+    Layout,
+    array_metadata,
+    check_total,
+    checksum,
+    chunk_rows,
+    content_digest,
+    encode,
+    first_invalid,
+)
 from bcdf.scenarios.manifest import UNFINISHED, store_digest, write_manifest
 from bcdf.scenarios.store import Store, is_store
 
@@ -151,17 +160,15 @@ class StoreWriter:
             To be handed to `publish`.
         """
         blocks = self._checked(index, values, probabilities)
-        encoded = [
-            codec.encode(array, block) for array, block in zip(self.layout.arrays, blocks, strict=True)
-        ]
+        encoded = [encode(array, block) for array, block in zip(self.layout.arrays, blocks, strict=True)]
         if self._still_open():
             for array, content in zip(self.layout.arrays, encoded, strict=True):
                 self._put(array.key(index), content)
         return Receipt(
             index,
             tuple(map(len, encoded)),
-            tuple(map(codec.checksum, encoded)),
-            tuple(map(codec.content_digest, blocks)),
+            tuple(map(checksum, encoded)),
+            tuple(map(content_digest, blocks)),
             float(blocks[1].sum()) if self.layout.weighted else 0.0,
         )
 
@@ -245,7 +252,7 @@ class StoreWriter:
                         f"{files.redact(self.location)}: chunk {array.key(receipt.index)} "
                         "is missing, or was changed after it was written."
                     )
-            metadata = codec.metadata(array)
+            metadata = array_metadata(array)
             self._put(f"{array.name}/zarr.json", metadata)
             found.pop(f"{array.name}/zarr.json", None)
             chunks[array.name] = {

@@ -2,8 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from bcdf.engine.cache import ChunkCache, group_memory_limits
-from bcdf.engine.dask.tasks import cache_budget
+from bcdf.engine.cache import ChunkCache, cache_budget, group_memory_limits
 from tests.engine.work import Wild
 
 CHUNK_BYTES = 4 * 16 * 8

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from distributed import Client
 
+from bcdf.engine import cache
 from bcdf.engine.base import ArraySource
-from bcdf.engine.dask import tasks
 from bcdf.engine.launch import ClusterLostError, ClusterOptions, open_engine
 from bcdf.errors import InputError
 from tests.engine import work
@@ -71,7 +71,7 @@ def test_a_callers_client_runs_one_task_for_each_worker_and_is_left_as_it_was(cl
             assert len(before) == SOURCE.chunk_count
             with pytest.raises(InputError, match="one that pickle can send"):
                 engine.reduce(SOURCE, work.sums, threading.Lock())
-        assert set(client.run(lambda: tasks.CACHE.nbytes).values()) == {0}
+        assert set(client.run(lambda: cache.CACHE.nbytes).values()) == {0}
         until(lambda: not any(client.has_what().values()))
 
 

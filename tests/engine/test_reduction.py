@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from bcdf.engine.reduction import Subtree, merge, shares, total
+from bcdf.engine.base import Subtree, merge, shares, total
 from tests.engine.work import Wild, expected, sums, tree_sum
 
 

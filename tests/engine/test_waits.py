@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from bcdf.engine import waiting
-from bcdf.engine.dask import monitor, tasks
+from bcdf.engine import cache, waiting
+from bcdf.engine.dask import monitor
 from bcdf.engine.launch import ClusterLostError, ClusterOptions, Watcher, open_engine
 from bcdf.engine.waiting import WaitStoppedError
 from tests.engine import work
@@ -38,9 +38,9 @@ def test_the_cache_gives_way_to_the_workers_other_memory(cluster):
         first, second = (engine.reduce(source, work.loads) for _ in range(2))
         assert 2 <= len(set(first) & set(second)) <= 0.7 * 600 / 16
         assert "paused" not in str(engine.client.get_events())
-        (cached,) = engine.client.run(lambda: tasks.CACHE.nbytes).values()
+        (cached,) = engine.client.run(lambda: cache.CACHE.nbytes).values()
         engine.client.run(work.fill_memory, 0.85)
-        until(lambda: max(engine.client.run(lambda: tasks.CACHE.nbytes).values()) < cached)
+        until(lambda: max(engine.client.run(lambda: cache.CACHE.nbytes).values()) < cached)
         assert engine.reduce(source, work.sums)[0] == 125_000 * sum(range(36))
 
 

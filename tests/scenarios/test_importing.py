@@ -11,8 +11,7 @@ from bcdf.scenarios import layout
 from bcdf.scenarios.importing import as_store, import_table, refuse_empty
 from bcdf.scenarios.store import verify_store
 from bcdf.scenarios.stream import write_stream
-from bcdf.scenarios.tables import TableOptions, numeric
-from bcdf.scenarios.tables.formats import delimited
+from bcdf.scenarios.tables import TableOptions, delimited, streaming
 from bcdf.version import __version__
 from tests.scenarios.stores import sample, values_of
 from tests.shared import CASES
@@ -102,7 +101,7 @@ def test_a_file_that_changes_meanwhile_is_refused(tmp_path):
 def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 1 << 15)
     monkeypatch.setattr(layout, "_MOST_BYTES", 1 << 19)
-    monkeypatch.setattr(numeric, "_BYTES_CHECKED", 1 << 15)
+    monkeypatch.setattr(streaming, "_BYTES_CHECKED", 1 << 15)
     for name, rows in [("warm", 10), ("large", 500_000)]:
         (tmp_path / name).write_text("a,b,c,d\n" + "1.5,2.25,-3,4\n" * rows)
     import_table(tmp_path / "warm", tmp_path / "imports done")

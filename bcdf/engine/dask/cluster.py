@@ -4,24 +4,158 @@ import concurrent.futures
 import pickle
 import uuid
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
 from itertools import islice, takewhile
 from typing import Any, TypeVar
 
-from dask.task_spec import TaskRef
-from distributed import Client, Future, KilledWorker
+import cloudpickle
+import dask
+from dask.task_spec import Task, TaskRef
+from distributed import Client, Future, KilledWorker, get_worker
 
-from bcdf.engine.base import ArraySource, Engine, Source
-from bcdf.engine.dask import preflight, tasks
-from bcdf.engine.dask.blocks import SentBlocks, block_graphs, chunk_graphs, pass_graphs, submit_pinned
+from bcdf.engine.base import (
+    ArraySource,
+    Engine,
+    Failure,
+    Part,
+    Pass,
+    Source,
+    block_graphs,
+    chunk_graphs,
+    joined,
+    merge,
+    pass_graphs,
+    shares,
+)
+from bcdf.engine.cache import CACHE, CEILING, cache_budget, forget, watch_memory
 from bcdf.engine.dask.connection import CLOSE_SECONDS
-from bcdf.engine.dask.monitor import Monitor
+from bcdf.engine.dask.monitor import Monitor, check_files
+from bcdf.engine.native import one_thread
 from bcdf.engine.options import ClusterOptions
-from bcdf.engine.reduction import Failure, Part, Pass, shares
 from bcdf.engine.waiting import ClusterLostError, Watcher, in_background
-from bcdf.errors import ClusterError
+from bcdf.errors import ClusterError, InputError
+from bcdf.version import __version__
+
+# Blocks that tasks cannot read for themselves: those of Dask arrays, and of the driver's own arrays.
+
+
+def submit_pinned(client: Client, name: str, owners: Iterable[str], calls: Sequence[Any]) -> list[Future]:
+    """Send each (function, *arguments) to its owner. A hard pin would wait for ever on a lost worker."""
+    graph = {(key := f"{name}-{uuid.uuid4().hex}"): Task(key, *call) for call in calls}
+    pins = {key: [owner] for key, owner in zip(graph, owners, strict=True)}
+    with dask.annotate(workers=pins.get, allow_other_workers=True):
+        return client.get(graph, list(graph), sync=False)
+
+
+class SentBlocks:
+    """Puts each chunk's blocks on its worker once, and again only if they were lost with it."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor, self._client = monitor, monitor.client
+        self._futures: dict[str, dict[int, Future]] = {}
+        self.on_the_way: list[Future] = []  # computed blocks, held until a pass finds them on their workers
+
+    def on_workers(self, source: ArraySource, plan: dict[str, range]) -> list[Future]:
+        futures = self._futures.setdefault(source.key, {})
+        # Workers take turns, so that each has time to spill what it cannot hold.
+        turns = [(index - share.start, index, owner) for owner, share in plan.items() for index in share]
+        arrived = {index for index, future in futures.items() if future.status == "finished"}
+        missing = {index: owner for _, index, owner in sorted(turns) if index not in arrived}
+        if missing and source.lazy:
+            # Only the move is pinned. A pin on the computation would spread to the user's own tasks.
+            self.on_the_way = self._client.compute(block_graphs(source, missing))
+            moves = [(list, TaskRef(future.key)) for future in self.on_the_way]
+            moved = submit_pinned(self._client, "bcdf-blocks", missing.values(), moves)
+            futures.update(zip(missing, moved, strict=True))
+        else:
+            for index, owner in missing.items():
+                futures[index] = self._scatter(source.blocks(index), owner)
+        return [futures[index] for index in range(source.chunk_count)]
+
+    def clear(self) -> None:
+        self._futures, self.on_the_way = {}, []
+
+    def _scatter(self, blocks: list[Any], owner: str) -> Future:
+        usable = [worker.address for worker in self._monitor.workers()]
+        # If the owner is gone, or paused while it spills, any worker will do.
+        for targets, seconds in ([owner], 2), (usable, 60):
+            if set(targets) <= set(usable):
+                send = partial(self._client.scatter, [blocks], targets, hash=False, timeout=seconds)
+                with suppress(OSError, KeyError):
+                    return self._monitor.wait(send, targets)[0]
+        raise CancelledError
+
+
+# What runs on a worker of a cluster.
+#
+# Work and results travel as pickled bytes. Dask then has nothing to look through, and the scheduler never has
+# to import a user's function.
+
+Packed = tuple[str, bytes]  # the sender's version of bcdf, and a pickle
+
+
+def pack(work: Any) -> Packed:
+    try:
+        return __version__, cloudpickle.dumps(work)
+    except Exception as error:
+        raise InputError(
+            f"A function that runs on a cluster must be one that pickle can send: {error}"
+        ) from error
+
+
+def _unpack(worker: Any, packed: Packed) -> Any:
+    version, work = packed
+    where = f"The worker at {worker.address}"
+    if version != __version__:
+        raise ClusterError(f"{where} runs bcdf {__version__}, and this process runs {version}.")
+    try:
+        return pickle.loads(work)
+    except (ImportError, AttributeError) as error:
+        raise ClusterError(f"{where} cannot import the code that it was asked to run: {error}.") from None
+
+
+def run(task: Callable[..., Any], *arguments: Any) -> bytes:
+    """What Dask calls. Returns the pickled result, or failure, of `share_of_pass` or `map_item`."""
+    worker = get_worker()
+    try:
+        return cloudpickle.dumps(task(worker, *arguments))
+    except Exception as error:
+        return cloudpickle.dumps(Failure(error))
+    finally:
+        if limit := worker.memory_manager.memory_limit:
+            watch_memory(limit)
+
+
+def share_of_pass(worker: Any, packed: Packed, owner: str, share: range, *blocks: Sequence[Any]) -> Part[Any]:
+    """`blocks` are those of an array source that had to be sent here: a list for each chunk of the share."""
+    source, work, asked_budget = _unpack(worker, packed)
+    limit = worker.memory_manager.memory_limit
+    budget = cache_budget(asked_budget, limit)
+    budget -= sum(block.nbytes for chunk in blocks for block in chunk if block is not None)
+    if worker.address == owner:  # and not standing in for a lost worker, beside its own share
+        CACHE.keep(source, share)
+
+    def load(index: int) -> Any:
+        received = [blocks[index - share.start]] if blocks else []
+        return CACHE.get(source, index, budget, *received, ceiling=CEILING * (limit or 0))
+
+    on_share = partial(work.on_share, load)
+    runs = [run for run in shares(share, [1] * worker.state.nthreads) if run]
+    if len(runs) == 1:
+        return on_share(share)
+    with ThreadPoolExecutor(len(runs), thread_name_prefix="bcdf") as pool, one_thread():
+        return merge(joined(pool.map(on_share, runs)), work.combine)
+
+
+def map_item(worker: Any, function: Packed, item: Packed) -> Any:
+    # Unpacking comes first, since it may import a library that has threads.
+    call = partial(_unpack(worker, function), _unpack(worker, item))
+    with one_thread():
+        return call()
+
 
 T = TypeVar("T")
 
@@ -45,13 +179,13 @@ class ClusterEngine(Engine):
             self._cleanup = stack.pop_all()
 
     def check(self, *, stores: Sequence[str] = (), folder: str | None = None) -> None:
-        self._persevere(partial(preflight.check_files, self._monitor.run, stores, folder), ask=True)
+        self._persevere(partial(check_files, self._monitor.run, stores, folder), ask=True)
 
     def map(
         self, function: Callable[[Any], T], items: Sequence[Any], on_done: Callable[[int], None] | None = None
     ) -> list[T]:
         # Only a few items run ahead, so that a failure or an interrupt soon leaves nothing running.
-        packed, results = tasks.pack(function), list[T]()
+        packed, results = pack(function), list[T]()
         running: deque[Future] = deque()  # the items that follow those in `results`
         owners: set[str] = set()
 
@@ -61,7 +195,7 @@ class ClusterEngine(Engine):
             owners.update(addresses)
             submit = partial(self.client.submit, workers=addresses, allow_other_workers=True)
             for number in range(len(results) + len(running), min(len(results) + room, len(items))):
-                call = (tasks.run, tasks.map_item, packed, tasks.pack(items[number]))
+                call = (run, map_item, packed, pack(items[number]))
                 running.append(submit(*call, key=f"bcdf-item-{uuid.uuid4().hex}", priority=-number))
             try:
                 return self._gather([running[0], *takewhile(Future.done, islice(running, 1, None))], owners)
@@ -108,7 +242,7 @@ class ClusterEngine(Engine):
         sent: list[TaskRef] = []
         if isinstance(source, ArraySource) and (source.lazy or source.resident):
             source, to_send = source.split()
-            budgets = [tasks.cache_budget(self._budget, worker.memory_limit) for worker in workers]
+            budgets = [cache_budget(self._budget, worker.memory_limit) for worker in workers]
             needs = [to_send.nbytes * len(share) / source.chunk_count for share in runs]
             fits = all(need <= budget for need, budget in zip(needs, budgets, strict=True))
             recomputed = to_send.lazy and not fits
@@ -117,7 +251,7 @@ class ClusterEngine(Engine):
                 graphs = pass_graphs(chunk_graphs(source, blocks), work)
                 return self._gather(self.client.compute(graphs), plan)
             sent = [TaskRef(block.key) for block in blocks]
-        call = (tasks.run, tasks.share_of_pass, tasks.pack((source, work, self._budget)))
+        call = (run, share_of_pass, pack((source, work, self._budget)))
         calls = [(*call, owner, share, *sent[share.start : share.stop]) for owner, share in plan.items()]
         replies = self._gather(submit_pinned(self.client, "bcdf-pass", plan, calls), plan)
         self._blocks.on_the_way = []
@@ -135,8 +269,8 @@ class ClusterEngine(Engine):
         self._blocks.clear()
         self._monitor.demand = None
         if self._keys and self.client.status == "running":  # a cluster that has gone took its caches with it
-            forget = partial(self.client.run, tasks.forget, list(self._keys), on_error="ignore")
-            concurrent.futures.wait([in_background(forget)], CLOSE_SECONDS)
+            clear = partial(self.client.run, forget, list(self._keys), on_error="ignore")
+            concurrent.futures.wait([in_background(clear)], CLOSE_SECONDS)
 
     def close(self) -> None:
         self._cleanup.close()

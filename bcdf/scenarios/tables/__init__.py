@@ -1,10 +1,10 @@
 """The one table reader: delimited text, xlsx, Parquet and .npy, as people save them."""
 
-from bcdf.scenarios.tables.cells import Number
-from bcdf.scenarios.tables.headers import header_key, match_column
-from bcdf.scenarios.tables.numeric import NumberStream, open_numbers
+from bcdf.scenarios.tables.cells import Number, header_key
+from bcdf.scenarios.tables.headers import match_column
+from bcdf.scenarios.tables.in_memory import Table, read_table
 from bcdf.scenarios.tables.options import TableOptions
-from bcdf.scenarios.tables.small import Table, read_table
+from bcdf.scenarios.tables.streaming import NumberStream, open_numbers
 
 __all__ = [
     "Number",

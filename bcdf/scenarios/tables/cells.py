@@ -14,6 +14,10 @@ from bcdf.scenarios.tables.options import Reading, quote
 
 MISSING = ("", "NA", "N/A", "n.a.", "NaN", "null", "None", "<NA>", "-", "--", "\u2013", "\u2014")
 SUMMARY = r"(?:grand total|totals?|sum|summe|gesamt|average|mean):?|(?:source|note)s?:.*"
+UNIT = re.compile(
+    r"[(\[]?(?:in )?(%|percent|bps?|basis points|fraction|years?|usd|eur|gbp|-*)[)\]]?", re.IGNORECASE
+)
+_MEANINGFUL = re.compile(r"[^\W_]|(?<=\d)[.,](?=\d)|(?<=\w)[-+]$")
 _MISSING = frozenset(marker.lower() for marker in MISSING)
 # Bloomberg and Excel, Datastream, and the dots and colon of statistical offices.
 _VENDOR_MARKER = re.compile(r"#n/a.*|#na|\$\$er.*|\.{1,3}|:", re.IGNORECASE)
@@ -97,6 +101,31 @@ def clean(text: str) -> str:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # a spreadsheet's "as text"
 
 
+def header_key(text: str) -> str:
+    """Strip a header of its case, spacing and punctuation, so that two spellings can be compared.
+
+    Marks that change the meaning stay, so 1.5Y is not 15Y and A- is not A.
+
+    Parameters
+    ----------
+    text : str
+        A column's name.
+
+    Returns
+    -------
+    str
+        What all spellings of that name share.
+
+    Examples
+    --------
+    >>> from bcdf.scenarios.tables import header_key
+    >>> header_key("Spread (BP)") == header_key("spread_bp")
+    True
+    """
+    plain = unicodedata.normalize("NFKC", text).casefold().strip()
+    return "".join(_MEANINGFUL.findall(plain)).replace(",", ".")
+
+
 def cell_of(value: object, percent: bool = False) -> str:
     """A value from a workbook or a binary file, as a cell."""
     if value is None:
@@ -158,6 +187,10 @@ def is_text(text: str) -> bool:
 def is_summary(text: str) -> bool:
     """Whether it labels a row as a total or a note."""
     return re.fullmatch(SUMMARY, text, re.IGNORECASE) is not None
+
+
+def is_comment(line: str) -> bool:
+    return line.startswith("#") and line[1:2] in ("", " ", "#", "\n")
 
 
 def marks_of(text: str) -> str:

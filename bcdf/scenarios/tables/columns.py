@@ -5,16 +5,94 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.body import Body
-from bcdf.scenarios.tables.cells import is_number, is_text
-from bcdf.scenarios.tables.events import check_events, check_repeated_events, event_column
-from bcdf.scenarios.tables.headers import header_key, holds_dates, listing, refuse_duplicates, require_column
+from bcdf.scenarios.tables.cells import header_key, is_number, is_text
+from bcdf.scenarios.tables.headers import holds_dates, listing, refuse_duplicates, require_column
+from bcdf.scenarios.tables.opening import Body
+from bcdf.scenarios.tables.options import Reading, quote
 from bcdf.scenarios.tables.weights import (
     PROBABILITY,
     check_unnamed_weights,
     is_named_like_weights,
     probability_column,
 )
+
+# Tables with a row for each event, such as a period loss table, whose scenarios are the periods.
+
+# By `header_key`.
+_NUMBERED = r"(id|no|nr|num|number|index)?"
+_EVENT = re.compile(r"(event|occurrence|storm|claim)(id|no|nr|num|number|index)|event")
+_PERIOD = re.compile(rf"(sim|simulation|simulated|loss)?(period|year|trial|iteration|simulation){_NUMBERED}")
+_RATE = re.compile(r"(annual|event|occurrence)?(rate|frequency|freq|lambda)")
+
+
+def event_column(header: Sequence[str]) -> int | None:
+    return _first(_EVENT, header)
+
+
+def check_events(reading: Reading, header: Sequence[str], sample: Sequence[Sequence[str]]) -> bool:
+    """Warn if the rows look like events that are about to count as scenarios, and return whether they do."""
+    options, event, period = reading.options, event_column(header), _first(_PERIOD, header)
+    if options.probability is False:
+        return False
+    weights = options.probability or next(filter(is_named_like_weights, header), None)
+    if period is not None and (event is not None or _repeats_over_losses(header, sample, period, weights)):
+        numbers = sample[period]
+        counted = (
+            [str(int(numbers[0]) + step) for step in range(len(numbers))] if _is_whole(numbers) else None
+        )
+        if counted is None or list(numbers) == counted:
+            return False  # one row for each period in turn
+        rest = reading.setting("probability", weights) if weights else reading.key("period_count")
+        reading.notice(
+            f"the rows look like events by {quote(header[period])}, but each counts as a scenario, and a "
+            "period with no event does not count. To add up each period's events, set "
+            f"{reading.setting('sum_by', header[period])} and {rest}"
+            f"{' to the number of periods' * (not weights)}.",
+            warning=True,
+        )
+        return True
+    if event is not None and (rate := _first(_RATE, header)) is not None and not weights:
+        reading.notice(
+            f"the rows look like events with their rates in {quote(header[rate])}, but each counts as an "
+            "equally likely scenario. Simulate periods from them, or set "
+            f"{reading.setting('probability', False)} if that is meant.",
+            warning=True,
+        )
+        return True
+    return False
+
+
+def check_repeated_events(
+    reading: Reading, header: Sequence[str], sample: Sequence[Sequence[str]], period: int
+) -> None:
+    """A model's output may hold each event once for each sample or portfolio, and those must not be added."""
+    for column, name in enumerate(header):
+        if column != period and header_key(name) in ("sampleid", "sidx", "summaryid", "sampletype"):
+            kinds = list(dict.fromkeys(sample[column]))
+            if len(kinds) > 1:
+                reading.notice(
+                    f"rows with different {quote(name)} were added together. To keep one kind, set "
+                    f"{reading.setting('where', {name: str(kinds[0])})}.",
+                    warning=True,
+                )
+
+
+def _repeats_over_losses(
+    header: Sequence[str], sample: Sequence[Sequence[str]], period: int, weights: str | None
+) -> bool:
+    """With no column of events: whether the periods have weights, or recur with nothing but losses beside."""
+    others = [header_key(name) for column, name in enumerate(header) if column != period and name != weights]
+    recur = len(set(sample[period])) < len(sample[period])
+    return header_key(weights or "") == "periodweight" or (recur and all("loss" in key for key in others))
+
+
+def _first(pattern: re.Pattern[str], header: Sequence[str]) -> int | None:
+    return next((column for column, name in enumerate(header) if pattern.fullmatch(header_key(name))), None)
+
+
+def _is_whole(cells: Sequence[str]) -> bool:
+    return bool(cells) and all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells)
+
 
 _COUNTERS = ("id", "index", "row", "scenario", "scenarioid", "path", "trial")
 

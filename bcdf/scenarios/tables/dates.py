@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, time
 
-from bcdf.scenarios.tables.cells import Row, is_missing, is_number
-from bcdf.scenarios.tables.headers import DATE_HEADER, header_key
+from bcdf.scenarios.tables.cells import Row, header_key, is_missing, is_number
+from bcdf.scenarios.tables.headers import DATE_HEADER
 from bcdf.scenarios.tables.options import Reading, quote
 
 _DAYS = (

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bcdf.scenarios.tables.cells import Row, is_number, is_text
-from bcdf.scenarios.tables.headers import UNIT, header_key
+from bcdf.scenarios.tables.cells import UNIT, Row, header_key, is_number, is_text
 
 # By `header_key`. Closing prices come in the order of preference: adjusted ones make dividends count.
 _CLOSING = ("adjclose", "adjustedclose", "adjusted", "close", "closelast", "pxlast", "last", "price")

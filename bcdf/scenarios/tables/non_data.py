@@ -14,8 +14,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.cells import Row, is_missing, is_number, is_summary, is_text, parse
-from bcdf.scenarios.tables.headers import UNIT, header_key
+from bcdf.scenarios.tables.cells import (
+    UNIT,
+    Row,
+    header_key,
+    is_missing,
+    is_number,
+    is_summary,
+    is_text,
+    parse,
+)
 from bcdf.scenarios.tables.options import Reading, quote
 from bcdf.scenarios.tables.source import Block, Parsed, TableSource
 

@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.body import Body
 from bcdf.scenarios.tables.cells import (
     GapCell,
     Row,
@@ -20,9 +19,10 @@ from bcdf.scenarios.tables.cells import (
     parse,
 )
 from bcdf.scenarios.tables.columns import Columns
-from bcdf.scenarios.tables.markers import with_float32
 from bcdf.scenarios.tables.non_data import refuse_total
+from bcdf.scenarios.tables.opening import Body
 from bcdf.scenarios.tables.options import quote
+from bcdf.scenarios.tables.sentinels import with_float32
 from bcdf.scenarios.tables.source import ColumnRequest, Parsed
 
 Empty = Literal["refuse", "nan"]

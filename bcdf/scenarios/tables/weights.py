@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 
 from bcdf.errors import InputError
 from bcdf.scenarios.layout import ROUNDING
-from bcdf.scenarios.tables.cells import parse
-from bcdf.scenarios.tables.headers import header_key, match_column, require_column
+from bcdf.scenarios.tables.cells import header_key, parse
+from bcdf.scenarios.tables.headers import match_column, require_column
 from bcdf.scenarios.tables.options import Reading, quote
 
 PROBABILITY = "scenario_probability"

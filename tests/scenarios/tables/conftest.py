@@ -1,13 +1,13 @@
 import pytest
 
-from bcdf.scenarios.tables.formats import delimited, plain
+from bcdf.scenarios.tables import delimited
 
 
 @pytest.fixture(params=["fast", "careful", "tiny blocks"])
 def each_path(request, monkeypatch):
     """Whichever parser takes a row, and wherever a block ends, the answer is the same."""
     if request.param == "careful":
-        monkeypatch.setattr(plain, "parse_plain", lambda *arguments: None)
+        monkeypatch.setattr(delimited, "parse_plain", lambda *arguments: None)
     if request.param == "tiny blocks":
         monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 2)
 

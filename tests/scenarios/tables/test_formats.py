@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables import open_numbers, read_table
-from bcdf.scenarios.tables.formats import npy, parquet
+from bcdf.scenarios.tables import npy, open_numbers, parquet, read_table
 from tests.scenarios.tables.reading import POOL, numbers, pool
 
 POOL_ROWS = [["name", "spread_bp", "recovery"], *zip(*POOL, strict=True)]

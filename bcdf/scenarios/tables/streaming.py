@@ -10,17 +10,15 @@ from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
 from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid
-from bcdf.scenarios.tables.body import Body
 from bcdf.scenarios.tables.cells import is_number, settle_mark
 from bcdf.scenarios.tables.columns import Columns, choose_columns
 from bcdf.scenarios.tables.dates import Calendars
-from bcdf.scenarios.tables.events import PeriodSums
-from bcdf.scenarios.tables.markers import MarkerWatch, marker_values
 from bcdf.scenarios.tables.non_data import ColumnSums, warn_of_units
-from bcdf.scenarios.tables.opening import open_source, reading_of
-from bcdf.scenarios.tables.options import DETECT, TableOptions, quote
+from bcdf.scenarios.tables.opening import Body, open_source, reading_of
+from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
 from bcdf.scenarios.tables.rows import Empty, ScenarioRows
-from bcdf.scenarios.tables.source import ColumnRequest
+from bcdf.scenarios.tables.sentinels import MarkerWatch, marker_values
+from bcdf.scenarios.tables.source import BLOCK_CELLS, ColumnRequest
 from bcdf.scenarios.tables.weights import sums_to_one, warn_of_weights
 
 _BYTES_CHECKED = 1 << 20
@@ -248,3 +246,64 @@ def open_numbers(
     words = tuple(marker for marker in options.markers if not is_number(marker))
     request = ColumnRequest(wanted, labels, mark, words, marker_values(options))
     return NumberStream(source, chosen, ScenarioRows(source, chosen, request, empty, default_times))
+
+
+class PeriodSums:
+    """Adds up events by period. It holds a row for each period that has an event."""
+
+    def __init__(self, reading: Reading, width: int) -> None:
+        self._reading, self._events = reading, 0
+        self._periods, self._sums, self._weights = np.empty(0), np.empty((0, width)), np.empty(0)
+
+    def add(
+        self, lines: np.ndarray, periods: np.ndarray, values: np.ndarray, weights: np.ndarray | None
+    ) -> None:
+        reading, known = self._reading, len(self._periods)
+        if not np.isfinite(periods).all():
+            place = reading.place(lines[np.argmin(np.isfinite(periods))], reading.options.sum_by)
+            raise InputError(f"{place}: the event has no period. Fill it in, or delete the row.")
+        self._periods, first, slot = np.unique(
+            np.r_[self._periods, periods], return_index=True, return_inverse=True
+        )
+        sums = np.zeros((len(self._periods), values.shape[1]))
+        sums[slot[:known]] = self._sums
+        np.add.at(sums, slot[known:], values)
+        self._sums, self._events = sums, self._events + len(values)
+        if weights is not None:
+            self._weights = np.r_[self._weights, weights][first]
+            if (differs := self._weights[slot[known:]] != weights).any():
+                row = int(np.argmax(differs))
+                raise InputError(
+                    f"{reading.place(lines[row])}: period {periods[row]:.15g} has the weight "
+                    f"{weights[row]:g} here and {self._weights[slot[known + row]]:g} above. "
+                    f"With {reading.key('sum_by')}, the weight is that of the period."
+                )
+
+    def chunks(self) -> Iterator[Chunk]:
+        """The periods with events, and then those without, whose every sum is 0."""
+        reading, count, (found, width) = self._reading, self._reading.options.period_count, self._sums.shape
+        summary = f"added up {self._events:,} events in {found:,} periods."
+        if count is not None:
+            if count < found:
+                raise InputError(
+                    f"{reading.key('period_count')} is {count:,}, but {reading.file} has events in "
+                    f"{found:,} periods."
+                )
+            reading.notice(
+                summary + f" The other {count - found:,} have no event, and count as 0." * (count > found)
+            )
+            yield Chunk(0, self._sums, None)
+            step = max(1, BLOCK_CELLS // width)
+            for first in range(found, count, step):
+                yield Chunk(first, np.zeros((min(step, count - first), width)), None)
+            return
+        rest = 1 - float(self._weights.sum())
+        if rest < -ROUNDING:
+            raise InputError(
+                f"{reading.file}: the weights of the periods sum to {1 - rest:.10g}, more than 1."
+            )
+        quiet = f" Those with no event have the other {rest:.6g} of the probability, as one scenario of 0."
+        reading.notice(summary + quiet * (rest > 1e-9))
+        yield Chunk(0, self._sums, self._weights)
+        if rest > 1e-9:
+            yield Chunk(found, np.zeros((1, width)), np.array([rest]))

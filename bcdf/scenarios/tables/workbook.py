@@ -12,9 +12,8 @@ from typing import Any
 import openpyxl
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.cells import Row, cell_of, is_number
-from bcdf.scenarios.tables.headers import header_key, listing
-from bcdf.scenarios.tables.heading import ROWS_SEARCHED, find_heading
+from bcdf.scenarios.tables.cells import Row, cell_of, header_key, is_number
+from bcdf.scenarios.tables.headers import ROWS_SEARCHED, find_heading, listing
 from bcdf.scenarios.tables.options import Reading, quote
 from bcdf.scenarios.tables.source import TableSource, open_bytes
 

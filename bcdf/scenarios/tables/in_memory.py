@@ -25,10 +25,10 @@ from bcdf.scenarios.tables.cells import (
 )
 from bcdf.scenarios.tables.downloads import PriceColumn, flat_price_columns
 from bcdf.scenarios.tables.headers import match_column, require_column
-from bcdf.scenarios.tables.markers import MarkerWatch, marker_values
 from bcdf.scenarios.tables.non_data import drop_total, merge_units
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
+from bcdf.scenarios.tables.sentinels import MarkerWatch, marker_values
 
 _MOST_CELLS = 10_000_000
 _BYTES_CHECKED = 256 << 20

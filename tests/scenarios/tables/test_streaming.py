@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables import open_numbers
-from bcdf.scenarios.tables.formats import delimited
+from bcdf.scenarios.tables import delimited, open_numbers
 from tests.scenarios.tables.reading import numbers
 from tests.shared import CASES, shared_file
 

@@ -1,1 +1,0 @@
-"""The file formats. Each is a `TableSource` of rows under a header."""
