@@ -169,7 +169,7 @@ def remove_tree(location: Location) -> None:
 
 
 def file_digest(location: Location) -> str:
-    """32 hex digits that name a file's bytes, read in bounded memory."""
+    """A 32-digit hex digest of a file's bytes, read in bounded memory."""
     digest = xxhash.xxh3_128()
     with open_binary(location) as file:
         while block := file.read(1 << 20):
@@ -178,7 +178,7 @@ def file_digest(location: Location) -> str:
 
 
 def json_digest(data: Any) -> str:
-    """32 hex digits that name JSON data, whatever the order of its keys."""
+    """A 32-digit hex digest of JSON data, whatever the order of its keys."""
     text = json.dumps(data, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -215,7 +215,7 @@ class _S3File(io.RawIOBase):
 def _s3(location: Location) -> Iterator[Any]:
     """The S3 file system. Missing credentials come out as InputError, and failures as OSError with the URL.
 
-    Those that may pass, such as S3's own internal errors, are a ConnectionError.
+    Transient ones, such as S3's own internal errors, are a ConnectionError.
     """
     url, shown = os.fspath(location), redact(location)
     if not url.startswith("s3://"):

@@ -1,4 +1,10 @@
-"""The one way to run a pass: map a function over a source's chunks, and combine the results."""
+"""Map-reduce: in a pass, an `Engine` maps a function over a `Source`'s chunks and combines the results.
+
+The result, or the error, is the same however the chunks are shared among workers. Floating-point addition is
+not associative, so results are combined by tree reduction, along one fixed binary tree over the chunk
+numbers. A worker combines the whole subtrees inside its share, so it returns a number of results that is
+logarithmic in its chunks.
+"""
 
 import operator
 import pickle
@@ -17,15 +23,97 @@ from bcdf.engine.native import one_thread
 from bcdf.errors import ClusterError, InputError
 from bcdf.interruption import check_stop
 
-# A pass whose result, or error, is the same however the chunks are shared among workers.
-#
-# Results are combined along one fixed binary tree over the chunk numbers. A worker combines the whole
-# subtrees inside its share, so it returns a number of results that is logarithmic in its chunks.
-
 T = TypeVar("T")
 
 
+# Sources of chunks
+
+
+class Source(Protocol):
+    """Chunks that a task loads for itself, so that any worker can take over from one that died.
+
+    A source travels with every task, so it must pickle small. What `load` returns needs an `nbytes`.
+    """
+
+    @property
+    def key(self) -> str:
+        """Names the loaded content in the workers' caches."""
+
+    @property
+    def chunk_count(self) -> int: ...
+
+    def load(self, index: int) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class ArraySource:
+    """NumPy, Zarr or Dask arrays of one length, cut into chunks of rows.
+
+    A chunk is `prepare(first_row, *blocks)`, where each block is a NumPy array, or None for a None array.
+    """
+
+    arrays: Sequence[Any]
+    edges: Sequence[int]  # chunk i holds rows edges[i] to edges[i + 1]
+    prepare: Callable[..., Any]
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def chunk_count(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def nbytes(self) -> int:
+        return sum(int(array.nbytes) for array in self.arrays if array is not None)
+
+    @property
+    def lazy(self) -> bool:
+        """Whether it holds a Dask array, whose blocks only a scheduler can compute."""
+        return any(map(_is_lazy, self.arrays))
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether it holds an array in this process's memory, too large to travel with every task."""
+        return any(map(_is_in_memory, self.arrays))
+
+    def blocks(self, index: int) -> list[Any]:
+        rows = slice(self.edges[index], self.edges[index + 1])
+        return [None if array is None else array[rows] for array in self.arrays]
+
+    def load(self, index: int, received: Sequence[Any] = ()) -> Any:
+        """Prepare a chunk. The blocks in `received` that are not None stand in for the source's own."""
+        blocks = self.blocks(index)
+        for position, block in enumerate(received):
+            if block is not None:
+                blocks[position] = block
+        return self.prepare(self.edges[index], *map(_contiguous, blocks))
+
+    def split(self) -> tuple["ArraySource", "ArraySource"]:
+        """The arrays that any task can read for itself, and those whose blocks have to be sent to it."""
+        here = [_is_lazy(array) or _is_in_memory(array) for array in self.arrays]
+        readable = [None if held else array for array, held in zip(self.arrays, here, strict=True)]
+        to_send = [array if held else None for array, held in zip(self.arrays, here, strict=True)]
+        return replace(self, arrays=readable), replace(self, arrays=to_send)
+
+
+def _is_lazy(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
+def _is_in_memory(array: Any) -> bool:
+    return isinstance(array, np.ndarray) or type(getattr(array, "store", None)).__name__ == "MemoryStore"
+
+
+def _contiguous(block: Any) -> Any:
+    """Sending a block changes its strides and alignment, on which the order of NumPy's sums depends."""
+    return np.require(block, requirements=["C", "A"]) if isinstance(block, np.ndarray) else block
+
+
+# Passes, and the tree reduction of their results
+
+
 class Subtree(NamedTuple, Generic[T]):
+    """The combined result of `size` chunks from `first` on."""
+
     first: int
     size: int
     value: T
@@ -77,6 +165,7 @@ class Pass(Generic[T]):
 
 
 def attempt(function: Callable[..., T], *arguments: Any) -> T | Failure:
+    """Call a function, and return its error instead of raising it."""
     try:
         return function(*arguments)
     except Exception as error:
@@ -93,7 +182,7 @@ def successes(results: Iterable[T | Failure]) -> list[T]:
     return values
 
 
-def joined(parts: Iterable[Part[T]]) -> list[Subtree[T]]:
+def all_subtrees(parts: Iterable[Part[T]]) -> list[Subtree[T]]:
     """The subtrees of consecutive parts. Raises the error of the earliest chunk that failed."""
     return [subtree for part in successes(parts) for subtree in part]
 
@@ -116,7 +205,7 @@ def merge(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) -> list[
     return stack
 
 
-def total(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) -> T:
+def combine_all(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) -> T:
     """Combine the subtrees of all chunks, given in chunk order."""
     first, *rest = merge(subtrees, combine)
     value = first.value
@@ -125,86 +214,7 @@ def total(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) -> T:
     return value
 
 
-# Where a pass gets its chunks.
-
-
-class Source(Protocol):
-    """Chunks that a task loads for itself, so that any worker can take over from one that died.
-
-    A source travels with every task, so it must pickle small. What `load` returns needs an `nbytes`.
-    """
-
-    @property
-    def key(self) -> str:
-        """Names the loaded content in the workers' caches."""
-
-    @property
-    def chunk_count(self) -> int: ...
-
-    def load(self, index: int) -> Any: ...
-
-
-@dataclass(frozen=True, eq=False)
-class ArraySource:
-    """NumPy, Zarr or Dask arrays of one length, cut into chunks of rows.
-
-    A chunk is `prepare(first_row, *blocks)`, where each block is a NumPy array, or None for a None array.
-    """
-
-    arrays: Sequence[Any]
-    edges: Sequence[int]  # chunk i holds rows edges[i] to edges[i + 1]
-    prepare: Callable[..., Any]
-    key: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    @property
-    def chunk_count(self) -> int:
-        return len(self.edges) - 1
-
-    @property
-    def nbytes(self) -> int:
-        return sum(int(array.nbytes) for array in self.arrays if array is not None)
-
-    @property
-    def lazy(self) -> bool:
-        """Whether it holds a Dask array, whose blocks only a scheduler can compute."""
-        return any(map(_is_lazy, self.arrays))
-
-    @property
-    def resident(self) -> bool:
-        """Whether it holds an array in this process's memory, too large to travel with every task."""
-        return any(map(_is_resident, self.arrays))
-
-    def blocks(self, index: int) -> list[Any]:
-        rows = slice(self.edges[index], self.edges[index + 1])
-        return [None if array is None else array[rows] for array in self.arrays]
-
-    def load(self, index: int, received: Sequence[Any] = ()) -> Any:
-        """Prepare a chunk. The blocks in `received` that are not None stand in for the source's own."""
-        blocks = self.blocks(index)
-        for position, block in enumerate(received):
-            if block is not None:
-                blocks[position] = block
-        return self.prepare(self.edges[index], *map(_packed, blocks))
-
-    def split(self) -> tuple["ArraySource", "ArraySource"]:
-        """The arrays that any task can read for itself, and those whose blocks have to be sent to it."""
-        here = [_is_lazy(array) or _is_resident(array) for array in self.arrays]
-        readable = [None if held else array for array, held in zip(self.arrays, here, strict=True)]
-        to_send = [array if held else None for array, held in zip(self.arrays, here, strict=True)]
-        return replace(self, arrays=readable), replace(self, arrays=to_send)
-
-
-def _is_lazy(array: Any) -> bool:
-    return hasattr(array, "__dask_graph__")
-
-
-def _is_resident(array: Any) -> bool:
-    return isinstance(array, np.ndarray) or type(getattr(array, "store", None)).__name__ == "MemoryStore"
-
-
-def _packed(block: Any) -> Any:
-    """Sending a block changes its strides and alignment, on which the order of NumPy's sums depends."""
-    return np.require(block, requirements=["C", "A"]) if isinstance(block, np.ndarray) else block
+# A pass as a Dask graph, for blocks that tasks cannot read for themselves
 
 
 def block_graphs(source: ArraySource, indexes: Iterable[int] | None = None) -> list[Any]:
@@ -235,6 +245,9 @@ def _prepare(readable: ArraySource, index: int, blocks: Sequence[Any]) -> Any:
         return attempt(readable.load, index, blocks)
 
 
+# Engines
+
+
 class Engine(ABC):
     """Runs passes somewhere. Every engine returns the same bits, or the same error, for the same source."""
 
@@ -251,7 +264,7 @@ class Engine(ABC):
         """Return `function(chunk, *arguments)` combined over all chunks, earlier chunks on the left."""
         check_stop()
         with one_thread():
-            return total(joined(self._run(source, Pass(function, arguments, combine))), combine)
+            return combine_all(all_subtrees(self._run(source, Pass(function, arguments, combine))), combine)
 
     @abstractmethod
     def map(

@@ -13,12 +13,17 @@ import psutil
 
 from bcdf.engine.base import Source
 
+MEMORY_CEILING = 0.7  # of a worker's limit. Dask pauses the worker at 0.8, and cannot spill our cache
+_DEFAULT_FRACTION = 0.6  # of that limit, which leaves room under the ceiling for the chunks in use
+_RESERVED_BYTES = 300_000_000  # for the interpreter and its libraries
+_MEMORY_CHECK_SECONDS = 0.2
+
 
 class ChunkCache:
     """Keeps chunks until the budget is spent, and streams the rest.
 
-    Room is made by forgetting other sources, never this one's chunks: a pass reads them in a cycle, so
-    dropping the oldest would drop each chunk just before its next use.
+    Other sources are evicted, the least recently used first, but never this one's chunks: a pass scans them
+    in a cycle, so LRU would evict each chunk just before its next use.
     """
 
     def __init__(self) -> None:
@@ -36,7 +41,7 @@ class ChunkCache:
                     return self._sources[key][index]
         chunk = source.load(index, *received)
         if ceiling:
-            budget = min(budget, self.give_way(ceiling))
+            budget = min(budget, self.evict_to_fit(ceiling))
         with self._lock:
             for other in [other for other in self._sources if other != key]:
                 if self.nbytes + chunk.nbytes > budget:
@@ -46,8 +51,8 @@ class ChunkCache:
                 self.nbytes += chunk.nbytes
         return chunk
 
-    def keep(self, source: Source, share: range) -> None:
-        """Make room for a share by forgetting the source's other chunks, which other workers now have.
+    def retain(self, source: Source, share: range) -> None:
+        """Make room for a share by evicting the source's other chunks, which other workers now have.
 
         A source may be the first chunks of another with its key. The later ones then stay.
         """
@@ -57,8 +62,8 @@ class ChunkCache:
             for index in [index for index in chunks if index < count and index not in share]:
                 self.nbytes -= chunks.pop(index).nbytes
 
-    def give_way(self, ceiling: float) -> int:
-        """Forget chunks until the whole process fits in `ceiling` bytes. Return what the cache may hold."""
+    def evict_to_fit(self, ceiling: float) -> int:
+        """Evict chunks until the whole process fits in `ceiling` bytes. Return what the cache may hold."""
         process = psutil.Process()
         if process.memory_info().rss > ceiling:
             _return_freed_memory()
@@ -70,7 +75,7 @@ class ChunkCache:
             _return_freed_memory()
         return int(self.nbytes + ceiling - process.memory_info().rss)
 
-    def forget(self, key: str) -> None:
+    def evict(self, key: str) -> None:
         with self._lock:
             self._drop(key)
 
@@ -78,36 +83,36 @@ class ChunkCache:
         self.nbytes -= sum(chunk.nbytes for chunk in self._sources.pop(key, {}).values())
 
 
-CACHE = ChunkCache()
-_RESERVE = 300_000_000  # bytes for the interpreter and its libraries
-CEILING = 0.7  # of a worker's limit. Dask pauses the worker at 0.8, and cannot spill our cache
-_guarding = threading.Lock()
+WORKER_CACHE = ChunkCache()  # that of this process, if it is a Dask worker
+_watching = threading.Lock()
 
 
 def cache_budget(asked: int | None, memory_limit: int | None) -> int:
-    """The size of a worker's cache. The default leaves room under the ceiling for the chunks in use."""
+    """The size of a worker's cache, in bytes."""
     if asked is not None:
         return asked
-    return max(0, int(0.6 * (memory_limit or available_memory() // 2)) - _RESERVE)
+    return max(0, int(_DEFAULT_FRACTION * (memory_limit or available_memory() // 2)) - _RESERVED_BYTES)
 
 
 def watch_memory(limit: int) -> None:
-    if _guarding.acquire(blocking=False):
-        threading.Thread(target=_guard_memory, args=(limit,), name="bcdf-memory", daemon=True).start()
+    """Start the thread that enforces the ceiling, unless it is running."""
+    if _watching.acquire(blocking=False):
+        threading.Thread(target=_enforce_ceiling, args=(limit,), name="bcdf-memory", daemon=True).start()
 
 
-def _guard_memory(limit: int) -> None:
+def _enforce_ceiling(limit: int) -> None:
     """Keep the cache under the ceiling between tasks too. A paused worker starts no task that could."""
-    CACHE.give_way(CEILING * limit)  # even with an empty cache, this returns what the task freed
-    while CACHE.nbytes:
-        time.sleep(0.2)
-        CACHE.give_way(CEILING * limit)
-    _guarding.release()
+    ceiling = MEMORY_CEILING * limit
+    WORKER_CACHE.evict_to_fit(ceiling)  # even with an empty cache, this returns what the task freed
+    while WORKER_CACHE.nbytes:
+        time.sleep(_MEMORY_CHECK_SECONDS)
+        WORKER_CACHE.evict_to_fit(ceiling)
+    _watching.release()
 
 
-def forget(keys: Sequence[str]) -> None:
+def evict_sources(keys: Sequence[str]) -> None:
     for key in keys:
-        CACHE.forget(key)
+        WORKER_CACHE.evict(key)
 
 
 def _return_freed_memory() -> None:
@@ -118,10 +123,10 @@ def _return_freed_memory() -> None:
 
 def available_memory() -> int:
     """The free memory, or less if a container or a batch job limits this process."""
-    return min([int(psutil.virtual_memory().available), *group_memory_limits()])
+    return min([int(psutil.virtual_memory().available), *cgroup_memory_limits()])
 
 
-def group_memory_limits(
+def cgroup_memory_limits(
     groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
 ) -> list[int]:
     """The memory limits of this process's Linux control group, in version 1 or 2, and of its ancestors."""

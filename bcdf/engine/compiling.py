@@ -44,7 +44,7 @@ def summing_helper(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """Have Numba paste a small function into its compiled callers, whose options it then takes."""
+    """Have Numba inline a small function into its compiled callers, whose options it then takes."""
     return cast(F, njit(inline="always")(function))
 
 
@@ -52,8 +52,8 @@ def _cached(function: F, **options: Any) -> F:
     try:
         return cast(F, njit(nogil=True, cache=True, **options)(function))
     except RuntimeError:  # Numba can write neither beside the source nor in the user's cache folder
-        # A shared temporary folder is no way out: Numba runs whatever it finds in its cache.
-        _say_once(
+        # A shared temporary folder would be unsafe: Numba runs whatever it finds in its cache.
+        _warn_once(
             "bcdf has nowhere to keep its compiled code, so each process spends some seconds compiling it. "
             "To keep it, set NUMBA_CACHE_DIR to a folder that this user can write in."
         )
@@ -61,7 +61,7 @@ def _cached(function: F, **options: Any) -> F:
 
 
 @cache
-def _say_once(text: str) -> None:
+def _warn_once(text: str) -> None:
     logging.getLogger("bcdf").warning(text)
 
 

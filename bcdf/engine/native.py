@@ -1,4 +1,4 @@
-"""Hold BLAS, OpenMP and Numba to one thread.
+"""Limit BLAS, OpenMP and Numba to one thread.
 
 The engine already runs a task on every core. A threaded BLAS would also split its sums by its thread count,
 so that the bits would depend on where a chunk was computed.
@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from threadpoolctl import LibController, ThreadpoolController
 
 
-class _Libraries:
+class _ThreadPools:
     """The loaded thread pools. Some have one setting for the process, so the last holder restores them."""
 
     def __init__(self) -> None:
@@ -22,7 +22,7 @@ class _Libraries:
         self._loaded: list[LibController] = []
         self._before: dict[str, tuple[LibController, int]] = {}
 
-    def hold(self) -> None:
+    def acquire(self) -> None:
         with self._lock:
             # A search takes milliseconds, and only an import brings a new library.
             if self._module_count != len(sys.modules):
@@ -49,7 +49,7 @@ def _set_threads(library: LibController, count: int) -> None:
     clear(force=True)
 
 
-_libraries = _Libraries()
+_pools = _ThreadPools()
 
 
 @contextmanager
@@ -60,6 +60,6 @@ def one_thread() -> Iterator[None]:
         if numba is not None and hasattr(numba, "set_num_threads"):  # another thread may be importing it
             stack.callback(numba.set_num_threads, numba.get_num_threads())
             numba.set_num_threads(1)
-        _libraries.hold()
-        stack.callback(_libraries.release)
+        _pools.acquire()
+        stack.callback(_pools.release)
         yield

@@ -43,7 +43,7 @@ class ClusterOptions:
         if not (isinstance(self.timeout, int | float) and 0 < self.timeout < math.inf):
             raise InputError(f"cluster.timeout must be a positive number of seconds, not {self.timeout!r}.")
         _size("cache", self.cache)
-        self._check_place()
+        self._check_workers()
         self._check_tls()
 
     @property
@@ -68,7 +68,7 @@ class ClusterOptions:
             parts["scheme"] or ("tls" if self.tls_ca else "tcp"), parts["host"], int(parts["port"])
         )
 
-    def _check_place(self) -> None:
+    def _check_workers(self) -> None:
         if self.scheduler is not None and self.workers is not None:
             raise InputError(
                 "Give cluster.workers (--workers) to start a local cluster, or cluster.scheduler "

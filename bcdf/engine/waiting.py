@@ -1,4 +1,4 @@
-"""The rules of every wait for a cluster: when to say so, when to give up, and when to honour a stop."""
+"""Waiting for a cluster: progress notices, timeouts and cancellation."""
 
 import concurrent.futures
 import logging
@@ -14,7 +14,8 @@ from bcdf.events import Emit, Event, Notice
 T = TypeVar("T")
 
 POLL_SECONDS = 0.5
-PATIENCE_SECONDS = 5.0  # before a wait is reported, and before a stop ends one that has stalled
+NOTICE_SECONDS = 5.0  # before a wait is reported, and before a stop ends one that has stalled
+_MAX_NOTICE_INTERVAL = 300  # seconds. Up to this, the interval between notices doubles
 
 
 class ClusterLostError(ClusterError):
@@ -32,7 +33,7 @@ def _log(event: Event) -> None:
 
 @dataclass(frozen=True)
 class Watcher:
-    """The caller's part in a wait: it hears what is awaited, and may give a reason to stop."""
+    """The caller's callbacks: one receives the notices, and one may give a reason to stop."""
 
     emit: Emit = _log
     should_stop: Callable[[], str | None] = lambda: None
@@ -46,12 +47,13 @@ class Wait:
         # After a stop, busy workers get this long: the best answer so far still has to be checked.
         self._grace = max(grace, timeout)
         self.began = time.monotonic()
-        self._next_notice = self.began + PATIENCE_SECONDS
+        self._next_notice = self.began + NOTICE_SECONDS
         self._stalled_at: float | None = None
         self._stopped_at: float | None = None
 
     @staticmethod
-    def finds_done(call: concurrent.futures.Future[Any]) -> bool:
+    def poll(call: concurrent.futures.Future[Any]) -> bool:
+        """Whether the call ends within one polling interval."""
         return bool(concurrent.futures.wait([call], POLL_SECONDS).done)
 
     def check(self, cause: str, *, stalled: bool) -> None:
@@ -61,13 +63,13 @@ class Wait:
         self._stopped_at = (self._stopped_at or now) if reason else None
         stalled_for, stopped_for = now - (self._stalled_at or now), now - (self._stopped_at or now)
         text = f"{cause} for {stalled_for if stalled else now - self.began:.0f} s"
-        if reason and (stalled_for >= PATIENCE_SECONDS or stopped_for >= self._grace):
+        if reason and (stalled_for >= NOTICE_SECONDS or stopped_for >= self._grace):
             raise WaitStoppedError(f"{reason}. {text}")
         if stalled_for >= self._timeout:
             raise ClusterLostError(f"{cause} for {self._timeout:g} s (cluster.timeout).")
         if now >= self._next_notice:
-            self._next_notice = now + min(now - self.began, 300)
-            self._watcher.emit(Notice(f"{text}. Still waiting.", warning=stalled_for >= PATIENCE_SECONDS / 2))
+            self._next_notice = now + min(now - self.began, _MAX_NOTICE_INTERVAL)
+            self._watcher.emit(Notice(f"{text}. Still waiting.", warning=stalled_for >= NOTICE_SECONDS / 2))
 
 
 def in_background(call: Callable[[], T]) -> concurrent.futures.Future[T]:

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
-import numpy as np
-
 from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, Event, Notice, ignore
@@ -15,14 +13,14 @@ from bcdf.scenarios.store import Store
 from bcdf.scenarios.stream import write_stream
 from bcdf.scenarios.tables import NumberStream, TableOptions, open_numbers
 from bcdf.scenarios.tables.opening import reading_of
-from bcdf.scenarios.tables.options import ALWAYS_RECORDED, DETECT, quote
+from bcdf.scenarios.tables.options import ALWAYS_RECORDED, DETECT
 from bcdf.scenarios.tables.rows import Empty
 from bcdf.scenarios.tables.source import open_bytes
 from bcdf.version import __version__
 
-# An import records which edition of the reader's rules it passed. For a store that passed an earlier one, or
-# records none, the start of the file is read again: that is all of a text file of up to about 60 MB.
-_RULES = 2
+# An import records the version of the reader that made it, as "rules". For a store with an earlier one, or
+# none, the start of the file is read again: that is all of a text file of up to about 60 MB.
+_READER_VERSION = 2
 _CHUNKS_RECHECKED = 16
 
 
@@ -49,7 +47,7 @@ def import_table(
     columns : sequence of str, optional
         The columns to import, in this order. By default, all but the labels and the weights.
     empty : {"nan", "refuse"}, default "nan"
-        Whether a gap is stored as NaN or is an error.
+        Whether a missing value is stored as NaN or is an error.
     options : TableOptions, optional
         What is known of the format. The rest is detected.
     prefix : str, default "--"
@@ -101,7 +99,7 @@ def as_store(
     columns : sequence of str, optional
         The columns to import, in this order. By default, all but the labels and the weights.
     empty : {"nan", "refuse"}, default "nan"
-        Whether a gap is stored as NaN or is an error.
+        Whether a missing value is stored as NaN or is an error.
     options : TableOptions, optional
         What is known of the format. The rest is detected.
     prefix : str, default "--"
@@ -125,10 +123,10 @@ def as_store(
     """
     if files.is_folder(file_or_store):
         # The other options describe a file's layout. These change the scenarios, so must not be lost.
-        for option in (option for option in options.recipe if option not in ALWAYS_RECORDED):
+        if unused := [option for option in options.recipe if option not in ALWAYS_RECORDED]:
             reading = reading_of(file_or_store, options, prefix, emit)
             raise InputError(
-                f"{reading.file} is a store, so {reading.key(option)} has no use. "
+                f"{reading.file} is a store, so {reading.key(unused[0])} has no use. "
                 "Give it when the table is imported."
             )
         return Store.open(file_or_store)
@@ -136,23 +134,9 @@ def as_store(
     stem = files.join(folder, f"table-{files.json_digest([job.recipe, __version__])[:16]}")
     if (store := job.find(f"{stem}.zarr")) is not None:
         return store
-    # A store that is there, and was not accepted, was read under earlier rules. It is left as it is.
-    location = f"{stem}-{_RULES}.zarr" if job.made(f"{stem}.zarr") else f"{stem}.zarr"
+    # A store that is there, and was not accepted, is from an earlier reader. It is left as it is.
+    location = f"{stem}-{_READER_VERSION}.zarr" if job.made(f"{stem}.zarr") else f"{stem}.zarr"
     return job.find(location) or job.write(location)
-
-
-def refuse_empty(store: Store, chunk: Chunk, columns: Sequence[int]) -> None:
-    """For a consumer that needs a finite number in each of these columns of the store."""
-    finite = np.isfinite(chunk.values)
-    if not finite.all() and not (finite := finite[:, list(columns)]).all():
-        row, position = np.argwhere(~finite)[0]
-        column = columns[position]
-        found = "empty" if np.isnan(chunk.values[row, column]) else "infinite"
-        origin = store.attributes.get("file") or files.redact(store.location)
-        raise InputError(
-            f"{origin}, scenario {chunk.first_row + row + 1:,}, column {quote(store.names[column])}: "
-            f"the cell is {found}. Fill it in, or delete the row."
-        )
 
 
 def _recipe(file: files.Location, columns: Sequence[str] | None, empty: Empty, options: TableOptions) -> dict:
@@ -180,7 +164,7 @@ class _Import:
         if (store := self.made(location)) is None:
             return None
         notices = [tuple(notice) for notice in store.attributes["notices"]]
-        if store.attributes.get("rules") != _RULES:
+        if store.attributes.get("rules") != _READER_VERSION:
             current: list[tuple[str, bool]] = []
             stream = self._open(current, ignore)
             counts = [len(chunk.values) for chunk in itertools.islice(stream, _CHUNKS_RECHECKED)]
@@ -206,13 +190,13 @@ class _Import:
             "file": PurePath(shown).name,
             "import": self.recipe,
             "notices": notices,
-            "rules": _RULES,
+            "rules": _READER_VERSION,
         }
         try:
             return write_stream(location, stream.names, chunks(), attributes=attributes, emit=self.emit)
         except InputError:
             store = self.made(location)
-            if store is None or store.attributes.get("rules") != _RULES:
+            if store is None or store.attributes.get("rules") != _READER_VERSION:
                 raise
             return store  # another process finished the same import meanwhile
 

@@ -1,4 +1,9 @@
-"""The shape of a store, and the one rule that cuts scenarios into chunks."""
+"""The layout of a store: its arrays, the one rule that cuts them into chunks, and the bytes of a chunk.
+
+Zarr encodes every chunk and writes the arrays' metadata, so any Zarr reader opens a store. Reading
+goes straight from the file into one array: Zarr's reader copies each chunk several times, and takes
+a missing chunk for zeros.
+"""
 
 import math
 import os
@@ -14,9 +19,15 @@ from bcdf.errors import InputError
 
 DTYPES = ("uint8", "float32", "float64")
 
-_MOST_ROWS = 131_072
-_MOST_BYTES = 32 << 20
-_SPLIT_ABOVE = 20_000
+_MAX_CHUNK_ROWS = 131_072
+_MAX_CHUNK_BYTES = 32 << 20
+_EVEN_CHUNKS_ABOVE = 20_000  # scenarios
+
+# Probabilities saved with a few digits (0.3333 three times, or 1/3000 as 0.000333) miss 1 by about this much.
+ROUNDING = 1.001e-3
+
+_CRC_BYTES = 4  # the CRC-32C that ends each chunk, for other readers
+_BLOCK_BYTES = 512 << 10  # hashed while it is still in the processor's cache
 
 
 def chunk_rows(count: int, columns: int, itemsize: int) -> int:
@@ -25,19 +36,14 @@ def chunk_rows(count: int, columns: int, itemsize: int) -> int:
     The rule depends on nothing but the data's shape, so a result does not depend on the workers.
     Beyond a small sample the number of chunks is even, which keeps two cores equally busy.
     """
-    most = max(1, min(_MOST_ROWS, _MOST_BYTES // max(1, columns * itemsize)))
+    most = max(1, min(_MAX_CHUNK_ROWS, _MAX_CHUNK_BYTES // max(1, columns * itemsize)))
     chunks = max(1, -(-count // most))
-    if count <= _SPLIT_ABOVE:
+    if count <= _EVEN_CHUNKS_ABOVE:
         return max(1, -(-count // chunks))
     rows = -(-count // (chunks + chunks % 2))
     while rows > 1 and -(-count // rows) % 2:
         rows -= 1
     return rows
-
-
-def chunk_edges(count: int, columns: int, itemsize: int) -> tuple[int, ...]:
-    """Chunk i holds rows edges[i] to edges[i + 1]."""
-    return (*range(0, count, chunk_rows(count, columns, itemsize)), count)
 
 
 @dataclass(frozen=True)
@@ -122,10 +128,7 @@ class Chunk(NamedTuple):
         return self.values.nbytes + (0 if self.probabilities is None else self.probabilities.nbytes)
 
 
-# What a store accepts as the probabilities of its scenarios.
-
-# Probabilities saved with a few digits (0.3333 three times, or 1/3000 as 0.000333) miss 1 by about this much.
-ROUNDING = 1.001e-3
+# Valid probabilities
 
 
 def first_invalid(probabilities: np.ndarray) -> int | None:
@@ -145,14 +148,7 @@ def check_total(total: float, place: str) -> None:
     )
 
 
-# A chunk as bytes.
-#
-# Zarr encodes every chunk and writes the arrays' metadata, so any Zarr reader opens a store. Reading
-# goes straight from the file into one array: Zarr's reader copies each chunk several times, and takes
-# a missing chunk for zeros.
-
-_CRC_BYTES = 4  # the CRC-32C that ends each chunk, for other readers
-_BLOCK_BYTES = 512 << 10  # hashed while it is still in the processor's cache
+# A chunk as bytes
 
 
 def encode(array: ArrayLayout, block: np.ndarray) -> bytes:
@@ -173,7 +169,7 @@ def checksum(stored: bytes) -> int:
 
 
 def content_digest(block: np.ndarray) -> str:
-    """Names the numbers in a C-contiguous block, however they are compressed."""
+    """A digest of the numbers in a C-contiguous block, however they are compressed."""
     return xxhash.xxh3_128_hexdigest(block.data.cast("B"))
 
 

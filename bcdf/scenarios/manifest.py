@@ -1,4 +1,4 @@
-"""A store's manifest: the `bcdf` attribute of its Zarr group. It is written last, and seals itself."""
+"""A store's manifest: the `bcdf` attribute of its Zarr group. It is written last, with its own digest."""
 
 import json
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ UNFINISHED = "bcdf-unfinished"  # there from before the first chunk until after 
 
 
 def store_digest(layout: Layout, chunk_digests: Sequence[Sequence[str]]) -> str:
-    """Names the content: the same for the same scenarios, wherever and however they were written."""
+    """A digest of the content: the same for the same scenarios, wherever and however they were written."""
     return files.json_digest([layout.kind, layout.names, layout.dtype, layout.count, chunk_digests])
 
 

@@ -27,7 +27,7 @@ class Store:
     location : str
         Its absolute path, or its URL.
     digest : str
-        Names the kind, the names, the values and the probabilities, wherever and however they were written.
+        Of the kind, the names, the values and the probabilities, wherever and however they were written.
     attributes : dict
         JSON data from the writer.
 
@@ -51,7 +51,7 @@ class Store:
     digest: str
     attributes: dict[str, Any] = field(hash=False)
     _probability_total: float = field(repr=False)
-    _seals: bytes = field(repr=False)  # uint64 (arrays, chunks, 2): each file's size and checksum
+    _file_records: bytes = field(repr=False)  # uint64 (arrays, chunks, 2): each file's size and checksum
 
     @classmethod
     def open(cls, location: files.Location) -> "Store":
@@ -76,7 +76,7 @@ class Store:
         described = {item.name: manifest[item.name] for item in fields(Layout)}
         layout = Layout(**{**described, "names": tuple(manifest["names"])})
         chunks = [manifest["chunks"][array.name] for array in layout.arrays]
-        seals = [
+        records = [
             [(size, int(checksum, 16)) for size, checksum in zip(c["sizes"], c["checksums"], strict=True)]
             for c in chunks
         ]
@@ -86,7 +86,7 @@ class Store:
             manifest["digest"],
             manifest["attributes"],
             manifest["probability_total"],
-            np.array(seals, "<u8").tobytes(),
+            np.array(records, "<u8").tobytes(),
         )
 
     @classmethod
@@ -197,9 +197,9 @@ class Store:
 
     def _block(self, array: ArrayLayout, index: int) -> np.ndarray:
         rows = self.layout.rows(index)
-        seals = np.frombuffer(self._seals, "<u8").reshape(-1, self.chunk_count, 2)
-        seals = seals[self.layout.arrays.index(array)]
-        size, expected = seals[index].tolist()
+        records = np.frombuffer(self._file_records, "<u8").reshape(-1, self.chunk_count, 2)
+        records = records[self.layout.arrays.index(array)]
+        size, expected = records[index].tolist()
         try:
             stored, checksum = fetch(files.join(self.location, array.key(index)))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -209,7 +209,7 @@ class Store:
         else:
             if (stored.size, checksum) == (size, expected):
                 return decode(array, stored, len(rows))
-            if checksum in (checksums := seals[:, 1].tolist()):
+            if checksum in (checksums := records[:, 1].tolist()):
                 fault = f"is swapped: it holds the data of {array.key(checksums.index(checksum))}"
             elif stored.size < size:
                 fault = f"is truncated: it has {stored.size:,} of {size:,} bytes"
@@ -222,7 +222,7 @@ class Store:
 
 
 def is_store(location: files.Location) -> bool:
-    """Whether there is a manifest, sound or not."""
+    """Whether there is a manifest, valid or not."""
     return files.exists(files.join(files.absolute(location), MANIFEST))
 
 

@@ -86,18 +86,18 @@ def write_stream(
             weighted=weighted,
             kind=kind,
             attributes=attributes,
-            compressed=dtype == np.uint8 or _mostly_blank(first.values),
+            compressed=dtype == np.uint8 or _is_sparse(first.values),
         )
         blocks = _blocks(values, writer.edges, (len(names),), dtype)
-        shares = _blocks(weights, writer.edges, (), np.dtype(np.float64))
+        probabilities = _blocks(weights, writer.edges, (), np.dtype(np.float64))
         receipts = []
         for index, block in enumerate(blocks):
-            receipts.append(writer.write(index, block, next(shares) if weighted else None))
+            receipts.append(writer.write(index, block, next(probabilities) if weighted else None))
             emit(Progress("storing", index + 1, writer.chunk_count))
     return writer.publish(receipts)
 
 
-def _mostly_blank(values: np.ndarray) -> bool:
+def _is_sparse(values: np.ndarray) -> bool:
     """Default times are, and compress well. Dense numbers do not, and read faster as they are."""
     return bool(2 * np.count_nonzero(np.isnan(values) | (values == 0)) > values.size)
 

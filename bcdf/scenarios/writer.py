@@ -238,12 +238,12 @@ class StoreWriter:
         try:
             files.write_atomic(files.join(self.location, key), content)
         except FileNotFoundError:
-            # A twin writer that got to publishing first has swept the temporary file away.
+            # A concurrent writer that published first has removed the temporary file.
             if self._still_open():
                 files.write_atomic(files.join(self.location, key), content)
 
     def _finish_arrays(self, receipts: list[Receipt]) -> dict[str, Any]:
-        """Check that every chunk arrived, write the metadata, and sweep up after killed attempts."""
+        """Check that every chunk arrived, write the metadata, and remove what killed attempts left."""
         found, chunks = files.file_sizes(self.location), {}
         for position, array in enumerate(self.layout.arrays):
             for receipt in receipts:

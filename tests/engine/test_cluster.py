@@ -16,7 +16,7 @@ from bcdf.errors import InputError
 from tests.engine import work
 from tests.engine.processes import free_port, until
 
-SOURCE = work.Wild()
+SOURCE = work.IllConditioned()
 VALUES = np.concatenate([SOURCE.load(index).values for index in range(SOURCE.chunk_count)])
 EDGES = range(0, len(VALUES) + 1, SOURCE.rows)
 
@@ -61,7 +61,7 @@ def test_a_callers_client_runs_one_task_for_each_worker_and_is_left_as_it_was(cl
                 barrier = vars(work).setdefault("barrier", threading.Barrier(2))
                 return [barrier.wait(60)]  # which only two threads of one process can pass
 
-            assert sorted(engine.reduce(work.Wild(4), meet)) == [0, 0, 1, 1]
+            assert sorted(engine.reduce(work.IllConditioned(4), meet)) == [0, 0, 1, 1]
 
             resident = ArraySource([VALUES], EDGES, work.prepare)
             loads, held = engine.reduce(resident, work.loads), partial(blocks_held, client)
@@ -71,7 +71,7 @@ def test_a_callers_client_runs_one_task_for_each_worker_and_is_left_as_it_was(cl
             assert len(before) == SOURCE.chunk_count
             with pytest.raises(InputError, match="one that pickle can send"):
                 engine.reduce(SOURCE, work.sums, threading.Lock())
-        assert set(client.run(lambda: cache.CACHE.nbytes).values()) == {0}
+        assert set(client.run(lambda: cache.WORKER_CACHE.nbytes).values()) == {0}
         until(lambda: not any(client.has_what().values()))
 
 

@@ -15,7 +15,7 @@ from bcdf.errors import DamagedDataError, InputError
 from tests.engine import work
 from tests.engine.processes import Cluster
 
-VALUES = np.concatenate([work.Wild(rows=40).load(index).values for index in range(11)])
+VALUES = np.concatenate([work.IllConditioned(rows=40).load(index).values for index in range(11)])
 EDGES = [*range(0, 440, 45), 440]
 
 ENGINES = {
@@ -59,13 +59,13 @@ ARRAYS = {
 
 @pytest.mark.parametrize("chunk_count", [1, 2, 23, 64])
 def test_a_sum_has_the_same_bits(engine, chunk_count):
-    source = work.Wild(chunk_count)
+    source = work.IllConditioned(chunk_count)
     assert {engine.reduce(source, work.sums).tobytes() for _ in range(3)} == {work.expected(source)}
 
 
 def test_arguments_closures_and_a_combination_that_does_not_commute(engine):
     joined = engine.reduce(
-        work.Wild(12), lambda chunk, step: f"{chunk.index * step}", 2, combine="{} {}".format
+        work.IllConditioned(12), lambda chunk, step: f"{chunk.index * step}", 2, combine="{} {}".format
     )
     assert joined == "0 2 4 6 8 10 12 14 16 18 20 22"
 
@@ -87,8 +87,8 @@ def test_the_earliest_bad_block_is_reported(engine, kind):
 
 def test_the_earliest_bad_chunk_is_reported_and_the_engine_works_on(engine):
     with pytest.raises(DamagedDataError, match=r"^chunk 3 is damaged$"):
-        engine.reduce(work.Wild(damaged=(3, 9, 22)), work.sums)
-    assert engine.reduce(work.Wild(), work.sums).tobytes() == work.expected(work.Wild())
+        engine.reduce(work.IllConditioned(damaged=(3, 9, 22)), work.sums)
+    assert engine.reduce(work.IllConditioned(), work.sums).tobytes() == work.expected(work.IllConditioned())
 
 
 def test_a_fault_in_a_function_keeps_its_type_and_place(engine):
@@ -96,7 +96,7 @@ def test_a_fault_in_a_function_keeps_its_type_and_place(engine):
         return 1 // chunk.index
 
     with pytest.raises(ZeroDivisionError) as caught:
-        engine.reduce(work.Wild(), faulty)
+        engine.reduce(work.IllConditioned(), faulty)
     assert "faulty" in str(
         [entry.name for entry in caught.traceback] + getattr(caught.value, "__notes__", [])
     )
@@ -114,7 +114,7 @@ def test_map_keeps_the_order_and_counts_on_the_calling_thread(engine):
 def test_map_reports_the_earliest_failure_and_stops(engine, tmp_path):
     def run(folder, index):
         (folder / str(index)).touch()
-        return work.Wild(damaged=(2, 3)).load(index)
+        return work.IllConditioned(damaged=(2, 3)).load(index)
 
     with pytest.raises(InputError, match=r"^chunk 2 is damaged$"):
         engine.map(partial(run, tmp_path), range(500))
@@ -128,6 +128,6 @@ def test_blas_runs_on_one_thread_in_a_task_and_is_restored(engine):
 
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = blas_threads(None)
-        assert set(engine.reduce(work.Wild(4), blas_threads)) <= {1}
+        assert set(engine.reduce(work.IllConditioned(4), blas_threads)) <= {1}
         assert set(engine.map(blas_threads, [0])[0]) <= {1}
         assert blas_threads(None) == before

@@ -33,7 +33,7 @@ for number in signal.SIGINT, signal.SIGTERM:
     signal.signal(number, lambda number, _: heard.append(number))
 print("starting", flush=True)
 with open_engine(ClusterOptions(workers=2), watcher=Watcher(emit=lambda event: None)) as engine:
-    source = work.Wild()
+    source = work.IllConditioned()
     loads = engine.reduce(source, work.loads)
     print("working", flush=True)
     while signal.SIGTERM not in heard:
@@ -41,7 +41,7 @@ with open_engine(ClusterOptions(workers=2), watcher=Watcher(emit=lambda event: N
     for _ in range(50):
         assert engine.reduce(source, work.loads) == loads
     try:
-        engine.reduce(work.Wild(damaged=(4, 20)), work.sums)
+        engine.reduce(work.IllConditioned(damaged=(4, 20)), work.sums)
     except InputError as error:
         print(error, signal.SIGINT in heard)
 """
@@ -61,7 +61,7 @@ def driver():
 
 
 def test_a_pass_over_the_first_chunk_leaves_the_others_cached():
-    whole, first = work.Bulky(6), work.Bulky(1)
+    whole, first = work.Large(6), work.Large(1)
     with open_engine(ClusterOptions(workers=2)) as engine:
         loads = engine.reduce(whole, work.loads)
         assert engine.reduce(first, work.loads) == loads[:1]
@@ -71,8 +71,8 @@ def test_a_pass_over_the_first_chunk_leaves_the_others_cached():
 def test_workers_listen_on_loopback_keep_their_shares_and_end_with_the_engine():
     environment, before = dict(os.environ), listeners([psutil.Process()])
     with open_engine(ClusterOptions(workers=2)) as engine:
-        loads = engine.reduce(work.Wild(), work.loads)
-        assert all(engine.reduce(work.Wild(), work.loads) == loads for _ in range(20))
+        loads = engine.reduce(work.IllConditioned(), work.loads)
+        assert all(engine.reduce(work.IllConditioned(), work.loads) == loads for _ in range(20))
         workers = [psutil.Process(process) for process in {process for process, _ in loads}]
         opened = listeners([psutil.Process(), *workers]) - before
         assert len(workers) == 2
@@ -84,7 +84,7 @@ def test_workers_listen_on_loopback_keep_their_shares_and_end_with_the_engine():
 
 
 def test_a_worker_killed_in_mid_pass_is_replaced_and_changes_nothing(tmp_path):
-    source = work.Wild()
+    source = work.IllConditioned()
     with open_engine(ClusterOptions(workers=2)) as engine:
         before = engine.reduce(source, work.loads)
         result = engine.reduce(source, work.sums_with_a_death, 17, tmp_path / "died")
@@ -100,11 +100,11 @@ def test_a_task_that_kills_every_worker_ends_with_an_error():
         open_engine(ClusterOptions(workers=1)) as engine,
         pytest.raises(ClusterError, match="short of memory"),
     ):
-        engine.reduce(work.Wild(1), lambda _: os.kill(os.getpid(), signal.SIGKILL))
+        engine.reduce(work.IllConditioned(1), lambda _: os.kill(os.getpid(), signal.SIGKILL))
 
 
 def test_four_times_the_workers_memory_streams_with_no_pause_or_restart():
-    source = work.Bulky(2 * 4 * 800 // 16)
+    source = work.Large(2 * 4 * 800 // 16)
     with open_engine(ClusterOptions(workers=2, memory_limit="800 MB")) as engine:
         first, second = (engine.reduce(source, work.loads) for _ in range(2))
         events = engine.client.get_events()
@@ -131,14 +131,14 @@ def test_a_pass_after_an_interrupted_one_gets_its_own_results(caplog):
         time.sleep(0.3)
         return -1
 
-    resident = ArraySource([work.Wild().load(0).values], [0, 4], work.prepare)
+    resident = ArraySource([work.IllConditioned().load(0).values], [0, 4], work.prepare)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with open_engine(ClusterOptions(workers=1)) as engine:
-            for source in work.Wild(1), resident:
+            for source in work.IllConditioned(1), resident:
                 with pytest.raises(KeyboardInterrupt):
                     engine.reduce(source, interrupting, os.getpid())
-                assert engine.reduce(source, work.sums).tobytes() == work.expected(work.Wild(1))
+                assert engine.reduce(source, work.sums).tobytes() == work.expected(work.IllConditioned(1))
     finally:
         signal.signal(signal.SIGINT, before)
     gc.collect()

@@ -67,10 +67,10 @@ def test_threads_import_nothing_of_distributed():
     script = """
 import sys
 from bcdf.engine.launch import ClusterOptions, open_engine
-from tests.engine.work import Wild, sums
+from tests.engine.work import IllConditioned, sums
 with open_engine(ClusterOptions(threads=2, cache="1 GB")) as engine:
     engine.check(stores=["absent"], folder="absent")
-    engine.reduce(Wild(), sums)
+    engine.reduce(IllConditioned(), sums)
     engine.map(abs, [1, 2])
 assert "distributed" not in sys.modules
 """

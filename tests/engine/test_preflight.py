@@ -68,7 +68,7 @@ def test_a_worker_with_another_bcdf_or_none_is_named(cluster, tmp_path):
         engine.check()
         for message, version_file in cases.items():
             (worker,) = cluster.add_workers(1, first_on_path=other_bcdf(tmp_path / message, version_file))
-            for call in (engine.check, lambda: engine.reduce(work.Wild(), work.sums)):
+            for call in (engine.check, lambda: engine.reduce(work.IllConditioned(), work.sums)):
                 with pytest.raises(
                     ClusterError, match=f"The worker at tcp://127.0.0.1:.* {message}"
                 ) as caught:
@@ -98,4 +98,4 @@ def test_a_module_that_workers_lack_is_named(cluster, tmp_path, monkeypatch):
         open_engine(ClusterOptions(scheduler=cluster.address)) as engine,
         pytest.raises(ClusterError, match=r"cannot import the code .* 'my_outcome'"),
     ):
-        engine.reduce(work.Wild(), loss)
+        engine.reduce(work.IllConditioned(), loss)

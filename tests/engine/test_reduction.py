@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from bcdf.engine.base import Subtree, merge, shares, total
-from tests.engine.work import Wild, expected, sums, tree_sum
+from bcdf.engine.base import Subtree, combine_all, merge, shares
+from tests.engine.work import IllConditioned, expected, sums, tree_sum
 
 
 class Bracketed(str):
@@ -20,7 +20,7 @@ def shared_out(ends):
 
 
 def test_the_tree_of_seven_chunks():
-    assert total(*shared_out([0, 7]), operator.add) == "((((0 1) (2 3)) (4 5)) 6)"
+    assert combine_all(*shared_out([0, 7]), operator.add) == "((((0 1) (2 3)) (4 5)) 6)"
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 8, 13, 64, 100])
@@ -29,7 +29,7 @@ def test_any_sharing_gives_the_same_brackets(count):
     for workers in range(1, 40):
         ends = [0, *sorted(generator.integers(0, count + 1, workers - 1)), count]
         subtrees = [subtree for part in shared_out(ends) for subtree in part]
-        assert total(subtrees, operator.add) == tree_sum(map(Bracketed, range(count)))
+        assert combine_all(subtrees, operator.add) == tree_sum(map(Bracketed, range(count)))
 
 
 def test_a_share_returns_logarithmically_many_results():
@@ -37,7 +37,7 @@ def test_a_share_returns_logarithmically_many_results():
 
 
 def test_the_bits_of_the_test_sum_do_depend_on_its_order():
-    source = Wild()
+    source = IllConditioned()
     values = [sums(source.load(index)) for index in range(source.chunk_count)]
     by_worker = sum(
         reduce(operator.add, values[run.start : run.stop]) for run in shares(range(23), [1, 1, 1])

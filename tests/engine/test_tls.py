@@ -67,7 +67,9 @@ def test_only_the_right_certificate_is_let_in(tmp_path, ours, theirs):
         with pytest.raises(ClusterError, match="If it uses TLS"):
             open_engine(ClusterOptions(scheduler=bare, timeout=0.5))
         with open_engine(ClusterOptions(scheduler=cluster.address, **ours)) as engine:
-            assert engine.reduce(work.Wild(), work.sums).tobytes() == work.expected(work.Wild())
+            assert engine.reduce(work.IllConditioned(), work.sums).tobytes() == work.expected(
+                work.IllConditioned()
+            )
 
 
 def test_a_scheduler_with_no_tls_is_not_used_when_tls_is_asked_for(cluster, ours):
@@ -78,7 +80,9 @@ def test_a_scheduler_with_no_tls_is_not_used_when_tls_is_asked_for(cluster, ours
 def test_local_workers_use_the_certificates(ours):
     with open_engine(ClusterOptions(workers=1, **ours)) as engine:
         assert [address[:6] for address in engine.client.nthreads()] == ["tls://"]
-        assert engine.reduce(work.Wild(), work.sums).tobytes() == work.expected(work.Wild())
+        assert engine.reduce(work.IllConditioned(), work.sums).tobytes() == work.expected(
+            work.IllConditioned()
+        )
 
 
 def test_unusable_files_are_refused_by_key(ours, theirs):

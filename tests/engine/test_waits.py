@@ -14,7 +14,7 @@ from bcdf.engine.waiting import WaitStoppedError
 from tests.engine import work
 from tests.engine.processes import free_port, until
 
-SOURCE = work.Wild()
+SOURCE = work.IllConditioned()
 
 
 def statuses(client):
@@ -27,24 +27,24 @@ def pause(client, address):
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(waiting, "PATIENCE_SECONDS", 1.0)
+def quick_notices(monkeypatch):
+    monkeypatch.setattr(waiting, "NOTICE_SECONDS", 1.0)
 
 
-def test_the_cache_gives_way_to_the_workers_other_memory(cluster):
+def test_the_cache_shrinks_as_the_workers_other_memory_grows(cluster):
     cluster.add_workers(1, "--memory-limit", "600 MB")
-    source = work.Bulky(36)  # 576 MB
+    source = work.Large(36)  # 576 MB
     with open_engine(ClusterOptions(scheduler=cluster.address, cache="590 MB")) as engine:
         first, second = (engine.reduce(source, work.loads) for _ in range(2))
         assert 2 <= len(set(first) & set(second)) <= 0.7 * 600 / 16
         assert "paused" not in str(engine.client.get_events())
-        (cached,) = engine.client.run(lambda: cache.CACHE.nbytes).values()
+        (cached,) = engine.client.run(lambda: cache.WORKER_CACHE.nbytes).values()
         engine.client.run(work.fill_memory, 0.85)
-        until(lambda: max(engine.client.run(lambda: cache.CACHE.nbytes).values()) < cached)
+        until(lambda: max(engine.client.run(lambda: cache.WORKER_CACHE.nbytes).values()) < cached)
         assert engine.reduce(source, work.sums)[0] == 125_000 * sum(range(36))
 
 
-def test_a_paused_worker_is_passed_over_and_a_wait_for_the_last_one_ends(cluster, impatient):
+def test_a_paused_worker_is_passed_over_and_a_wait_for_the_last_one_ends(cluster, quick_notices):
     cluster.add_workers(2, "--memory-limit", "450 MB")
     notices, reasons = [], []
     watcher = Watcher(notices.append, lambda: reasons[0] if reasons else None)
@@ -75,7 +75,7 @@ def test_a_frozen_worker_loses_its_share_and_is_named_if_it_is_the_last(cluster,
     client = Client(cluster.address, set_as_default=False)
     with client, open_engine(ClusterOptions(timeout=5), client) as engine:
         assert work.loaders(engine, SOURCE) == {first.pid, second.pid}
-        monkeypatch.setattr(monitor, "SILENT_SECONDS", 3.0)
+        monkeypatch.setattr(monitor, "HEARTBEAT_TIMEOUT_SECONDS", 3.0)
         first.send_signal(signal.SIGSTOP)
         assert engine.reduce(SOURCE, work.sums).tobytes() == work.expected(SOURCE)
         assert engine.map(abs, range(-9, 0)) == list(range(9, 0, -1))
@@ -87,7 +87,7 @@ def test_a_frozen_worker_loses_its_share_and_is_named_if_it_is_the_last(cluster,
 
 
 @pytest.mark.long
-def test_after_a_stop_a_short_pass_still_ends_and_an_endless_one_is_left(cluster, impatient):
+def test_after_a_stop_a_short_pass_still_ends_and_an_endless_one_is_left(cluster, quick_notices):
     cluster.add_workers(1)
     notices, reasons = [], []
     watcher = Watcher(notices.append, lambda: reasons[0] if reasons else None)
@@ -96,13 +96,13 @@ def test_after_a_stop_a_short_pass_still_ends_and_an_endless_one_is_left(cluster
         with open_engine(ClusterOptions(timeout=5), client, watcher) as engine:
             engine.reduce(SOURCE, work.sums)
             reasons.append("time is up")
-            assert engine.reduce(work.Wild(1), lambda _: time.sleep(1.2) or 7) == 7
+            assert engine.reduce(work.IllConditioned(1), lambda _: time.sleep(1.2) or 7) == 7
             with pytest.raises(WaitStoppedError, match=f"time is up. The worker at {address} has been busy"):
-                engine.reduce(work.Wild(1), lambda _: time.sleep(600))
+                engine.reduce(work.IllConditioned(1), lambda _: time.sleep(600))
     assert any(f"The worker at {address} has been busy" in notice.text for notice in notices)
 
 
-def test_a_stop_ends_the_wait_for_a_scheduler(impatient):
+def test_a_stop_ends_the_wait_for_a_scheduler(quick_notices):
     options = ClusterOptions(scheduler=f"127.0.0.1:{free_port()}", timeout=20)
     with pytest.raises(WaitStoppedError, match=r"enough\. The Dask scheduler at \S+ has not answered"):
         open_engine(options, watcher=Watcher(should_stop=lambda: "enough"))
@@ -147,7 +147,7 @@ def test_results_of_tens_of_megabytes_have_the_same_bits_and_are_not_kept(cluste
         return np.resize(chunk.values, 4_000_000)
 
     cluster.add_workers(1)
-    source = work.Wild(3)
+    source = work.IllConditioned(3)
     expected = work.tree_sum(large(source.load(index)) for index in range(3))
     with open_engine(ClusterOptions(scheduler=cluster.address)) as engine:
         assert engine.reduce(source, large).tobytes() == expected.tobytes()

@@ -24,7 +24,7 @@ class Chunk(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Wild:
+class IllConditioned:
     """Numbers of such different sizes that the bits of their sum depend on its order."""
 
     chunk_count: int = 23
@@ -45,9 +45,9 @@ class Wild:
 
 
 @dataclass(frozen=True)
-class Bulky:
+class Large:
     chunk_count: int
-    key: str = "bulky"
+    key: str = "large"
 
     def load(self, index):
         return Chunk(index, np.full((125_000, 16), float(index)), (os.getpid(), time.monotonic_ns()))  # 16 MB
@@ -117,10 +117,10 @@ def kill(chunk, process_ids):
     time.sleep(600)
 
 
-_ballast = []
+_held_memory = []
 
 
 def fill_memory(fraction, dask_worker):
     """Hold memory that Dask cannot spill, until the worker uses this fraction of its limit. 0 lets it go."""
     lacking = fraction * dask_worker.memory_manager.memory_limit - psutil.Process().memory_info().rss
-    _ballast[:] = [np.ones(int(lacking), np.uint8)] if fraction else []
+    _held_memory[:] = [np.ones(int(lacking), np.uint8)] if fraction else []

@@ -8,7 +8,7 @@ from bcdf.errors import InputError
 from bcdf.events import Notice, Progress
 from bcdf.model import FormatSection
 from bcdf.scenarios import layout
-from bcdf.scenarios.importing import as_store, import_table, refuse_empty
+from bcdf.scenarios.importing import as_store, import_table
 from bcdf.scenarios.store import verify_store
 from bcdf.scenarios.stream import write_stream
 from bcdf.scenarios.tables import TableOptions, delimited, streaming
@@ -38,8 +38,6 @@ def test_single_precision_is_kept(tmp_path):
 def test_empty_cells_are_left_to_the_consumer(tmp_path):
     store = import_table(CASES / "inputs/times-reordered.csv", tmp_path / "store", columns=["acme", "NA"])
     np.testing.assert_array_equal(values_of(store), [[np.nan] * 2, [np.nan, 0.3], [np.nan] * 2, [7.5, 1]])
-    with pytest.raises(InputError, match=r"times-reordered\.csv, scenario 1, column 'NA': the cell is empty"):
-        refuse_empty(store, store.read(0), [1])
 
 
 def test_rounded_probabilities_are_scaled(tmp_path):
@@ -100,7 +98,7 @@ def test_a_file_that_changes_meanwhile_is_refused(tmp_path):
 
 def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 1 << 15)
-    monkeypatch.setattr(layout, "_MOST_BYTES", 1 << 19)
+    monkeypatch.setattr(layout, "_MAX_CHUNK_BYTES", 1 << 19)
     monkeypatch.setattr(streaming, "_BYTES_CHECKED", 1 << 15)
     for name, rows in [("warm", 10), ("large", 500_000)]:
         (tmp_path / name).write_text("a,b,c,d\n" + "1.5,2.25,-3,4\n" * rows)

@@ -1,6 +1,10 @@
 import numpy as np
 
-from bcdf.scenarios.layout import chunk_edges
+from bcdf.scenarios.layout import Layout, chunk_rows
+
+
+def chunk_edges(count, columns, itemsize):
+    return Layout((), count, "", chunk_rows(count, columns, itemsize), False, False, "table").edges
 
 
 def test_known_shapes():

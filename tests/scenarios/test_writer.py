@@ -65,7 +65,7 @@ def test_an_attempt_killed_before_its_first_file_is_taken_over(tmp_path):
     assert write(tmp_path, sample(rows=5)).count == 5
 
 
-def test_twins_may_write_at_once(tmp_path):
+def test_two_writers_may_write_the_same_store_at_once(tmp_path):
     for attempt in range(5):
         twins = [StoreWriter.create(tmp_path / str(attempt), NAMES, 20_003, "float32") for _ in range(3)]
 

@@ -1,4 +1,8 @@
-"""Passes on a Dask cluster: one task for each worker, which keeps its share of the chunks."""
+"""Passes on a Dask cluster: one task for each worker, which keeps its share of the chunks.
+
+Work and results travel as pickled bytes. Dask then has nothing to traverse, and the scheduler never has to
+import a user's function.
+"""
 
 import concurrent.futures
 import pickle
@@ -23,14 +27,14 @@ from bcdf.engine.base import (
     Part,
     Pass,
     Source,
+    all_subtrees,
     block_graphs,
     chunk_graphs,
-    joined,
     merge,
     pass_graphs,
     shares,
 )
-from bcdf.engine.cache import CACHE, CEILING, cache_budget, forget, watch_memory
+from bcdf.engine.cache import MEMORY_CEILING, WORKER_CACHE, cache_budget, evict_sources, watch_memory
 from bcdf.engine.dask.connection import CLOSE_SECONDS
 from bcdf.engine.dask.monitor import Monitor, check_files
 from bcdf.engine.native import one_thread
@@ -39,127 +43,11 @@ from bcdf.engine.waiting import ClusterLostError, Watcher, in_background
 from bcdf.errors import ClusterError, InputError
 from bcdf.version import __version__
 
-# Blocks that tasks cannot read for themselves: those of Dask arrays, and of the driver's own arrays.
-
-
-def submit_pinned(client: Client, name: str, owners: Iterable[str], calls: Sequence[Any]) -> list[Future]:
-    """Send each (function, *arguments) to its owner. A hard pin would wait for ever on a lost worker."""
-    graph = {(key := f"{name}-{uuid.uuid4().hex}"): Task(key, *call) for call in calls}
-    pins = {key: [owner] for key, owner in zip(graph, owners, strict=True)}
-    with dask.annotate(workers=pins.get, allow_other_workers=True):
-        return client.get(graph, list(graph), sync=False)
-
-
-class SentBlocks:
-    """Puts each chunk's blocks on its worker once, and again only if they were lost with it."""
-
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor, self._client = monitor, monitor.client
-        self._futures: dict[str, dict[int, Future]] = {}
-        self.on_the_way: list[Future] = []  # computed blocks, held until a pass finds them on their workers
-
-    def on_workers(self, source: ArraySource, plan: dict[str, range]) -> list[Future]:
-        futures = self._futures.setdefault(source.key, {})
-        # Workers take turns, so that each has time to spill what it cannot hold.
-        turns = [(index - share.start, index, owner) for owner, share in plan.items() for index in share]
-        arrived = {index for index, future in futures.items() if future.status == "finished"}
-        missing = {index: owner for _, index, owner in sorted(turns) if index not in arrived}
-        if missing and source.lazy:
-            # Only the move is pinned. A pin on the computation would spread to the user's own tasks.
-            self.on_the_way = self._client.compute(block_graphs(source, missing))
-            moves = [(list, TaskRef(future.key)) for future in self.on_the_way]
-            moved = submit_pinned(self._client, "bcdf-blocks", missing.values(), moves)
-            futures.update(zip(missing, moved, strict=True))
-        else:
-            for index, owner in missing.items():
-                futures[index] = self._scatter(source.blocks(index), owner)
-        return [futures[index] for index in range(source.chunk_count)]
-
-    def clear(self) -> None:
-        self._futures, self.on_the_way = {}, []
-
-    def _scatter(self, blocks: list[Any], owner: str) -> Future:
-        usable = [worker.address for worker in self._monitor.workers()]
-        # If the owner is gone, or paused while it spills, any worker will do.
-        for targets, seconds in ([owner], 2), (usable, 60):
-            if set(targets) <= set(usable):
-                send = partial(self._client.scatter, [blocks], targets, hash=False, timeout=seconds)
-                with suppress(OSError, KeyError):
-                    return self._monitor.wait(send, targets)[0]
-        raise CancelledError
-
-
-# What runs on a worker of a cluster.
-#
-# Work and results travel as pickled bytes. Dask then has nothing to look through, and the scheduler never has
-# to import a user's function.
-
-Packed = tuple[str, bytes]  # the sender's version of bcdf, and a pickle
-
-
-def pack(work: Any) -> Packed:
-    try:
-        return __version__, cloudpickle.dumps(work)
-    except Exception as error:
-        raise InputError(
-            f"A function that runs on a cluster must be one that pickle can send: {error}"
-        ) from error
-
-
-def _unpack(worker: Any, packed: Packed) -> Any:
-    version, work = packed
-    where = f"The worker at {worker.address}"
-    if version != __version__:
-        raise ClusterError(f"{where} runs bcdf {__version__}, and this process runs {version}.")
-    try:
-        return pickle.loads(work)
-    except (ImportError, AttributeError) as error:
-        raise ClusterError(f"{where} cannot import the code that it was asked to run: {error}.") from None
-
-
-def run(task: Callable[..., Any], *arguments: Any) -> bytes:
-    """What Dask calls. Returns the pickled result, or failure, of `share_of_pass` or `map_item`."""
-    worker = get_worker()
-    try:
-        return cloudpickle.dumps(task(worker, *arguments))
-    except Exception as error:
-        return cloudpickle.dumps(Failure(error))
-    finally:
-        if limit := worker.memory_manager.memory_limit:
-            watch_memory(limit)
-
-
-def share_of_pass(worker: Any, packed: Packed, owner: str, share: range, *blocks: Sequence[Any]) -> Part[Any]:
-    """`blocks` are those of an array source that had to be sent here: a list for each chunk of the share."""
-    source, work, asked_budget = _unpack(worker, packed)
-    limit = worker.memory_manager.memory_limit
-    budget = cache_budget(asked_budget, limit)
-    budget -= sum(block.nbytes for chunk in blocks for block in chunk if block is not None)
-    if worker.address == owner:  # and not standing in for a lost worker, beside its own share
-        CACHE.keep(source, share)
-
-    def load(index: int) -> Any:
-        received = [blocks[index - share.start]] if blocks else []
-        return CACHE.get(source, index, budget, *received, ceiling=CEILING * (limit or 0))
-
-    on_share = partial(work.on_share, load)
-    runs = [run for run in shares(share, [1] * worker.state.nthreads) if run]
-    if len(runs) == 1:
-        return on_share(share)
-    with ThreadPoolExecutor(len(runs), thread_name_prefix="bcdf") as pool, one_thread():
-        return merge(joined(pool.map(on_share, runs)), work.combine)
-
-
-def map_item(worker: Any, function: Packed, item: Packed) -> Any:
-    # Unpacking comes first, since it may import a library that has threads.
-    call = partial(_unpack(worker, function), _unpack(worker, item))
-    with one_thread():
-        return call()
-
-
+_Payload = tuple[str, bytes]  # the sender's version of bcdf, and a pickle
 T = TypeVar("T")
-
-_ATTEMPTS = 6
+_MAX_ATTEMPTS = 6  # at one piece of work that the workers keep losing
+_SCATTER_TO_OWNER_SECONDS = 2  # short, since another worker can take the block
+_SCATTER_TO_ANY_SECONDS = 60
 _MEMORY_HINT = "They may be short of memory: lower cluster.cache, or give them more."
 
 
@@ -172,30 +60,30 @@ class ClusterEngine(Engine):
         with ExitStack() as stack:
             self.client = stack.enter_context(connection)
             self._monitor = Monitor(self.client, options.timeout, watcher)
-            self._blocks = SentBlocks(self._monitor)
+            self._blocks = _ScatteredBlocks(self._monitor)
             self.worker_versions, self.warnings = self._monitor.versions.seen, self._monitor.versions.warnings
             stack.callback(self._release)
             self._monitor.check_scheduler()
             self._cleanup = stack.pop_all()
 
     def check(self, *, stores: Sequence[str] = (), folder: str | None = None) -> None:
-        self._persevere(partial(check_files, self._monitor.run, stores, folder), ask=True)
+        self._with_retries(partial(check_files, self._monitor.run, stores, folder), ask=True)
 
     def map(
         self, function: Callable[[Any], T], items: Sequence[Any], on_done: Callable[[int], None] | None = None
     ) -> list[T]:
         # Only a few items run ahead, so that a failure or an interrupt soon leaves nothing running.
-        packed, results = pack(function), list[T]()
+        payload, results = _serialize(function), list[T]()
         running: deque[Future] = deque()  # the items that follow those in `results`
         owners: set[str] = set()
 
         def next_results() -> list[Any]:
             workers = self._monitor.workers()
-            addresses, room = [worker.address for worker in workers], 2 * sum(w.threads for w in workers)
+            addresses, window = [worker.address for worker in workers], 2 * sum(w.threads for w in workers)
             owners.update(addresses)
             submit = partial(self.client.submit, workers=addresses, allow_other_workers=True)
-            for number in range(len(results) + len(running), min(len(results) + room, len(items))):
-                call = (run, map_item, packed, pack(items[number]))
+            for number in range(len(results) + len(running), min(len(results) + window, len(items))):
+                call = (_run_task, _map_item, payload, _serialize(items[number]))
                 running.append(submit(*call, key=f"bcdf-item-{uuid.uuid4().hex}", priority=-number))
             try:
                 return self._gather([running[0], *takewhile(Future.done, islice(running, 1, None))], owners)
@@ -205,7 +93,7 @@ class ClusterEngine(Engine):
                 raise
 
         while len(results) < len(items):
-            for result in map(pickle.loads, self._persevere(next_results)):
+            for result in map(pickle.loads, self._with_retries(next_results)):
                 running.popleft()
                 if isinstance(result, Failure):
                     with suppress(Exception):  # the caller may be about to remove what these write
@@ -218,29 +106,31 @@ class ClusterEngine(Engine):
 
     def _run(self, source: Source, work: Pass[T]) -> list[Part[T]]:
         self._keys.add(source.key)
-        return self._persevere(partial(self._pass, source, work))
+        return self._with_retries(partial(self._pass, source, work))
 
-    def _persevere(self, call: Callable[[], T], ask: bool = False) -> T:
+    def _with_retries(self, call: Callable[[], T], ask: bool = False) -> T:
         """Dask moves a dead worker's tasks. Work is sent again if it lost its data, scheduler or place."""
-        for attempt in range(_ATTEMPTS):
+        for attempt in range(_MAX_ATTEMPTS):
             try:
                 self._monitor.workers(ask=ask or attempt > 0)
                 return call()
             except KilledWorker as error:
                 raise ClusterError(f"Workers died again and again on one task. {_MEMORY_HINT}") from error
-            except concurrent.futures.CancelledError:
+            except CancelledError:
                 self._blocks.clear()
             except Exception as error:  # a client that has lost its scheduler refuses work in several ways
                 if isinstance(error, ClusterError) or self.client.status == "running":
                     raise
-        raise ClusterLostError(f"The workers lost the same work {_ATTEMPTS} times in a row. {_MEMORY_HINT}")
+        raise ClusterLostError(
+            f"The workers lost the same work {_MAX_ATTEMPTS} times in a row. {_MEMORY_HINT}"
+        )
 
     def _pass(self, source: Source, work: Pass[T]) -> list[Part[T]]:
         workers = self._monitor.workers()
         runs = shares(range(source.chunk_count), [worker.threads for worker in workers])
         plan = {worker.address: share for worker, share in zip(workers, runs, strict=True) if share}
         sent: list[TaskRef] = []
-        if isinstance(source, ArraySource) and (source.lazy or source.resident):
+        if isinstance(source, ArraySource) and (source.lazy or source.in_memory):
             source, to_send = source.split()
             budgets = [cache_budget(self._budget, worker.memory_limit) for worker in workers]
             needs = [to_send.nbytes * len(share) / source.chunk_count for share in runs]
@@ -251,10 +141,10 @@ class ClusterEngine(Engine):
                 graphs = pass_graphs(chunk_graphs(source, blocks), work)
                 return self._gather(self.client.compute(graphs), plan)
             sent = [TaskRef(block.key) for block in blocks]
-        call = (run, share_of_pass, pack((source, work, self._budget)))
+        call = (_run_task, _reduce_share, _serialize((source, work, self._budget)))
         calls = [(*call, owner, share, *sent[share.start : share.stop]) for owner, share in plan.items()]
-        replies = self._gather(submit_pinned(self.client, "bcdf-pass", plan, calls), plan)
-        self._blocks.on_the_way = []
+        replies = self._gather(_submit_to_owners(self.client, "bcdf-pass", plan, calls), plan)
+        self._blocks.in_flight = []
         return [pickle.loads(reply) for reply in replies]
 
     def _gather(self, futures: list[Future], owners: Collection[str]) -> list[Any]:
@@ -267,10 +157,128 @@ class ClusterEngine(Engine):
 
     def _release(self) -> None:
         self._blocks.clear()
-        self._monitor.demand = None
+        self._monitor.keep_alive = None
         if self._keys and self.client.status == "running":  # a cluster that has gone took its caches with it
-            clear = partial(self.client.run, forget, list(self._keys), on_error="ignore")
+            clear = partial(self.client.run, evict_sources, list(self._keys), on_error="ignore")
             concurrent.futures.wait([in_background(clear)], CLOSE_SECONDS)
 
     def close(self) -> None:
         self._cleanup.close()
+
+
+# Sending tasks and data
+
+
+class _ScatteredBlocks:
+    """The blocks of Dask arrays, and of the driver's own arrays, which tasks cannot read for themselves.
+
+    Each is put on its worker once, and again only if it was lost with that worker.
+    """
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor, self._client = monitor, monitor.client
+        self._futures: dict[str, dict[int, Future]] = {}
+        self.in_flight: list[Future] = []  # computed blocks, held until a pass finds them on their workers
+
+    def on_workers(self, source: ArraySource, plan: dict[str, range]) -> list[Future]:
+        futures = self._futures.setdefault(source.key, {})
+        # Workers take turns, so that each has time to spill what it cannot hold.
+        turns = [(index - share.start, index, owner) for owner, share in plan.items() for index in share]
+        arrived = {index for index, future in futures.items() if future.status == "finished"}
+        missing = {index: owner for _, index, owner in sorted(turns) if index not in arrived}
+        if missing and source.lazy:
+            # Only the move is restricted. On the computation, that would spread to the user's tasks.
+            self.in_flight = self._client.compute(block_graphs(source, missing))
+            moves = [(list, TaskRef(future.key)) for future in self.in_flight]
+            moved = _submit_to_owners(self._client, "bcdf-blocks", missing.values(), moves)
+            futures.update(zip(missing, moved, strict=True))
+        else:
+            for index, owner in missing.items():
+                futures[index] = self._scatter(source.blocks(index), owner)
+        return [futures[index] for index in range(source.chunk_count)]
+
+    def clear(self) -> None:
+        self._futures, self.in_flight = {}, []
+
+    def _scatter(self, blocks: list[Any], owner: str) -> Future:
+        usable = [worker.address for worker in self._monitor.workers()]
+        # If the owner is gone, or paused while it spills, any worker will do.
+        for targets, seconds in ([owner], _SCATTER_TO_OWNER_SECONDS), (usable, _SCATTER_TO_ANY_SECONDS):
+            if set(targets) <= set(usable):
+                send = partial(self._client.scatter, [blocks], targets, hash=False, timeout=seconds)
+                with suppress(OSError, KeyError):
+                    return self._monitor.wait(send, targets)[0]
+        raise CancelledError
+
+
+def _submit_to_owners(client: Client, name: str, owners: Iterable[str], calls: Sequence[Any]) -> list[Future]:
+    """Submit each (function, *arguments). The restriction to its owner is loose, as a worker may be lost."""
+    graph = {(key := f"{name}-{uuid.uuid4().hex}"): Task(key, *call) for call in calls}
+    restrictions = {key: [owner] for key, owner in zip(graph, owners, strict=True)}
+    with dask.annotate(workers=restrictions.get, allow_other_workers=True):
+        return client.get(graph, list(graph), sync=False)
+
+
+def _serialize(work: Any) -> _Payload:
+    try:
+        return __version__, cloudpickle.dumps(work)
+    except Exception as error:
+        raise InputError(
+            f"A function that runs on a cluster must be one that pickle can send: {error}"
+        ) from error
+
+
+# What runs on a worker
+
+
+def _deserialize(worker: Any, payload: _Payload) -> Any:
+    version, work = payload
+    where = f"The worker at {worker.address}"
+    if version != __version__:
+        raise ClusterError(f"{where} runs bcdf {__version__}, and this process runs {version}.")
+    try:
+        return pickle.loads(work)
+    except (ImportError, AttributeError) as error:
+        raise ClusterError(f"{where} cannot import the code that it was asked to run: {error}.") from None
+
+
+def _run_task(task: Callable[..., Any], *arguments: Any) -> bytes:
+    """What Dask calls. Returns the pickled result, or failure, of `_reduce_share` or `_map_item`."""
+    worker = get_worker()
+    try:
+        return cloudpickle.dumps(task(worker, *arguments))
+    except Exception as error:
+        return cloudpickle.dumps(Failure(error))
+    finally:
+        if limit := worker.memory_manager.memory_limit:
+            watch_memory(limit)
+
+
+def _reduce_share(
+    worker: Any, payload: _Payload, owner: str, share: range, *blocks: Sequence[Any]
+) -> Part[Any]:
+    """`blocks` are those of an array source that had to be sent here: a list for each chunk of the share."""
+    source, work, asked_budget = _deserialize(worker, payload)
+    limit = worker.memory_manager.memory_limit
+    budget = cache_budget(asked_budget, limit)
+    budget -= sum(block.nbytes for chunk in blocks for block in chunk if block is not None)
+    if worker.address == owner:  # and not standing in for a lost worker, beside its own share
+        WORKER_CACHE.retain(source, share)
+
+    def load(index: int) -> Any:
+        received = [blocks[index - share.start]] if blocks else []
+        return WORKER_CACHE.get(source, index, budget, *received, ceiling=MEMORY_CEILING * (limit or 0))
+
+    on_share = partial(work.on_share, load)
+    runs = [run for run in shares(share, [1] * worker.state.nthreads) if run]
+    if len(runs) == 1:
+        return on_share(share)
+    with ThreadPoolExecutor(len(runs), thread_name_prefix="bcdf") as pool, one_thread():
+        return merge(all_subtrees(pool.map(on_share, runs)), work.combine)
+
+
+def _map_item(worker: Any, function: _Payload, item: _Payload) -> Any:
+    # Deserialising comes first, since it may import a library that has threads.
+    call = partial(_deserialize(worker, function), _deserialize(worker, item))
+    with one_thread():
+        return call()

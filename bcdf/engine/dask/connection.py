@@ -53,11 +53,11 @@ def remote_client(options: ClusterOptions, watcher: Watcher) -> Iterator[Client]
     assert address is not None
     credentials = security(options)
     context = _tls_context(credentials) if address.scheme == "tls" else None
-    greeting = in_background(lambda: _await_greeting(address, context, options.timeout))
+    handshake = in_background(lambda: _await_handshake(address, context, options.timeout))
     wait = Wait(watcher, timeout=math.inf)
-    while not wait.finds_done(greeting):  # which has its own timeouts, and names their causes
+    while not wait.poll(handshake):  # which has its own timeouts, and names their causes
         wait.check(f"The Dask scheduler at {address} has not answered", stalled=True)
-    greeting.result()
+    handshake.result()
     with ExitStack() as stack:
         # What goes wrong is raised as one ClusterError, so Dask need not log it as well.
         stack.enter_context(silence_logging_cmgr("critical"))
@@ -110,10 +110,10 @@ def _tls_context(credentials: Security) -> ssl.SSLContext:
     return context
 
 
-def _await_greeting(address: Address, context: ssl.SSLContext | None, timeout: float) -> None:
-    """Wait for the scheduler's greeting. Dask's client reports a refused certificate as a mere timeout."""
+def _await_handshake(address: Address, context: ssl.SSLContext | None, timeout: float) -> None:
+    """Wait for the scheduler's handshake. Dask's client reports a refused certificate as a mere timeout."""
     scheduler = f"The Dask scheduler at {address}"
-    with _dial(address, timeout) as plain:
+    with _connect(address, timeout) as plain:
         try:
             with context.wrap_socket(plain) if context else plain as connection:
                 if connection.recv(1):
@@ -139,7 +139,7 @@ def _await_greeting(address: Address, context: ssl.SSLContext | None, timeout: f
     raise ClusterLostError(f"{scheduler} closed the connection.")
 
 
-def _dial(address: Address, timeout: float) -> socket.socket:
+def _connect(address: Address, timeout: float) -> socket.socket:
     deadline = time.monotonic() + timeout
     while True:
         try:
@@ -219,7 +219,7 @@ def _stop(cluster: LocalCluster) -> None:
 
 @contextmanager
 def _interrupts_blocked() -> Iterator[None]:
-    """Threads started here, and the processes that they start, are deaf to Ctrl-C from their first moment."""
+    """Threads started here, and the processes that they start, ignore Ctrl-C from their first moment."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

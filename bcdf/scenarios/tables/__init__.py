@@ -1,4 +1,8 @@
-"""The one table reader: delimited text, xlsx, Parquet and .npy, as people save them."""
+"""The one table reader: delimited text, xlsx, Parquet and .npy, as people save them.
+
+`opening` picks the format's `TableSource`, which gives rows of cells under a header. `in_memory` makes a
+`Table` of text from those rows, and `streaming` makes chunks of numbers.
+"""
 
 from bcdf.scenarios.tables.cells import Number, header_key
 from bcdf.scenarios.tables.headers import match_column

@@ -17,7 +17,7 @@ SUMMARY = r"(?:grand total|totals?|sum|summe|gesamt|average|mean):?|(?:source|no
 UNIT = re.compile(
     r"[(\[]?(?:in )?(%|percent|bps?|basis points|fraction|years?|usd|eur|gbp|-*)[)\]]?", re.IGNORECASE
 )
-_MEANINGFUL = re.compile(r"[^\W_]|(?<=\d)[.,](?=\d)|(?<=\w)[-+]$")
+_MEANINGFUL = re.compile(r"[^\W_]|(?<=\d)[.,](?=\d)|(?<=\w)[-+]$")  # what `header_key` keeps
 _MISSING = frozenset(marker.lower() for marker in MISSING)
 # Bloomberg and Excel, Datastream, and the dots and colon of statistical offices.
 _VENDOR_MARKER = re.compile(r"#n/a.*|#na|\$\$er.*|\.{1,3}|:", re.IGNORECASE)
@@ -25,7 +25,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | {0x
 # Typographic signs and full-width forms. Not all of NFKC, which would read 10² as 102.
 _PLAIN = str.maketrans("\u2212\u2013\u2019\u2009", "--' ") | {code + 0xFEE0: code for code in range(33, 127)}
 _CURRENCY = "[$€£¥]"
-_DECORATED = re.compile(
+_FORMATTED = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+])? ?(?:{_CURRENCY} ?(?P<late_sign>-)?)?"
     r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?:e(?P<exponent>[-+]?[0-9]{1,4}))?"
     rf" ?(?:(?P<unit>%|bps?)|{_CURRENCY})?(?(open)\))(?P<last_sign>-)?",
@@ -53,7 +53,7 @@ class Number:
     text : str
         The cell, trimmed.
     value : float
-        The number as it is written: 1.205 for "1.205%". NaN for a gap.
+        The number as it is written: 1.205 for "1.205%". NaN if it is missing.
     unit : {"", "%", "bp"}
         The unit that the cell itself states.
     fraction : float
@@ -73,7 +73,7 @@ class Number:
 
     @property
     def missing(self) -> bool:
-        """Whether the cell is empty or marks a gap."""
+        """Whether the cell is empty or marked as missing."""
         return math.isnan(self.value)
 
 
@@ -84,7 +84,7 @@ class NumericCell(str):
 
 
 class GapCell(str):
-    """A cell that holds one of the user's own markers of a gap."""
+    """A cell that holds one of the user's own markers of a missing value."""
 
     __slots__ = ()
 
@@ -160,7 +160,7 @@ def parse(text: str, mark: str) -> Number | None:
         value = float(text.replace(",", "."))
         return Number(text, value, "", value)
     plain = text if text.isascii() else text.translate(_PLAIN)
-    match = _DECORATED.fullmatch(plain)
+    match = _FORMATTED.fullmatch(plain)
     if match is None:
         infinite = re.fullmatch(r"[-+]?inf(inity)?", plain, re.IGNORECASE | re.ASCII)
         return Number(text, float(plain), "", float(plain)) if infinite else None
@@ -193,27 +193,31 @@ def is_comment(line: str) -> bool:
     return line.startswith("#") and line[1:2] in ("", " ", "#", "\n")
 
 
-def marks_of(text: str) -> str:
+def is_comment_row(row: Row) -> bool:
+    return bool(row.cells) and is_comment(row.cells[0]) and not any(row.cells[1:])
+
+
+def decimal_marks(text: str) -> str:
     """The decimal marks that a cell suggests: "." for 1.5, "," for 1,5, ".," for 1.500, "" for 15."""
     if isinstance(text, NumericCell) or not ("." in text or "," in text) or is_missing(text):
         return ""
     return "".join(mark for mark in ".," if parse(text, mark))
 
 
-def settle_mark(reading: Reading, cells: Iterable[tuple[int, str, str]], comma_separated: bool) -> str:
+def infer_decimal_mark(reading: Reading, cells: Iterable[tuple[int, str, str]], comma_separated: bool) -> str:
     """The decimal mark of (line, column, text) cells: the first that allows only one mark decides."""
     if reading.options.decimal:
         return reading.options.decimal
-    doubtful = None
+    ambiguous = None
     for line, column, text in cells:
-        marks = marks_of(text)
+        marks = decimal_marks(text)
         if len(marks) == 1:
             return marks
-        if marks and doubtful is None and not (comma_separated and "." in text):
-            doubtful = (line, column, text)
-    if doubtful is None:
+        if marks and ambiguous is None and not (comma_separated and "." in text):
+            ambiguous = (line, column, text)
+    if ambiguous is None:
         return "."
-    line, column, text = doubtful
+    line, column, text = ambiguous
     dot, comma = (number.value for mark in ".," if (number := parse(text, mark)))
     raise InputError(
         f"{reading.place(line, column)}: {quote(text)} is {dot:g} with a decimal point and {comma:g} with a "
@@ -243,4 +247,5 @@ def not_a_number(reading: Reading, place: str, text: str, mark: str, hint: str =
         hint = " It is a formula with no saved value: open the file in a spreadsheet and save it."
     elif not hint and not is_number(text) and len(text) <= 30 and text.isprintable():
         hint = f" If it marks a gap, set {reading.setting('missing', [*reading.options.markers, str(text)])}."
-    return InputError(f"{place}: {quote(text)} is not a {'finite ' * is_number(text)}number.{hint}")
+    expected = "finite number" if is_number(text) else "number"
+    return InputError(f"{place}: {quote(text)} is not a {expected}.{hint}")

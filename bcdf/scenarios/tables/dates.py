@@ -71,15 +71,15 @@ class Calendars:
             return
         main = dates[0] if key is None else key
         names = {header_key(header[column]) for column in used}
-        rivals = [
+        candidates = [
             column
             for column in dates
             if column != main
-            and (side_by_side or self.are_namesakes(main, column) or self._series_of(column) in names)
+            and (side_by_side or self.have_same_stem(main, column) or self._series_of(column) in names)
         ]
-        self.columns = [main, *rivals] if rivals else []
+        self.columns = [main, *candidates] if candidates else []
 
-    def are_namesakes(self, one: int, other: int) -> bool:
+    def have_same_stem(self, one: int, other: int) -> bool:
         """As Date and Date.1 are, or date_x and date_y."""
         stems = (re.sub(r"[ ._]?\d+$|_[xy]$", "", self._header[column].casefold()) for column in (one, other))
         return len(set(stems)) == 1
@@ -88,14 +88,14 @@ class Calendars:
         """The first column whose dates are not those of the main one, and a sentence on where."""
         if not self.columns:
             return None
-        main, *rivals = self.columns
+        main, *candidates = self.columns
         forms = {column: self._forms(column) for column in self.columns}
-        rivals = [c for c in rivals if forms[c] or is_number(self._first_cells[c])]
+        candidates = [c for c in candidates if forms[c] or is_number(self._first_cells[c])]
         for line, cells in (row for row in rows if len(row.cells) > max(self.columns)):
-            for rival in rivals:
-                if not _agree(cells[main], forms[main], cells[rival], forms[rival]):
-                    one, other = (f"{quote(cells[c])} in {self._name(c)}" for c in (main, rival))
-                    return rival, f"the dates on {reading.unit} {line} disagree: {one}, and {other}."
+            for candidate in candidates:
+                if not _agree(cells[main], forms[main], cells[candidate], forms[candidate]):
+                    one, other = (f"{quote(cells[c])} in {self._name(c)}" for c in (main, candidate))
+                    return candidate, f"the dates on {reading.unit} {line} disagree: {one}, and {other}."
         return None
 
     def _may_hold_dates(self, column: int) -> bool:
@@ -124,6 +124,6 @@ def _agree(one: str, its_forms: list[str | None], other: str, other_forms: list[
         first, second = parse_date(one, own_form), parse_date(other, other_form)
         if first and second and first.date() == second.date():
             times = {first.time(), second.time()}
-            if len(times) == 1 or time() in times:  # a bare day agrees with any time on it
+            if len(times) == 1 or time() in times:  # a date alone agrees with any time on it
                 return True
     return False

@@ -1,4 +1,4 @@
-"""Matching a name to a header."""
+"""A table's header: finding it among titles, notes and data, and finding a column in it by name."""
 
 import re
 import statistics
@@ -8,12 +8,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bcdf.errors import InputError, suggestion
-from bcdf.scenarios.tables.cells import Row, header_key, is_comment, is_number, is_text
+from bcdf.scenarios.tables.cells import Row, header_key, is_comment, is_comment_row, is_number, is_text
 from bcdf.scenarios.tables.downloads import PriceColumn, closing_prices, stacked_header
 from bcdf.scenarios.tables.options import Reading, quote
 
 DATE_HEADER = re.compile(r"(dates?|datum)\d*")  # by `header_key`
-_LISTED = 12
+_NAMES_LISTED = 12  # in a message
+ROWS_SEARCHED = 120  # for the header, and for the separator
+
+
+# Finding a column
 
 
 def match_column(header: Sequence[str], name: str, place: str = "The table") -> int | None:
@@ -65,8 +69,8 @@ def require_column(header: Sequence[str], name: str, place: str) -> int:
 
 
 def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return ", ".join(map(quote, names[:_LISTED])) + more
+    more = f" and {len(names) - _NAMES_LISTED:,} more" if len(names) > _NAMES_LISTED else ""
+    return ", ".join(map(quote, names[:_NAMES_LISTED])) + more
 
 
 def numbered(width: int) -> tuple[str, ...]:
@@ -95,19 +99,17 @@ def refuse_duplicates(reading: Reading, header: Sequence[str], columns: Sequence
             )
 
 
-# Finding the header among titles, notes and data.
-
-ROWS_SEARCHED = 120
+# Finding the header
 
 
 @dataclass(frozen=True)
-class Heading:
+class Header:
     names: tuple[str, ...]
     line: int  # the data comes after the row that starts on this line
     price_columns: Mapping[int, PriceColumn] = field(default_factory=dict)
 
 
-def find_heading(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> Heading:
+def find_header(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> Header:
     """`rows` are the first of the file, or those from `options.header_row` on."""
     filled = [row for row in rows if any(row.cells)]
     wanted = reading.options.header_row
@@ -115,21 +117,21 @@ def find_heading(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -
         raise InputError(f"{reading.file} is empty.")
     if wanted == 0:
         data = [row for row in filled if not is_comment(row.cells[0])] or filled
-        return Heading(numbered(max(len(row.cells) for row in data)), 0)
+        return Header(numbered(max(len(row.cells) for row in data)), 0)
     if wanted:
         if not filled or filled[0].line != wanted:
             raise InputError(
                 f"{reading.key('header_row')} is {wanted}, but {reading.place(wanted)} is empty."
             )
-        return _two_rows(reading, filled, expect) or _heading(filled[0])
+        return _two_row_header(reading, filled, expect) or _single_row_header(filled[0])
     keys = {header_key(name) for name in expect} - {""}
     prose = _prose_rows(filled, keys)
     position = prose + _first_full_row(filled[prose:])
     position = _best_named(filled, position, keys)
     # The upper of two header rows may have passed for a title, and so may both if a third names the dates.
     for start in range(max(0, position - 2), position + 1):
-        if heading := _two_rows(reading, filled[start:], expect):
-            return heading
+        if header := _two_row_header(reading, filled[start:], expect):
+            return header
     position = _header_of_later_table(filled, position, keys)
     row, later = filled[position], filled[position + 1 :]
     if not _matches(row, keys) and _looks_like_data(row, later):
@@ -143,10 +145,10 @@ def find_heading(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -
         )
     elif position:
         reading.notice(f"took {reading.unit} {row.line} for the header, and what is above it for titles.")
-    return _heading(row)
+    return _single_row_header(row)
 
 
-def _heading(row: Row) -> Heading:
+def _single_row_header(row: Row) -> Header:
     names = [" ".join(cell.split()) for cell in row.cells]
     names[0] = names[0].removeprefix("# ")  # as NumPy writes it
     seen: Counter[str] = Counter()
@@ -154,10 +156,10 @@ def _heading(row: Row) -> Heading:
         if seen[name] and DATE_HEADER.fullmatch(header_key(name)):  # series side by side, each with its dates
             names[column] = f"{name}.{seen[name]}"
         seen[name] += 1
-    return Heading(tuple(names), row.line)
+    return Header(tuple(names), row.line)
 
 
-def _two_rows(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> Heading | None:
+def _two_row_header(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> Header | None:
     if (stacked := stacked_header(rows, expect)) is None:
         return None
     text = f"took {reading.unit}s {rows[0].line} to {stacked.last_line} for the header"
@@ -165,27 +167,27 @@ def _two_rows(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> H
     if fields := [price.field for column, price in closing.items() if stacked.names[column] == price.ticker]:
         text += f", in which a ticker stands for its {fields[0]!r}"
     reading.notice(f"{text}. The columns are {listing(stacked.names)}.")
-    return Heading(stacked.names, stacked.last_line, stacked.price_columns)
+    return Header(stacked.names, stacked.last_line, stacked.price_columns)
 
 
 def _prose_rows(rows: Sequence[Row], keys: set[str]) -> int:
     """How many rows there are down to the last sentence above the header. Its commas cut it into cells."""
     count = 0
     for position, row in enumerate(rows[:-2]):
-        below = (other for other in rows[position + 1 :] if not _is_wordy(other))
+        below = (other for other in rows[position + 1 :] if not _is_sentence(other))
         data = next((other for other in below if any(map(is_number, other.cells))), None)
-        if _is_wordy(row) and data is not None:
+        if _is_sentence(row) and data is not None:
             ends = next(filter(None, reversed(row.cells))).endswith((".", ":", "!"))
             between = rows[position + 1 : rows.index(data)]
-            over_header = any(_is_words(other) and _span(other) >= _span(data) for other in between)
-            if (ends or _span(row) > max(_span(data), len(data.cells))) and over_header:
+            over_header = any(_is_words(other) and _width(other) >= _width(data) for other in between)
+            if (ends or _width(row) > max(_width(data), len(data.cells))) and over_header:
                 count = count if _matches(row, keys) else position + 1
         elif any(map(is_number, row.cells)):
             break
     return count
 
 
-def _is_wordy(row: Row) -> bool:
+def _is_sentence(row: Row) -> bool:
     """Whether it has the words of a sentence, and few numbers."""
     cells = list(filter(None, row.cells))
     words = sum(len(cell.split()) for cell in cells)
@@ -199,7 +201,7 @@ def _header_of_later_table(rows: Sequence[Row], position: int, keys: set[str]) -
     headers = (
         later
         for later in range(position + 1, len(rows) - 1)
-        if _is_words(rows[later]) and _span(rows[later]) > 1 and any(map(is_number, rows[later + 1].cells))
+        if _is_words(rows[later]) and _width(rows[later]) > 1 and any(map(is_number, rows[later + 1].cells))
     )
     return max([position, *headers], key=lambda other: _matches(rows[other], keys))
 
@@ -207,13 +209,13 @@ def _header_of_later_table(rows: Sequence[Row], position: int, keys: set[str]) -
 def _first_table(titles: Sequence[Row]) -> Row | None:
     """Among rows that were taken for titles, a header that stands over rows of numbers."""
     for header, *rows in zip(titles, titles[1:], titles[2:], strict=False):
-        alike = all(_span(row) == _span(header) and any(map(is_number, row.cells)) for row in rows)
-        if alike and _is_words(header) and _span(header) > 1:
+        alike = all(_width(row) == _width(header) and any(map(is_number, row.cells)) for row in rows)
+        if alike and _is_words(header) and _width(header) > 1:
             return header
     return None
 
 
-def _span(row: Row) -> int:
+def _width(row: Row) -> int:
     """Its filled cells. A header may leave the column of row labels unnamed."""
     count = sum(map(bool, row.cells))
     return count + (not row.cells[0])
@@ -225,39 +227,35 @@ def _is_words(row: Row) -> bool:
 
 def _first_full_row(rows: Sequence[Row]) -> int:
     """The first row that is as wide as the data, and does not stand over a likelier header."""
-    spans = [_span(row) for row in rows]
+    widths = [_width(row) for row in rows]
     for position, row in enumerate(rows[:-1]):
-        narrow = spans[position] < statistics.median_low(spans[position + 1 :])
-        if _is_comment(row) or (narrow and not _names_the_numbers(row, rows[position + 1])):
+        narrow = widths[position] < statistics.median_low(widths[position + 1 :])
+        if is_comment_row(row) or (narrow and not _names_the_numbers(row, rows[position + 1])):
             continue
         if not _has_header_below(rows[position:]):
             return position
     return len(rows) - 1
 
 
-def _is_comment(row: Row) -> bool:
-    return is_comment(row.cells[0]) and not any(row.cells[1:])
-
-
 def _has_header_below(rows: Sequence[Row]) -> bool:
     """Titles go on until a row of words that is wider, or as wide and set apart by a blank line."""
     for position in range(1, len(rows) - (len(rows) > 2)):
-        row, width = rows[position], _span(rows[position])
+        row, width = rows[position], _width(rows[position])
         apart = row.line > rows[position - 1].line + 1
         over_numbers = any(is_number(cell) for below in rows[position + 1 :][:1] for cell in below.cells)
-        if width + (apart and over_numbers) > _span(rows[0]) and _is_words(row):
+        if width + (apart and over_numbers) > _width(rows[0]) and _is_words(row):
             return all(_may_be_title(above, width) for above in rows[1:position])
     return False
 
 
 def _may_be_title(row: Row, width: int) -> bool:
     """Over a header of this width, "Names, 125" may be a title, and a bare 4.5 may not."""
-    return is_text(next(filter(None, row.cells))) and (_span(row) < width or _is_words(row))
+    return is_text(next(filter(None, row.cells))) and (_width(row) < width or _is_words(row))
 
 
 def _names_the_numbers(row: Row, below: Row) -> bool:
     """Whether a row of several words stands right over data, though it leaves a column unnamed."""
-    over_data = _span(below) > 2 and any(map(is_number, below.cells))
+    over_data = _width(below) > 2 and any(map(is_number, below.cells))
     return sum(map(bool, row.cells)) > 1 and _is_words(row) and over_data
 
 
@@ -288,7 +286,7 @@ def _looks_like_data(row: Row, later: Sequence[Row]) -> bool:
     return True
 
 
-def _without_header(reading: Reading, titles: Sequence[Row], row: Row) -> Heading:
+def _without_header(reading: Reading, titles: Sequence[Row], row: Row) -> Header:
     key = reading.key("header_row")
     above = [title for title in titles if not is_comment(title.cells[0]) and any(map(is_text, title.cells))]
     if above:
@@ -299,7 +297,7 @@ def _without_header(reading: Reading, titles: Sequence[Row], row: Row) -> Headin
         )
     first = next(other for other in (*titles, row) if not is_comment(other.cells[0]) or other is row)
     if titles and first is row and len(words := titles[-1].cells[0].split()[1:]) == len(row.cells):
-        return Heading(tuple(words), titles[-1].line)  # "# a b", as NumPy writes it
+        return Header(tuple(words), titles[-1].line)  # "# a b", as NumPy writes it
     whole = all(cell.isdigit() for cell in first.cells if is_number(cell))  # as codes and default names are
     if whole or any(is_text(cell) and not re.search(r"\d", cell) for cell in first.cells):
         raise InputError(
@@ -311,4 +309,4 @@ def _without_header(reading: Reading, titles: Sequence[Row], row: Row) -> Headin
         f"{reading.unit} {first.line} holds numbers, so it was taken for data and the columns are called "
         f"{listing(names)}. If it is the header, set {key} to {first.line}."
     )
-    return Heading(names, max((title.line for title in titles if title.line < first.line), default=0))
+    return Header(names, max((title.line for title in titles if title.line < first.line), default=0))

@@ -15,23 +15,23 @@ from bcdf.scenarios.tables.cells import (
     GapCell,
     Number,
     Row,
+    decimal_marks,
+    infer_decimal_mark,
     is_number,
     is_text,
-    marks_of,
     misplaced_words_hint,
     not_a_number,
     parse,
-    settle_mark,
 )
 from bcdf.scenarios.tables.downloads import PriceColumn, flat_price_columns
 from bcdf.scenarios.tables.headers import match_column, require_column
 from bcdf.scenarios.tables.non_data import drop_total, merge_units
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
-from bcdf.scenarios.tables.sentinels import MarkerWatch, marker_values
+from bcdf.scenarios.tables.sentinels import SentinelDetector, sentinel_values
 
-_MOST_CELLS = 10_000_000
-_BYTES_CHECKED = 256 << 20
+_MAX_CELLS = 10_000_000
+_BYTES_CHECKED = 256 << 20  # to detect the encoding
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class Table:
         list of Number
             Each is finite or missing. Any other cell is an InputError.
         """
-        mark, markers, numbers = self._mark(column), marker_values(self._reading.options), []
+        mark, markers, numbers = self._mark(column), sentinel_values(self._reading.options), []
         for position, row in enumerate(self.rows):
             number = parse(row[column], mark)
             if number is None or math.isinf(number.value):
@@ -158,11 +158,11 @@ class Table:
             if number.value in markers or number.fraction in markers:
                 number = Number(number.text, math.nan, "", math.nan)
             numbers.append(number)
-        if column not in self._watched:
-            watch = MarkerWatch(self._reading, [self.header[column]], self._notes)
-            watch.see(np.array(self.lines), np.array([[number.value] for number in numbers]))
-            watch.finish()
-            self._watched.add(column)
+        if column not in self._searched_for_sentinels:
+            detector = SentinelDetector(self._reading, [self.header[column]], self._notes)
+            detector.update(np.array(self.lines), np.array([[number.value] for number in numbers]))
+            detector.finish()
+            self._searched_for_sentinels.add(column)
         return numbers
 
     def key(self, option: str) -> str:
@@ -171,8 +171,13 @@ class Table:
 
     def where_hint(self, row: int, other: int) -> str:
         """How `where` would keep the first of two rows, if a column of text tells them apart."""
-        for name, cell, rival in zip(self.header, self.rows[row], self.rows[other], strict=True):
-            if name and is_text(cell) and not is_number(rival) and cell.casefold() != rival.casefold():
+        for name, cell, other_cell in zip(self.header, self.rows[row], self.rows[other], strict=True):
+            if (
+                name
+                and is_text(cell)
+                and not is_number(other_cell)
+                and cell.casefold() != other_cell.casefold()
+            ):
                 conditions = self._reading.options.conditions.items()
                 kept = {key: values[0] if len(values) == 1 else list(values) for key, values in conditions}
                 setting = self._reading.setting("where", kept | {str(name): str(cell)})
@@ -184,8 +189,8 @@ class Table:
         return not_a_number(self._reading, self.place(row, column), self.rows[row][column], mark, hint)
 
     @functools.cached_property
-    def _watched(self) -> set[int]:
-        """The columns that have been searched for markers, so that each warns once."""
+    def _searched_for_sentinels(self) -> set[int]:
+        """The columns that have been searched for sentinels, so that each warns once."""
         return set()
 
     def _cells(self, column: int) -> Iterator[tuple[int, str, str]]:
@@ -196,13 +201,13 @@ class Table:
     @functools.cached_property
     def _marks(self) -> set[str]:
         """Of the cells that allow only one decimal mark."""
-        return {marks_of(cell) for cell in set(itertools.chain.from_iterable(self.rows))} - {"", ".,"}
+        return {decimal_marks(cell) for cell in set(itertools.chain.from_iterable(self.rows))} - {"", ".,"}
 
     def _mark(self, column: int) -> str:
-        """Other columns settle a doubt only if they all agree."""
+        """Other columns resolve an ambiguous decimal mark only if they all agree."""
         if not self._reading.options.decimal and len(self._marks) == 1:
             return next(iter(self._marks))
-        return settle_mark(self._reading, self._cells(column), self._comma_separated)
+        return infer_decimal_mark(self._reading, self._cells(column), self._comma_separated)
 
 
 def read_table(
@@ -253,17 +258,17 @@ def read_table(
     """
     reading = reading_of(file, options, prefix, emit)
     # A flag may be meant for another table on the same command line, but a key belongs to this one.
-    for option in ("sum_by", *["probability"] * (not weighted)):
+    for option in ("sum_by",) if weighted else ("sum_by", "probability"):
         if getattr(options, option) is not None and not prefix.endswith("-"):
             raise InputError(f"{reading.key(option)} is used only for a plain table of scenarios.")
     source = open_source(reading, expect, _BYTES_CHECKED)
-    reading, most = source.reading, _MOST_CELLS // len(source.header)
+    reading, most = source.reading, _MAX_CELLS // len(source.header)
     rows = list(itertools.islice((row for row in source.all_rows() if any(row.cells)), most + 1))
     if len(rows) > most:
         raise InputError(
-            f"{reading.file} has more than {_MOST_CELLS:,} cells, too many for this kind of table."
+            f"{reading.file} has more than {_MAX_CELLS:,} cells, too many for this kind of table."
         )
-    rows = [source.fitted(row) for row in source.footer.drop_footnotes(rows)]
+    rows = [source.to_width(row) for row in source.footer.drop_footnotes(rows)]
     notes = [*source.titles(), *source.footer.notes]
     header, rows = merge_units(source, drop_total(reading, rows))
     if not rows:

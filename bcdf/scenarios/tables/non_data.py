@@ -25,7 +25,7 @@ from bcdf.scenarios.tables.cells import (
     parse,
 )
 from bcdf.scenarios.tables.options import Reading, quote
-from bcdf.scenarios.tables.source import Block, Parsed, TableSource
+from bcdf.scenarios.tables.source import Block, NumericBlock, TableSource
 
 _NOTE = re.compile(r"(sources?|notes?|quelle)\s*:|copyright|©|\*", re.IGNORECASE)
 _MAX_NOTE_ROWS = 200  # bounds the look-ahead; a longer run of text is passed on as data
@@ -70,6 +70,7 @@ class Footer:
     def __init__(self, source: TableSource, mark_missing: Callable[[Row], Row]) -> None:
         self._source, self._reading, self._mark_missing = source, source.reading, mark_missing
         self.notes: list[str] = []  # known once the rows have been read to their end
+        self._warnings: set[str] = set()  # each is given once, though the rows are read several times
 
     def blocks_above(self, blocks: Iterable[Block]) -> Iterator[Block]:
         """Pass on the blocks of the table. Text after a blank row is buffered until it is clear what it is.
@@ -81,10 +82,10 @@ class Footer:
         previous = self._source.header_line  # of the last row that was passed on and is not blank
         spaced = True  # whether that row was set apart too, as in a file with a blank line after each row
         for block in blocks:
-            if isinstance(block, Parsed):
+            if isinstance(block, NumericBlock):
                 if pending:
                     yield pending
-                pending, filled = [], block.lines[: len(block.lines) - block.blank_tail]
+                pending, filled = [], block.lines[: len(block.lines) - block.empty_tail]
                 if len(filled):
                     spaced = len(filled) == 1 and 0 < previous < filled[0] - 1
                     previous = int(filled[-1])
@@ -152,8 +153,10 @@ class Footer:
         )
 
     def _leave_out(self, rows: list[Row], warning: str) -> None:
-        self._reading.notice_once(warning, warning=True)
-        self.notes = list(dict.fromkeys([*(" ".join(row.cells) for row in rows), *self.notes]))
+        if warning not in self._warnings:
+            self._warnings.add(warning)
+            self._reading.notice(warning, warning=True)
+            self.notes = [*(" ".join(row.cells) for row in rows), *self.notes]
 
     def _start_of(self, rows: list[Row]) -> str:
         return f"{self._reading.unit} {rows[0].line} on: {quote(', '.join(filter(None, rows[0].cells)))}"

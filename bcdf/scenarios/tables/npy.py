@@ -12,9 +12,16 @@ from bcdf.errors import InputError
 from bcdf.scenarios.tables.cells import Row, cell_of, clean
 from bcdf.scenarios.tables.headers import numbered
 from bcdf.scenarios.tables.options import Reading
-from bcdf.scenarios.tables.source import BLOCK_CELLS, Block, ColumnRequest, Parsed, TableSource, open_bytes
+from bcdf.scenarios.tables.source import (
+    BLOCK_CELLS,
+    Block,
+    ColumnRequest,
+    NumericBlock,
+    TableSource,
+    open_bytes,
+)
 
-_MOST_COLUMNS = 1 << 20
+_MAX_COLUMNS = 1 << 20
 
 
 class Npy(TableSource):
@@ -35,7 +42,7 @@ class Npy(TableSource):
         if any(kind.kind not in ("biufUSM" if fields else "biuf") for kind in kinds):
             raise InputError(f"{reading.file} holds {self._dtype}. Save an array of real numbers instead.")
         self._width = shape[1] if len(shape) == 2 else 1
-        if len(shape) not in ((1,) if fields else (1, 2)) or not 0 < self._width <= _MOST_COLUMNS:
+        if len(shape) not in ((1,) if fields else (1, 2)) or not 0 < self._width <= _MAX_COLUMNS:
             raise InputError(f"{reading.file} has shape {shape}, not (scenarios,) or (scenarios, columns).")
         self._count = shape[0]
         self._kinds = kinds if fields else kinds * self._width
@@ -65,7 +72,9 @@ class Npy(TableSource):
                 block = np.stack([block[fields[column]][:, 0] for column in request.columns], axis=1)
             elif request.columns != tuple(range(self._width)):
                 block = block[:, request.columns]
-            yield Parsed(np.arange(first, first + len(block)), block.astype(self.dtype(request.columns)))
+            yield NumericBlock(
+                np.arange(first, first + len(block)), block.astype(self.dtype(request.columns))
+            )
 
     def _arrays(self) -> Iterator[tuple[int, np.ndarray]]:
         step = max(1, BLOCK_CELLS // len(self.header))

@@ -41,8 +41,8 @@ class TableOptions:
         For each column named, the value or the values of the rows to keep. Text matches whatever
         its case, and numbers match by their value.
     missing : str, float or a sequence of them, optional
-        Markers of a gap, besides the usual ones such as ``NA``. An empty sequence says that numbers
-        such as -999 are data.
+        Markers of a missing value, besides the usual ones such as ``NA``. An empty sequence says that
+        numbers such as -999 are data.
     probability : str or False, optional
         The column of a scenario table that holds the weights, if it is not ``scenario_probability``.
         False says that the scenarios are equally likely.
@@ -102,8 +102,9 @@ class TableOptions:
         if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
             raise InputError(f"where must map the names of columns to values, not {where!r}.")
         conditions = {name: _texts(values, f"where.{name}") for name, values in where.items()}
-        for name in (name for name, values in conditions.items() if not values):
-            raise InputError(f"where.{name} is empty. Give the values of the rows to keep.")
+        for name, values in conditions.items():
+            if not values:
+                raise InputError(f"where.{name} is empty. Give the values of the rows to keep.")
         return conditions
 
     @property
@@ -166,15 +167,14 @@ DETECT = TableOptions()
 
 @dataclass(frozen=True)
 class Reading:
-    """One file being read: what every step needs in order to decide, and to speak to the user."""
+    """The context in which one file is read: its options, and how messages name things."""
 
     location: str
     file: str  # as messages show it
     options: TableOptions
     prefix: str  # "--", or a config section such as "pool.format."
     emit: Emit
-    unit: str = "line"  # or "row"
-    _emitted: set[str] = field(default_factory=set, repr=False, compare=False)
+    unit: str = "line"  # what messages call a row of the file: "line" or "row"
 
     def key(self, option: str) -> str:
         return self.prefix + (option.replace("_", "-") if self.prefix.endswith("-") else option)
@@ -196,12 +196,6 @@ class Reading:
 
     def notice(self, text: str, warning: bool = False) -> None:
         self.emit(Notice(f"{self.file}: {text}", warning))
-
-    def notice_once(self, text: str, warning: bool = False) -> None:
-        """For what is found again each time that the rows are read."""
-        if text not in self._emitted:
-            self._emitted.add(text)
-            self.notice(text, warning)
 
 
 def _as_toml(value: Any) -> str:

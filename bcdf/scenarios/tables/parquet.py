@@ -12,7 +12,14 @@ import pyarrow.parquet as pq
 from bcdf.errors import InputError
 from bcdf.scenarios.tables.cells import Row, cell_of, clean
 from bcdf.scenarios.tables.options import Reading
-from bcdf.scenarios.tables.source import BLOCK_CELLS, Block, ColumnRequest, Parsed, TableSource, open_bytes
+from bcdf.scenarios.tables.source import (
+    BLOCK_CELLS,
+    Block,
+    ColumnRequest,
+    NumericBlock,
+    TableSource,
+    open_bytes,
+)
 
 _ROWS_AS_TEXT = 1024
 
@@ -48,7 +55,7 @@ class Parquet(TableSource):
         for line, batch in self._batches(max(1, BLOCK_CELLS // len(names)), names):
             columns = [pc.cast(batch[name], pa.float64(), safe=False) for name in names]
             values = np.stack([column.to_numpy(zero_copy_only=False) for column in columns])
-            yield Parsed(np.arange(line, line + len(batch)), values.T)
+            yield NumericBlock(np.arange(line, line + len(batch)), values.T)
 
     def _batches(self, rows: int, names: list[str] | None) -> Iterator[tuple[int, pa.RecordBatch]]:
         line = 1

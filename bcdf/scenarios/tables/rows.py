@@ -20,21 +20,21 @@ from bcdf.scenarios.tables.cells import (
 )
 from bcdf.scenarios.tables.columns import Columns
 from bcdf.scenarios.tables.non_data import refuse_total
-from bcdf.scenarios.tables.opening import Body
+from bcdf.scenarios.tables.opening import FilteredSource
 from bcdf.scenarios.tables.options import quote
 from bcdf.scenarios.tables.sentinels import with_float32
-from bcdf.scenarios.tables.source import ColumnRequest, Parsed
+from bcdf.scenarios.tables.source import ColumnRequest, NumericBlock
 
 Empty = Literal["refuse", "nan"]
 
-_UNLIKELY = 1e-4  # the chance of a run of empty scenarios, below which it is taken for padding
+_PADDING_P_VALUE = 1e-4  # the chance of a run of empty scenarios, below which it is taken for padding
 
 
 @dataclass
-class _Ending:
+class _EmptyRows:
     """What is known of a table's empty rows, which is all known once the last block is read."""
 
-    bare_tail: int = 0  # rows at the end with nothing in any column
+    empty_tail: int = 0  # rows at the end with nothing in any column
     last_line: int = 0
     rows: int = 0
     empty_rows: int = 0  # with no number, those of the tail included
@@ -42,9 +42,9 @@ class _Ending:
 
 @dataclass(eq=False)
 class ScenarioRows:
-    """Iterating gives blocks of lines and of the requested columns, with NaN for each gap."""
+    """Iterating gives blocks of lines and of the requested columns, with NaN for each missing value."""
 
-    source: Body
+    source: FilteredSource
     columns: Columns
     request: ColumnRequest  # the values, and then the periods and the probabilities, if there are any
     empty: Empty
@@ -52,32 +52,32 @@ class ScenarioRows:
     _vendor_marker_reported: bool = False
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """A bare row is a scenario, unless it lacks a weight, a label or values that it must have."""
-        ending = _Ending()
-        held: list[tuple[np.ndarray, np.ndarray]] = []  # the bare rows since the last one that was not
+        """An empty row is a scenario, unless it lacks a weight, a label or values that it must have."""
+        seen = _EmptyRows()
+        pending: list[tuple[np.ndarray, np.ndarray]] = []  # the empty rows since the last one that was not
         for block in self.source.blocks(self.request):
-            parsed = self._without_markers(block) if isinstance(block, Parsed) else self._parse(block)
-            lines, values, full = parsed.lines, parsed.values, len(parsed.lines) - parsed.blank_tail
+            parsed = self._mask_sentinels(block) if isinstance(block, NumericBlock) else self._parse(block)
+            lines, values, full = parsed.lines, parsed.values, len(parsed.lines) - parsed.empty_tail
             if not len(lines):
                 continue
             is_empty = np.isnan(values).all(axis=1)
-            ending.bare_tail = parsed.blank_tail + (0 if full else ending.bare_tail)
-            ending.last_line, ending.rows = int(lines[-1]), ending.rows + len(lines)
-            ending.empty_rows += int(is_empty.sum())
+            seen.empty_tail = parsed.empty_tail + (0 if full else seen.empty_tail)
+            seen.last_line, seen.rows = int(lines[-1]), seen.rows + len(lines)
+            seen.empty_rows += int(is_empty.sum())
             if self._needs_more_than_values:
                 lines, values = (lines[~is_empty], values[~is_empty]) if is_empty.any() else (lines, values)
-            elif self._drops_bare_tail:
+            elif self._drops_empty_tail:
                 if full:
-                    yield from held
-                    held = []
-                if parsed.blank_tail:
-                    shape = (parsed.blank_tail, values.shape[1])
-                    held.append((lines[full:], np.broadcast_to(np.nan, shape)))
+                    yield from pending
+                    pending = []
+                if parsed.empty_tail:
+                    shape = (parsed.empty_tail, values.shape[1])
+                    pending.append((lines[full:], np.broadcast_to(np.nan, shape)))
                 lines, values = lines[:full], values[:full]
             if len(lines):
                 yield lines, values
         if not self._needs_more_than_values:
-            self._report(ending)
+            self._report(seen)
 
     def total(self, rows: Iterable[Row], column: int) -> float:
         """The sum of the numbers in a column."""
@@ -102,36 +102,36 @@ class ScenarioRows:
         return len(self.request.columns) > len(self.columns.values)
 
     @property
-    def _drops_bare_tail(self) -> bool:
-        return self.empty == "refuse" or self._labels_settle_the_end
+    def _drops_empty_tail(self) -> bool:
+        return self.empty == "refuse" or self._every_row_has_label
 
     @functools.cached_property
-    def _labels_settle_the_end(self) -> bool:
-        """Where every scenario has a label, a bare row at the end is none."""
-        return self.columns.rows_are_labelled and self.source.first_bare_row is None
+    def _every_row_has_label(self) -> bool:
+        """Where every scenario has a label, an empty row at the end is not a scenario."""
+        return self.columns.rows_are_labelled and self.source.first_empty_row is None
 
-    def _report(self, ending: _Ending) -> None:
-        """The number of scenarios sets every probability, so any doubt about it is said aloud."""
-        reading, tail = self.source.reading, ending.bare_tail
+    def _report(self, seen: _EmptyRows) -> None:
+        """The number of scenarios sets every probability, so any doubt about it gets a warning."""
+        reading, tail = self.source.reading, seen.empty_tail
         rows = f"the {tail:,} empty rows" if tail > 1 else "the empty row"
-        if tail and self._drops_bare_tail:
+        if tail and self._drops_empty_tail:
             why = "" if self.empty == "refuse" else ", since every scenario above has a label"
             reading.notice(f"left out {rows} at the end{why}.", warning=bool(why))
             return
-        if self.columns.rows_are_labelled and (bare := self.source.first_bare_row) is not None:
+        if self.columns.rows_are_labelled and (line := self.source.first_empty_row) is not None:
             reading.notice(
-                f"{reading.unit} {bare} is empty and has no label, unlike the others. It counted as a "
+                f"{reading.unit} {line} is empty and has no label, unlike the others. It counted as a "
                 "scenario, as every such row did. Delete mere spacers, and give the rest a label.",
                 warning=True,
             )
             return
-        if reading.options.last_row == ending.last_line or self._labels_settle_the_end:
+        if reading.options.last_row == seen.last_line or self._every_row_has_label:
             return
         # An empty row above notes may be only a spacer.
-        doubtful = not self.source.marks_blank_rows or bool(self.source.footer.notes)
-        empty_share = (ending.empty_rows - tail) / max(1, ending.rows - tail)
-        end = f"{reading.unit} {ending.last_line}"
-        if tail and (doubtful or empty_share**tail < _UNLIKELY):
+        doubtful = not self.source.keeps_empty_rows or bool(self.source.footer.notes)
+        empty_share = (seen.empty_rows - tail) / max(1, seen.rows - tail)
+        end = f"{reading.unit} {seen.last_line}"
+        if tail and (doubtful or empty_share**tail < _PADDING_P_VALUE):
             reading.notice(
                 f"{rows} at the end, to {end}, counted among the scenarios. "
                 f"{reading.key('last_row')} says where they really end.",
@@ -144,15 +144,15 @@ class ScenarioRows:
                 warning=True,
             )
 
-    def _without_markers(self, block: Parsed) -> Parsed:
-        if not self.request.marker_numbers:
+    def _mask_sentinels(self, block: NumericBlock) -> NumericBlock:
+        if not self.request.sentinels:
             return block
-        marked = np.isin(block.values, with_float32(self.request.marker_numbers))
+        marked = np.isin(block.values, with_float32(self.request.sentinels))
         marked[:, len(self.columns.values) :] = False
-        return Parsed(block.lines, np.where(marked, np.nan, block.values), block.blank_tail)
+        return NumericBlock(block.lines, np.where(marked, np.nan, block.values), block.empty_tail)
 
-    def _parse(self, block: list[Row]) -> Parsed:
-        rows = [self._fitted(row) for row in block if row.cells]
+    def _parse(self, block: list[Row]) -> NumericBlock:
+        rows = [self._to_width(row) for row in block if row.cells]
         width = len(self.columns.values)
         values = np.empty((len(rows), len(self.request.columns)))
         for position, row in enumerate(rows):
@@ -161,30 +161,30 @@ class ScenarioRows:
                 self._number(row, column, is_value=True) for column in self.columns.values
             ] + [self._number(row, column, is_value=False) for column in self.request.columns[width:]]
         filled = (position + 1 for position in reversed(range(len(rows))) if any(rows[position].cells))
-        return Parsed(np.array([row.line for row in rows], int), values, len(rows) - next(filled, 0))
+        return NumericBlock(np.array([row.line for row in rows], int), values, len(rows) - next(filled, 0))
 
-    def _fitted(self, row: Row) -> Row:
-        """Too few bare separators matter only where the row could be a scenario that was cut short."""
-        if not any(row.cells) and (self._drops_bare_tail or self._needs_more_than_values):
+    def _to_width(self, row: Row) -> Row:
+        """Too few empty cells matter only where the row could be a scenario that was cut short."""
+        if not any(row.cells) and (self._drops_empty_tail or self._needs_more_than_values):
             return Row(row.line, [""] * len(self.source.header))
-        return self.source.fitted(row)
+        return self.source.to_width(row)
 
     def _number(self, row: Row, column: int, is_value: bool) -> float:
         text, reading = row.cells[column], self.source.reading
         if not text or (is_value and isinstance(text, GapCell)):
             return math.nan
         if is_vendor_marker(text):
-            return self._vendor_gap(row, column)
+            return self._vendor_missing(row, column)
         number = parse(str(text) if isinstance(text, GapCell) else text, self.request.mark)
         if number is not None:
-            markers = self.request.marker_numbers
+            markers = self.request.sentinels
             marked = is_value and markers and (number.value in markers or number.fraction in markers)
             return math.nan if marked else number.fraction
         hint = "" if text.startswith("#") else misplaced_words_hint(reading, row)
         place = reading.place(row.line, self.source.header[column])
         raise not_a_number(reading, place, text, self.request.mark, hint)
 
-    def _vendor_gap(self, row: Row, column: int) -> float:
+    def _vendor_missing(self, row: Row, column: int) -> float:
         reading, text = self.source.reading, row.cells[column]
         if self.default_times:  # a failed look-up must not pass for survival
             place = reading.place(row.line, self.source.header[column])

@@ -1,4 +1,4 @@
-"""Numbers that stand for a gap, such as -99.99: those that the user names, and those to warn of."""
+"""Sentinel values: numbers such as -99.99 that stand for a missing value."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ _FILL_VALUES = [32767, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.4028235e38]
 _NEGATIVE_ONLY = [9.99, 9.999, 777, 888, 999.25, 7777, 8888, 32768]
 _USUAL = [*_NINES, *_FILL_VALUES, *(-number for number in (*_NINES, *_FILL_VALUES, *_NEGATIVE_ONLY))]
 
-_ABOUT_GAPS = re.compile(
+_ABOUT_MISSING = re.compile(
     r"missing|no[ _]?data|not available|unavailable|fill[ _]?value|fehl(end|wert)|manquant", re.I
 )
 _NUMBER = re.compile(r"(?<![\w.-])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w-]|\.\d)", re.I)
@@ -32,16 +32,16 @@ def with_float32(numbers: Iterable[float]) -> np.ndarray:
 _USUAL_VALUES = with_float32(_USUAL)
 
 
-def marker_values(options: TableOptions) -> tuple[float, ...]:
+def sentinel_values(options: TableOptions) -> tuple[float, ...]:
     """Those of the user's markers that are numbers, so that -999 also matches -999.00."""
     numbers = (parse(text, ".") or parse(text, ",") for text in options.markers)
     return tuple(number.fraction for number in numbers if number and not number.missing)
 
 
-def declared_markers(notes: Iterable[str]) -> dict[float, str]:
-    """The markers that a file's own notes name, each with its note: "Missing data are shown as -99.99"."""
+def declared_sentinels(notes: Iterable[str]) -> dict[float, str]:
+    """The sentinels that a file's notes name, each with its note: "Missing data are shown as -99.99"."""
     declared: dict[float, str] = {}
-    for note in filter(_ABOUT_GAPS.search, notes):
+    for note in filter(_ABOUT_MISSING.search, notes):
         text = re.sub(r"(?<=9),(?=9{1,3}\b)", ".", note.replace("\u2212", "-"))
         for found in _NUMBER.finditer(text):
             number = float(found[0])
@@ -50,8 +50,8 @@ def declared_markers(notes: Iterable[str]) -> dict[float, str]:
     return declared
 
 
-class MarkerWatch:
-    """Follows columns of numbers, block by block, for markers that the user has not named.
+class SentinelDetector:
+    """Follows columns of numbers, block by block, for sentinels that the user has not named.
 
     One that the file's notes declare is refused. One of the usual ones gets a warning if it lies far from
     the rest of its column. Where the user has named markers both only warn, and `missing = []` ends both.
@@ -62,7 +62,7 @@ class MarkerWatch:
     ) -> None:
         self._reading, self._names = reading, names
         self._silent = reading.options.missing is not None and not reading.options.markers
-        self._declared = declared_markers(notes)
+        self._declared = declared_sentinels(notes)
         # A stream holds a cell of -99.99% as -0.9999.
         self._declared_as = {float(f"{number:f}e-2"): number for number in self._declared if number < -9}
         self._declared_as |= {held: number for number in self._declared for held in with_float32([number])}
@@ -71,7 +71,7 @@ class MarkerWatch:
         self._rows = 0
         self._suspects: dict[tuple[int, float], list[int]] = {}  # by column and value: first line, and count
 
-    def see(self, lines: np.ndarray, values: np.ndarray) -> None:
+    def update(self, lines: np.ndarray, values: np.ndarray) -> None:
         if self._silent or not len(values):
             return
         if self._declared_as:
@@ -93,21 +93,21 @@ class MarkerWatch:
         found = sorted(
             (line, column, _as_written(value), count)
             for (column, value), (line, count) in self._suspects.items()
-            if self._stands_apart(column, value, count) and _as_written(value) not in self._declared
+            if self._is_outlier(column, value, count) and _as_written(value) not in self._declared
         )
         if not found:
             return
         line, column, value, _ = found[0]
         cells = sum(count for *_, count in found)
+        extent = f", in {cells:,} such cells" if cells > 1 else ""
         remedy = self._remedy(value for _, _, value, _ in found)
         self._reading.notice(
             f"{value:.15g} on {self._reading.unit} {line}, column {quote(self._names[column])}, lies far "
-            "from the other values and often marks a gap. It was read as data"
-            f"{f', in {cells:,} such cells' * (cells > 1)}. {remedy}",
+            f"from the other values and often marks a gap. It was read as data{extent}. {remedy}",
             warning=True,
         )
 
-    def _stands_apart(self, column: int, value: float, count: int) -> bool:
+    def _is_outlier(self, column: int, value: float, count: int) -> bool:
         low, high = self._low[column], self._high[column]
         if np.isnan(low):
             return value < 0
@@ -141,7 +141,7 @@ class MarkerWatch:
         reading = self._reading
         given = [text if parse(text, ".") is None else _as_number(text) for text in reading.options.markers]
         listed = reading.setting("missing", list(dict.fromkeys([*given, *markers])))
-        none = reading.setting("missing", []) + " with no marker" * reading.prefix.endswith("-")
+        none = reading.setting("missing", []) + (" with no marker" if reading.prefix.endswith("-") else "")
         return f"To read such cells as gaps, set {listed}. If they are data, set {none}."
 
 

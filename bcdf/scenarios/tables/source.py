@@ -1,4 +1,4 @@
-"""What each file format offers to the two views of a table."""
+"""The interface that each file format implements, for the in-memory and the streaming reader."""
 
 import bz2
 import gzip
@@ -21,7 +21,7 @@ from bcdf.scenarios.tables.downloads import PriceColumn
 from bcdf.scenarios.tables.options import Reading
 
 BLOCK_CELLS = 1 << 20
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 
 
 @dataclass(frozen=True)
@@ -30,21 +30,21 @@ class ColumnRequest:
 
     columns: tuple[int, ...]
     labels: tuple[int, ...]  # text columns, which must be looked at though they are not read
-    mark: str
-    marker_words: tuple[str, ...] = ()  # the user's markers of a gap that are not numbers
-    marker_numbers: tuple[float, ...] = ()
+    mark: str  # the decimal mark
+    missing_words: tuple[str, ...] = ()  # the user's markers of a missing value that are not numbers
+    sentinels: tuple[float, ...] = ()  # and those that are
 
 
 @dataclass(frozen=True, eq=False)
-class Parsed:
+class NumericBlock:
     """Rows whose requested cells are numbers already."""
 
     lines: np.ndarray
     values: np.ndarray  # (rows, requested columns), NaN where empty
-    blank_tail: int = 0  # how many of the last rows have nothing in any column
+    empty_tail: int = 0  # how many of the last rows have nothing in any column
 
 
-Block = Parsed | list[Row]
+Block = NumericBlock | list[Row]
 
 
 class TableSource(ABC):
@@ -54,7 +54,7 @@ class TableSource(ABC):
     header: tuple[str, ...]
     header_line = 0  # on which the header ends; 0 if it is not among the rows
     comma_separated = False
-    marks_blank_rows = True  # whether an empty row at the end was surely put there on purpose
+    keeps_empty_rows = True  # whether an empty row at the end was surely put there on purpose
     price_columns: Mapping[int, PriceColumn] = MappingProxyType({})  # under a header of two rows
 
     @abstractmethod
@@ -62,11 +62,11 @@ class TableSource(ABC):
         """The rows under the header, with clean cells. They may be of any width; a blank line has none."""
 
     def titles(self) -> list[str]:
-        """The first lines above the header, which may say how gaps are marked."""
+        """The first lines above the header, which may say how missing values are marked."""
         return []
 
     def rows_with_decimals(self) -> Iterator[Row]:
-        """At least the rows that can settle the decimal mark."""
+        """At least the rows that can show which decimal mark is used."""
         return self.rows()
 
     def blocks(self, request: ColumnRequest) -> Iterator[Block]:
@@ -82,7 +82,7 @@ class TableSource(ABC):
         """Whether the format itself says that the column holds numbers."""
         return False
 
-    def fitted(self, row: Row) -> Row:
+    def to_width(self, row: Row) -> Row:
         """The row with a cell for each column. A cell too many or too few may have shifted the others."""
         width, cells = len(self.header), row.cells
         if len(cells) == width:
@@ -96,15 +96,13 @@ class TableSource(ABC):
         if self.reading.unit == "line":
             hint += f" If the layout was misread, set {self.reading.key('separator')}"
             hint += f" or {self.reading.key('header_row')}."
-        raise InputError(
-            f"{self.reading.place(row.line)} has {len(cells)} cell{'s' * (len(cells) != 1)}, "
-            f"but the header has {width}. {hint}"
-        )
+        count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"
+        raise InputError(f"{self.reading.place(row.line)} has {count}, but the header has {width}. {hint}")
 
 
 @contextmanager
 def open_bytes(reading: Reading) -> Iterator[IO[bytes]]:
-    """The file's bytes, unpacked if they are compressed, whatever its name says."""
+    """The file's bytes, decompressed if they are compressed, whatever its name says."""
     with ExitStack() as stack:
         try:
             file = stack.enter_context(files.open_binary(reading.location))
@@ -118,7 +116,7 @@ def open_bytes(reading: Reading) -> Iterator[IO[bytes]]:
             raise InputError(f"{reading.file} is a pipe. A table is read more than once, so save it first.")
         start = file.read(8)
         file.seek(0)
-        unpack = next((opener for magic, opener in _PACKED.items() if start.startswith(magic)), None)
+        unpack = next((opener for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), None)
         if unpack is None:
             yield file
             return

@@ -10,19 +10,21 @@ from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
 from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid
-from bcdf.scenarios.tables.cells import is_number, settle_mark
+from bcdf.scenarios.tables.cells import infer_decimal_mark, is_number
 from bcdf.scenarios.tables.columns import Columns, choose_columns
 from bcdf.scenarios.tables.dates import Calendars
 from bcdf.scenarios.tables.non_data import ColumnSums, warn_of_units
-from bcdf.scenarios.tables.opening import Body, open_source, reading_of
+from bcdf.scenarios.tables.opening import FilteredSource, open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
 from bcdf.scenarios.tables.rows import Empty, ScenarioRows
-from bcdf.scenarios.tables.sentinels import MarkerWatch, marker_values
+from bcdf.scenarios.tables.sentinels import SentinelDetector, sentinel_values
 from bcdf.scenarios.tables.source import BLOCK_CELLS, ColumnRequest
 from bcdf.scenarios.tables.weights import sums_to_one, warn_of_weights
 
-_BYTES_CHECKED = 1 << 20
-_NARROW = 16  # columns
+_BYTES_CHECKED = 1 << 20  # to detect the encoding
+_NARROW_COLUMNS = 16  # NumPy is slow to reduce fewer columns than this if they are laid out by rows
+_NEGLIGIBLE_PROBABILITY = 1e-9  # a remainder up to this is rounding, not a period with no event
+_SILENT_RESCALING = 1e-6  # probabilities whose sum is this near 1 are rescaled with no warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class NumberStream:
     (('loss',), True, [3.0])
     """
 
-    _source: Body
+    _source: FilteredSource
     _columns: Columns
     _rows: ScenarioRows
 
@@ -80,10 +82,10 @@ class NumberStream:
 
     def _scenarios(self) -> Iterator[Chunk]:
         reading, count, sums = self._source.reading, 0, []
-        share = self._share_kept()
+        kept = self._probability_kept()
         for _, values, _, probabilities in self._checked_rows():
             if probabilities is not None:
-                probabilities = probabilities / share
+                probabilities = probabilities / kept
                 sums.append(float(probabilities.sum()))
             yield Chunk(count, values, probabilities)
             count += len(values)
@@ -92,28 +94,29 @@ class NumberStream:
             check_total(
                 total, f"{reading.file}, column {quote(self._source.header[self._columns.probability])}"
             )
-            if abs(total - 1) > 1e-6:
+            if abs(total - 1) > _SILENT_RESCALING:
                 reading.notice(
                     f"the probabilities sum to {total:.8g}, and count in proportion.", warning=True
                 )
 
     def _periods(self) -> Iterator[Chunk]:
-        sums = PeriodSums(self._source.reading, len(self.names))
+        sums = _PeriodSums(self._source.reading, len(self.names))
         for lines, values, periods, weights in self._checked_rows():
             sums.add(lines, periods[:, 0], values, weights)
         yield from sums.chunks()
 
     def _checked_rows(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]]:
-        """Blocks of lines, values, periods and probabilities. What the whole table shows is said last."""
+        """Blocks of lines, values, periods and probabilities. Warnings on all rows come last."""
         source, names, any_rows = self._source, self.names, False
-        markers = MarkerWatch(source.reading, names, source.titles(), only_negative=self._rows.default_times)
+        sentinels = SentinelDetector(
+            source.reading, names, source.titles(), only_negative=self._rows.default_times
+        )
         totals = ColumnSums(len(names))
         for lines, block in self._rows:
             probabilities = np.array(block[:, -1], np.float64) if self.weighted else None
             values = block[:, : len(names)]
-            # NumPy is slow to reduce the columns of a narrow array that is laid out by rows.
-            by_column = np.asfortranarray(values) if len(names) < _NARROW else values
-            markers.see(lines, by_column)
+            by_column = np.asfortranarray(values) if len(names) < _NARROW_COLUMNS else values
+            sentinels.update(lines, by_column)
             totals.update(lines, by_column)
             if probabilities is not None:
                 self._check_probabilities(lines, probabilities)
@@ -124,7 +127,7 @@ class NumberStream:
             yield lines, values, block[:, len(names) :], probabilities
         if not any_rows:
             raise InputError(f"{source.reading.file} has a header but no scenarios.")
-        markers.finish()
+        sentinels.finish()
         totals.warn_of_total(source.reading)
         if self._columns.may_hide_weights and not self._rows.default_times:
             self._warn_of_unnamed_weights(totals)
@@ -137,7 +140,7 @@ class NumberStream:
                 warn_of_weights(self._source.reading, name)
                 return
 
-    def _share_kept(self) -> float:
+    def _probability_kept(self) -> float:
         """The probability of the rows that `where` keeps, if they are a part of one whole. Otherwise 1."""
         source, column = self._source, self._columns.probability
         if column is None or not source.conditions:
@@ -156,12 +159,12 @@ class NumberStream:
         calendars = Calendars(source.header, source.sample, self._columns.values, key=None)
         if (found := calendars.disagreement(source.reading, source.rows())) is None:
             return
-        rival, finding = found
+        other, finding = found
         text = (
             f"{finding} The cells of a row are taken for one scenario. Choose the columns of one series, or "
             "match them by date in a config: make each a table with its own key and columns, and join them."
         )
-        if calendars.are_namesakes(calendars.columns[0], rival):
+        if calendars.have_same_stem(calendars.columns[0], other):
             raise InputError(f"{source.reading.file}: {text}")
         source.reading.notice(text, warning=True)
 
@@ -191,7 +194,7 @@ def open_numbers(
     columns : sequence of str, optional
         The columns to read, in this order. By default, all but the labels and the weights.
     empty : {"refuse", "nan"}, default "refuse"
-        Whether a gap is an error or becomes NaN.
+        Whether a missing value is an error or becomes NaN.
     options : TableOptions, optional
         What is known of the format. The rest is detected.
     prefix : str, default "--"
@@ -237,18 +240,18 @@ def open_numbers(
         for column in written
         if column < len(row.cells)
     )
-    mark = settle_mark(source.reading, cells, source.comma_separated)
+    mark = infer_decimal_mark(source.reading, cells, source.comma_separated)
     if mark == "," and not options.decimal:
         source.reading.notice("numbers have a decimal comma.")
     if empty == "nan" and chosen.probability is None and written:
         warn_of_units(source, written)
     labels = tuple(dict.fromkeys(chosen.labels + chosen.skipped))
     words = tuple(marker for marker in options.markers if not is_number(marker))
-    request = ColumnRequest(wanted, labels, mark, words, marker_values(options))
+    request = ColumnRequest(wanted, labels, mark, words, sentinel_values(options))
     return NumberStream(source, chosen, ScenarioRows(source, chosen, request, empty, default_times))
 
 
-class PeriodSums:
+class _PeriodSums:
     """Adds up events by period. It holds a row for each period that has an event."""
 
     def __init__(self, reading: Reading, width: int) -> None:
@@ -289,9 +292,9 @@ class PeriodSums:
                     f"{reading.key('period_count')} is {count:,}, but {reading.file} has events in "
                     f"{found:,} periods."
                 )
-            reading.notice(
-                summary + f" The other {count - found:,} have no event, and count as 0." * (count > found)
-            )
+            if count > found:
+                summary += f" The other {count - found:,} have no event, and count as 0."
+            reading.notice(summary)
             yield Chunk(0, self._sums, None)
             step = max(1, BLOCK_CELLS // width)
             for first in range(found, count, step):
@@ -302,8 +305,11 @@ class PeriodSums:
             raise InputError(
                 f"{reading.file}: the weights of the periods sum to {1 - rest:.10g}, more than 1."
             )
-        quiet = f" Those with no event have the other {rest:.6g} of the probability, as one scenario of 0."
-        reading.notice(summary + quiet * (rest > 1e-9))
+        if rest > _NEGLIGIBLE_PROBABILITY:
+            summary += (
+                f" Those with no event have the other {rest:.6g} of the probability, as one scenario of 0."
+            )
+        reading.notice(summary)
         yield Chunk(0, self._sums, self._weights)
-        if rest > 1e-9:
+        if rest > _NEGLIGIBLE_PROBABILITY:
             yield Chunk(found, np.zeros((1, width)), np.array([rest]))

@@ -12,7 +12,7 @@ from bcdf.scenarios.tables.options import Reading, quote
 
 PROBABILITY = "scenario_probability"
 
-# By `header_key`, from the names that leave no doubt to those that need the numbers to bear them out.
+# By `header_key`, from the names that leave no doubt to those that count only if the numbers agree.
 _OWNER = r"(scenario|scen|period|sample|importance|event|state|path|year|row)"
 _CHANCE = r"(probs?|probabilit(y|ies|e|é|a|à)|probabilidad|likelihood|wahrscheinlichkeit)"
 _SURE = re.compile(rf"{_OWNER}?{_CHANCE}|{_OWNER}weights?")
@@ -49,7 +49,7 @@ def check_unnamed_weights(
     """
     if reading.options.probability is False or reading.options.period_count is not None:
         return False
-    doubtful = []
+    suspects = []
     for column, name in enumerate(header):
         key = header_key(name)
         named = _SURE.fullmatch(key) or _LIKELY.fullmatch(key)
@@ -67,17 +67,17 @@ def check_unnamed_weights(
                     f"an outcome. {_remedy(reading, name)}"
                 )
             if named or fits:
-                doubtful.append(name)
+                suspects.append(name)
         elif (
             name
             and len(header) > 1
             and column not in read_unasked
             and sums_to_one(total, len(numbers), largest)
         ):
-            doubtful.append(name)
-    if doubtful:
-        warn_of_weights(reading, doubtful[0])
-    return bool(doubtful)
+            suspects.append(name)
+    if suspects:
+        warn_of_weights(reading, suspects[0])
+    return bool(suspects)
 
 
 def sums_to_one(total: float, count: int, largest: float) -> bool:

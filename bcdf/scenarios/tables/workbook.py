@@ -13,7 +13,7 @@ import openpyxl
 
 from bcdf.errors import InputError
 from bcdf.scenarios.tables.cells import Row, cell_of, header_key, is_number
-from bcdf.scenarios.tables.headers import ROWS_SEARCHED, find_heading, listing
+from bcdf.scenarios.tables.headers import ROWS_SEARCHED, find_header, listing
 from bcdf.scenarios.tables.options import Reading, quote
 from bcdf.scenarios.tables.source import TableSource, open_bytes
 
@@ -21,7 +21,7 @@ _LITERAL = re.compile(r'"[^"]*"|\\.')  # within a number format
 
 
 class Workbook(TableSource):
-    marks_blank_rows = False  # formatting alone makes a row exist, and an empty one need not
+    keeps_empty_rows = False  # formatting alone makes a row exist, and an empty one need not
 
     def __init__(self, reading: Reading, expect: Sequence[str]) -> None:
         self.reading = replace(reading, unit="row")
@@ -30,10 +30,10 @@ class Workbook(TableSource):
         start = reading.options.header_row or 1
         first = list(itertools.islice(self._rows_of(self.sheet), start - 1, start - 1 + ROWS_SEARCHED))
         first = [row for row in first if row.line <= (reading.options.last_row or row.line)]
-        heading = find_heading(self.reading, first, expect)
-        width = max(len(row.cells) for row in first if row.line >= heading.line)
-        self.header = heading.names + ("",) * (width - len(heading.names))
-        self.header_line, self.price_columns = heading.line, heading.price_columns
+        header = find_header(self.reading, first, expect)
+        width = max(len(row.cells) for row in first if row.line >= header.line)
+        self.header = header.names + ("",) * (width - len(header.names))
+        self.header_line, self.price_columns = header.line, header.price_columns
 
     def titles(self) -> list[str]:
         count = min(self.header_line - 1, ROWS_SEARCHED)
@@ -96,14 +96,14 @@ class Workbook(TableSource):
 
     @contextmanager
     def _book(self, values: bool) -> Iterator[Any]:
-        with open_bytes(self.reading) as file, self._damage_named():
+        with open_bytes(self.reading) as file, self._errors_translated():
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # on styles and extensions
                 book = openpyxl.load_workbook(file, read_only=True, data_only=values, keep_links=False)
             with closing(book):
                 yield book
 
     def _look_for_formulas(self) -> bool:
-        with open_bytes(self.reading) as file, self._damage_named(), zipfile.ZipFile(file) as archive:
+        with open_bytes(self.reading) as file, self._errors_translated(), zipfile.ZipFile(file) as archive:
             if "[Content_Types].xml" not in archive.namelist():
                 raise InputError(
                     f"{self.reading.file} is a zip, npz or OpenDocument file. "
@@ -120,7 +120,7 @@ class Workbook(TableSource):
         return False
 
     @contextmanager
-    def _damage_named(self) -> Iterator[None]:
+    def _errors_translated(self) -> Iterator[None]:
         try:
             yield
         except (InputError, MemoryError):

@@ -7,7 +7,7 @@ from bcdf.scenarios.tables import delimited
 def each_path(request, monkeypatch):
     """Whichever parser takes a row, and wherever a block ends, the answer is the same."""
     if request.param == "careful":
-        monkeypatch.setattr(delimited, "parse_plain", lambda *arguments: None)
+        monkeypatch.setattr(delimited, "parse_with_arrow", lambda *arguments: None)
     if request.param == "tiny blocks":
         monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 2)
 

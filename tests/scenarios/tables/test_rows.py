@@ -36,7 +36,7 @@ def workbook(path, rows):
         ("\nAll figures are invented\nand rounded\n", "left out the notes from line 5 on"),
     ],
 )
-def test_a_table_ends_aloud_before_another_section(save, rest, words):
+def test_a_table_ends_with_a_warning_before_another_section(save, rest, words):
     file, notices = save(FIRST + rest), []
     assert numbers(file) == numbers(file, empty="refuse") == numbers(file, last_row=3) == READ
     assert words in warnings_of(file, empty="refuse")[0]
@@ -45,7 +45,7 @@ def test_a_table_ends_aloud_before_another_section(save, rest, words):
     assert [words in notice.text for notice in notices] == [True]
 
 
-def test_a_short_table_above_a_longer_one_is_left_out_aloud(save):
+def test_a_short_table_above_a_longer_one_is_left_out_with_a_warning(save):
     file = save(FIRST + "\nfund,c,d,e\n" + "x,9,8,7.5\n" * 5)
     assert "left out the table that starts on line 1" in warnings_of(file)[0]
     assert numbers(file, last_row=3) == READ
@@ -201,13 +201,13 @@ def test_ordinary_last_rows_are_no_totals(save):
         ("note,a,b\nbad,1,\n,,\nworse,,2\n,,\n", 4, "line 3 is empty and has no label"),
     ],
 )
-def test_bare_separators_at_the_end_never_count_in_silence(save, text, count, words):
+def test_empty_rows_at_the_end_get_a_warning(save, text, count, words):
     (warning,) = warnings_of(save(text))
     assert re.search(words, warning)
     assert len(numbers(save(text))[1]) == count
 
 
-def test_bare_separators_of_any_number_are_left_out_where_gaps_are_refused(save):
+def test_empty_rows_of_any_width_are_left_out_where_missing_values_are_refused(save):
     assert numbers(save(FIRST + ",,\n,\n,,,,\n"), empty="refuse") == READ
 
 

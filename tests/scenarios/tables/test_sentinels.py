@@ -112,7 +112,7 @@ def test_markers_in_single_precision(tmp_path):
 @pytest.mark.parametrize(
     "marker", ["#N/A N/A", "#N/A Field Not Applicable", "#N/A", "$$ER: E100", ".", "..", ":"]
 )
-def test_a_vendors_marker_is_a_gap_but_never_survival(save, marker):
+def test_a_vendors_marker_is_a_missing_value_but_never_survival(save, marker):
     file = save(column(1.5, marker, marker))
     assert numbers(file, ["a"])[1] == [[1.5], [_], [_]]
     assert [marker in warning for warning in warnings_of(file)] == [True]

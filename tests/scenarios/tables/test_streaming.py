@@ -83,7 +83,7 @@ def test_empty_rows_at_the_end(save):
     assert "left out the 2 empty rows" in dropped[0].text
 
 
-def test_options_settle_doubts(save):
+def test_options_resolve_ambiguities(save):
     file = save("7203,6758\n1,2\n")
     assert numbers(file, header_row=1) == numbers(file, ["7203", "6758"]) == (["7203", "6758"], [[1, 2]])
     assert numbers(file, header_row=0) == (["x1", "x2"], [[7203, 6758], [1, 2]])
@@ -93,7 +93,7 @@ def test_options_settle_doubts(save):
         numbers(file, header_row=9)
 
 
-def test_labels_are_skipped_aloud_and_typos_are_not(save):
+def test_labels_are_skipped_with_a_notice_and_typos_are_not(save):
     notices = []
     assert numbers(save("day,a\nMon,1\nTue,2\n"), notices=notices) == (["a"], [[1], [2]])
     assert "left out 'day'" in notices[0].text
@@ -103,7 +103,7 @@ def test_labels_are_skipped_aloud_and_typos_are_not(save):
         numbers(save("a,b\n" + "none yet,1\n" * 300 + "2.5,1\n"))
 
 
-def test_a_fault_far_down_is_placed(save, monkeypatch):
+def test_an_error_far_down_names_its_line(save, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 5000)
     file = save("Title\n\na,b\n" + "1.5,2\n" * 9000 + "\n1.5,2\n3,4x\n")
     with pytest.raises(InputError, match="line 9006, column 'b': '4x'"):

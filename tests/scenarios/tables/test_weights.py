@@ -86,7 +86,7 @@ def test_a_pool_has_no_weights_of_scenarios(save):
         ("Year,Month,Loss\n2001,1,5.5\n2001,2,2\n", None),
     ],
 )
-def test_events_are_not_taken_for_periods_in_silence(save, text, words):
+def test_events_that_count_as_scenarios_get_a_warning(save, text, words):
     assert [words in warning for warning in warnings_of(save(text), ["Loss"])] == [True] * bool(words)
 
 
@@ -118,7 +118,7 @@ def test_periods_that_do_not_fit(save, options, message):
         scenarios(file, ["Loss"], sum_by="Year", **options)
 
 
-def test_samples_of_one_event_are_not_added_in_silence(save):
+def test_adding_samples_of_one_event_gets_a_warning(save):
     file = save("Period,EventId,SampleId,Loss\n1,7,1,5.5\n1,7,2,6.5\n")
     assert "--where SampleId=1" in warnings_of(file, ["Loss"], sum_by="Period", period_count=2)[0]
     assert numbers(file, sum_by="Period", period_count=2, where={"SampleId": 2}) == (["Loss"], [[6.5], [0]])
