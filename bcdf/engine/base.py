@@ -94,6 +94,24 @@ class ArraySource:
         to_send = [array if held else None for array, held in zip(self.arrays, here, strict=True)]
         return replace(self, arrays=readable), replace(self, arrays=to_send)
 
+    def block_graphs(self, indexes: Iterable[int] | None = None) -> list[Any]:
+        """A task for each chunk, which gives the list of its blocks."""
+        import dask
+
+        indexes = range(self.chunk_count) if indexes is None else indexes
+        return [dask.delayed(list, pure=False)(self.blocks(index)) for index in indexes]
+
+    def chunk_graphs(self, blocks: Sequence[Any]) -> list[Any]:
+        """A task for each chunk, which prepares it from a task or future of its blocks."""
+        import dask
+
+        prepare = dask.delayed(partial(ArraySource._try_load, self), name="bcdf-prepare", pure=False)
+        return [prepare(index, own) for index, own in enumerate(blocks)]
+
+    def _try_load(self, index: int, blocks: Sequence[Any]) -> Any:
+        with one_thread():
+            return attempt(self.load, index, blocks)
+
 
 def _is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__")
@@ -163,6 +181,12 @@ class Pass(Generic[T]):
             return chunk
         return self.on_share(lambda _: chunk, range(index, index + 1))
 
+    def graphs(self, chunks: Sequence[Any]) -> list[Any]:
+        import dask
+
+        on_chunk = dask.delayed(self.on_chunk, pure=False)
+        return [on_chunk(chunk, index) for index, chunk in enumerate(chunks)]
+
 
 def attempt(function: Callable[..., T], *arguments: Any) -> T | Failure:
     """Call a function, and return its error instead of raising it."""
@@ -212,37 +236,6 @@ def combine_all(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) ->
     for subtree in rest:
         value = combine(value, subtree.value)
     return value
-
-
-# A pass as a Dask graph, for blocks that tasks cannot read for themselves
-
-
-def block_graphs(source: ArraySource, indexes: Iterable[int] | None = None) -> list[Any]:
-    """A task for each chunk, which gives the list of its blocks."""
-    import dask
-
-    indexes = range(source.chunk_count) if indexes is None else indexes
-    return [dask.delayed(list, pure=False)(source.blocks(index)) for index in indexes]
-
-
-def chunk_graphs(readable: ArraySource, blocks: Sequence[Any]) -> list[Any]:
-    """A task for each chunk, which prepares it from a task or future of its blocks."""
-    import dask
-
-    prepare = dask.delayed(partial(_prepare, readable), name="bcdf-prepare", pure=False)
-    return [prepare(index, own) for index, own in enumerate(blocks)]
-
-
-def pass_graphs(chunks: Sequence[Any], work: Pass[Any]) -> list[Any]:
-    import dask
-
-    on_chunk = dask.delayed(work.on_chunk, pure=False)
-    return [on_chunk(chunk, index) for index, chunk in enumerate(chunks)]
-
-
-def _prepare(readable: ArraySource, index: int, blocks: Sequence[Any]) -> Any:
-    with one_thread():
-        return attempt(readable.load, index, blocks)
 
 
 # Engines

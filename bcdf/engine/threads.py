@@ -7,20 +7,7 @@ from functools import partial
 from itertools import count
 from typing import Any, TypeVar
 
-from bcdf.engine.base import (
-    ArraySource,
-    Engine,
-    Failure,
-    Part,
-    Pass,
-    Source,
-    attempt,
-    block_graphs,
-    chunk_graphs,
-    pass_graphs,
-    shares,
-    successes,
-)
+from bcdf.engine.base import ArraySource, Engine, Failure, Part, Pass, Source, attempt, shares, successes
 from bcdf.engine.cache import ChunkCache, available_memory
 from bcdf.engine.native import one_thread
 
@@ -80,9 +67,9 @@ class ThreadEngine(Engine):
 
         if source.key not in self._graphs:
             readable, to_send = source.split()
-            chunks = chunk_graphs(readable, block_graphs(to_send))
+            chunks = readable.chunk_graphs(to_send.block_graphs())
             self._graphs[source.key] = dask.persist(*chunks) if source.nbytes <= self._budget // 4 else chunks
-        return list(dask.compute(*pass_graphs(self._graphs[source.key], work)))
+        return list(dask.compute(*work.graphs(self._graphs[source.key])))
 
     def _compute(
         self, tasks: Sequence[Callable[[], Any]], after: Callable[..., None] | None = None

@@ -17,8 +17,6 @@ import xxhash
 from bcdf import files
 from bcdf.errors import InputError
 
-DTYPES = ("uint8", "float32", "float64")
-
 _MAX_CHUNK_ROWS = 131_072
 _MAX_CHUNK_BYTES = 32 << 20
 _EVEN_CHUNKS_ABOVE = 20_000  # scenarios
@@ -98,6 +96,47 @@ class ArrayLayout:
         """The chunk's file within the store."""
         return f"{self.name}/c/{index}" + "/0" * (len(self.shape) - 1)
 
+    def encode(self, block: np.ndarray) -> bytes:
+        written: dict[str, Any] = {}
+        self._create(written, self.chunk_shape)[: len(block)] = block
+        return written[self.key(0).removeprefix(f"{self.name}/")].to_bytes()
+
+    def metadata(self) -> bytes:
+        """The array's zarr.json."""
+        written: dict[str, Any] = {}
+        self._create(written, self.shape)
+        return written["zarr.json"].to_bytes()
+
+    def decode(self, stored: np.ndarray, rows: int) -> np.ndarray:
+        """The first `rows` rows of a chunk whose checksum was right. Zarr pads the last chunk."""
+        dtype = np.dtype(self.dtype).newbyteorder("<")
+        content = stored[:-_CRC_BYTES]
+        if self.compressed:
+            from numcodecs import blosc
+
+            expanded = np.empty(math.prod(self.chunk_shape) * dtype.itemsize, np.uint8)
+            blosc.decompress(content, expanded)
+            content = expanded
+        return content.view(dtype).reshape(self.chunk_shape)[:rows].astype(self.dtype, copy=False)
+
+    def _create(self, written: dict[str, Any], shape: tuple[int, ...]) -> Any:
+        import zarr
+        from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
+
+        lz4 = [BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle")] if self.compressed else []
+        return zarr.create_array(
+            zarr.storage.MemoryStore(written),
+            shape=shape,
+            chunks=self.chunk_shape,
+            dtype=self.dtype,
+            serializer=BytesCodec(endian="little"),
+            compressors=[*lz4, Crc32cCodec()],
+            fill_value=0,
+            dimension_names=("scenario", "name")[: len(shape)],
+            zarr_format=3,
+            config={"write_empty_chunks": True},
+        )
+
 
 class Chunk(NamedTuple):
     """Consecutive scenarios of a store or a table.
@@ -128,9 +167,6 @@ class Chunk(NamedTuple):
         return self.values.nbytes + (0 if self.probabilities is None else self.probabilities.nbytes)
 
 
-# Valid probabilities
-
-
 def first_invalid(probabilities: np.ndarray) -> int | None:
     """The first row whose probability is negative or not a finite number."""
     invalid = np.flatnonzero(~(np.isfinite(probabilities) & (probabilities >= 0)))
@@ -146,22 +182,6 @@ def check_total(total: float, place: str) -> None:
         "are divided by their sum. Importance-sampling weights must not be, since that rescales the tail: "
         "convert them with bcdf.importance_probabilities(weights, loss)."
     )
-
-
-# A chunk as bytes
-
-
-def encode(array: ArrayLayout, block: np.ndarray) -> bytes:
-    written: dict[str, Any] = {}
-    _create(array, written, array.chunk_shape)[: len(block)] = block
-    return written[array.key(0).removeprefix(f"{array.name}/")].to_bytes()
-
-
-def array_metadata(array: ArrayLayout) -> bytes:
-    """The array's zarr.json."""
-    written: dict[str, Any] = {}
-    _create(array, written, array.shape)
-    return written["zarr.json"].to_bytes()
 
 
 def checksum(stored: bytes) -> int:
@@ -186,35 +206,3 @@ def fetch(location: str) -> tuple[np.ndarray, int]:
             digest.update(view[done : done + size])
             done += size
     return stored[:done], digest.intdigest()
-
-
-def decode(array: ArrayLayout, stored: np.ndarray, rows: int) -> np.ndarray:
-    """The first `rows` rows of a chunk whose checksum was right. Zarr pads the last chunk."""
-    dtype = np.dtype(array.dtype).newbyteorder("<")
-    content = stored[:-_CRC_BYTES]
-    if array.compressed:
-        from numcodecs import blosc
-
-        expanded = np.empty(math.prod(array.chunk_shape) * dtype.itemsize, np.uint8)
-        blosc.decompress(content, expanded)
-        content = expanded
-    return content.view(dtype).reshape(array.chunk_shape)[:rows].astype(array.dtype, copy=False)
-
-
-def _create(array: ArrayLayout, written: dict[str, Any], shape: tuple[int, ...]) -> Any:
-    import zarr
-    from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
-
-    lz4 = [BloscCodec(cname="lz4", clevel=5, shuffle="noshuffle")] if array.compressed else []
-    return zarr.create_array(
-        zarr.storage.MemoryStore(written),
-        shape=shape,
-        chunks=array.chunk_shape,
-        dtype=array.dtype,
-        serializer=BytesCodec(endian="little"),
-        compressors=[*lz4, Crc32cCodec()],
-        fill_value=0,
-        dimension_names=("scenario", "name")[: len(shape)],
-        zarr_format=3,
-        config={"write_empty_chunks": True},
-    )

@@ -9,7 +9,7 @@ import numpy as np
 from bcdf import files
 from bcdf.errors import DamagedDataError
 from bcdf.events import Emit, Progress, ignore
-from bcdf.scenarios.layout import ArrayLayout, Chunk, Layout, content_digest, decode, fetch
+from bcdf.scenarios.layout import ArrayLayout, Chunk, Layout, content_digest, fetch
 from bcdf.scenarios.manifest import MANIFEST, read_manifest, store_digest
 
 _FAULTS_SHOWN = 10
@@ -208,7 +208,7 @@ class Store:
                 fault += ", and so is the manifest: the store was removed, or this machine cannot see it"
         else:
             if (stored.size, checksum) == (size, expected):
-                return decode(array, stored, len(rows))
+                return array.decode(stored, len(rows))
             if checksum in (checksums := records[:, 1].tolist()):
                 fault = f"is swapped: it holds the data of {array.key(checksums.index(checksum))}"
             elif stored.size < size:

@@ -13,20 +13,11 @@ from numpy.typing import DTypeLike
 
 from bcdf import files
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.scenarios.layout import (
-    DTYPES,
-    Layout,
-    array_metadata,
-    check_total,
-    checksum,
-    chunk_rows,
-    content_digest,
-    encode,
-    first_invalid,
-)
+from bcdf.scenarios.layout import Layout, check_total, checksum, chunk_rows, content_digest, first_invalid
 from bcdf.scenarios.manifest import UNFINISHED, store_digest, write_manifest
 from bcdf.scenarios.store import Store, is_store
 
+_DTYPES = ("uint8", "float32", "float64")
 _OUR_FILE = re.compile(r"(values|probabilities)/(zarr\.json|c/\d+(/0)?)")
 
 
@@ -114,8 +105,8 @@ class StoreWriter:
         """
         location, stored = files.absolute(location), np.dtype(dtype)
         shown = files.redact(location)
-        if stored.name not in DTYPES:
-            raise InputError(f"{shown}: a store holds {', '.join(DTYPES)}, not {stored.name}.")
+        if stored.name not in _DTYPES:
+            raise InputError(f"{shown}: a store holds {', '.join(_DTYPES)}, not {stored.name}.")
         if count < 1 or len(names) < 1:
             raise InputError(f"{shown}: a store needs at least one scenario and one column.")
         name, times = Counter(names).most_common(1)[0]
@@ -160,7 +151,7 @@ class StoreWriter:
             To be handed to `publish`.
         """
         blocks = self._checked(index, values, probabilities)
-        encoded = [encode(array, block) for array, block in zip(self.layout.arrays, blocks, strict=True)]
+        encoded = [array.encode(block) for array, block in zip(self.layout.arrays, blocks, strict=True)]
         if self._still_open():
             for array, content in zip(self.layout.arrays, encoded, strict=True):
                 self._put(array.key(index), content)
@@ -252,7 +243,7 @@ class StoreWriter:
                         f"{files.redact(self.location)}: chunk {array.key(receipt.index)} "
                         "is missing, or was changed after it was written."
                     )
-            metadata = array_metadata(array)
+            metadata = array.metadata()
             self._put(f"{array.name}/zarr.json", metadata)
             found.pop(f"{array.name}/zarr.json", None)
             chunks[array.name] = {

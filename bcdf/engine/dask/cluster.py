@@ -20,20 +20,7 @@ import dask
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker, get_worker
 
-from bcdf.engine.base import (
-    ArraySource,
-    Engine,
-    Failure,
-    Part,
-    Pass,
-    Source,
-    all_subtrees,
-    block_graphs,
-    chunk_graphs,
-    merge,
-    pass_graphs,
-    shares,
-)
+from bcdf.engine.base import ArraySource, Engine, Failure, Part, Pass, Source, all_subtrees, merge, shares
 from bcdf.engine.cache import MEMORY_CEILING, WORKER_CACHE, cache_budget, evict_sources, watch_memory
 from bcdf.engine.dask.connection import CLOSE_SECONDS
 from bcdf.engine.dask.monitor import Monitor, check_files
@@ -136,9 +123,9 @@ class ClusterEngine(Engine):
             needs = [to_send.nbytes * len(share) / source.chunk_count for share in runs]
             fits = all(need <= budget for need, budget in zip(needs, budgets, strict=True))
             recomputed = to_send.lazy and not fits
-            blocks = block_graphs(to_send) if recomputed else self._blocks.on_workers(to_send, plan)
+            blocks = to_send.block_graphs() if recomputed else self._blocks.on_workers(to_send, plan)
             if not fits:  # Dask computes each block again, or reads it back from where it spilled it
-                graphs = pass_graphs(chunk_graphs(source, blocks), work)
+                graphs = work.graphs(source.chunk_graphs(blocks))
                 return self._gather(self.client.compute(graphs), plan)
             sent = [TaskRef(block.key) for block in blocks]
         call = (_run_task, _reduce_share, _serialize((source, work, self._budget)))
@@ -188,7 +175,7 @@ class _ScatteredBlocks:
         missing = {index: owner for _, index, owner in sorted(turns) if index not in arrived}
         if missing and source.lazy:
             # Only the move is restricted. On the computation, that would spread to the user's tasks.
-            self.in_flight = self._client.compute(block_graphs(source, missing))
+            self.in_flight = self._client.compute(source.block_graphs(missing))
             moves = [(list, TaskRef(future.key)) for future in self.in_flight]
             moved = _submit_to_owners(self._client, "bcdf-blocks", missing.values(), moves)
             futures.update(zip(missing, moved, strict=True))

@@ -245,12 +245,9 @@ def check_files(run: OnWorkers, stores: Sequence[str], folder: str | None) -> No
         manifest = files.join(files.absolute(store), MANIFEST)
         faults = run(_in_thread, _read, manifest, files.file_digest(manifest))
         _refuse(faults, f"cannot see the store {files.redact(store)}")
-    if folder is not None:
-        _check_folder(run, folder)
-
-
-def _check_folder(run: OnWorkers, folder: str) -> None:
-    """A path of the same name proves nothing, so each worker looks for a file that the driver just wrote."""
+    if folder is None:
+        return
+    # A path of the same name proves nothing, so each worker looks for a file that the driver just wrote.
     marker = files.join(files.absolute(folder), f".bcdf-check.{uuid.uuid4().hex[:12]}.tmp")
     try:
         files.write_atomic(marker, marker)

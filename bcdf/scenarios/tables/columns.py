@@ -118,7 +118,7 @@ def _columns_about_rows(source: FilteredSource) -> list[int]:
     found = [column for column, _ in source.conditions]
     summed = source.reading.options.sum_by is not None
     for column, name in enumerate(source.header):
-        of_events = summed and (is_named_like_weights(name) or column == _event_column(source.header))
+        of_events = summed and (is_named_like_weights(name) or column == _first(_EVENT, source.header))
         if of_events or header_key(name) == header_key(PROBABILITY):
             found.append(column)
     return found
@@ -146,13 +146,9 @@ def _is_index(header: Sequence[str], column: int, cells: Sequence[str]) -> bool:
 # Tables of events
 
 
-def _event_column(header: Sequence[str]) -> int | None:
-    return _first(_EVENT, header)
-
-
 def _warn_of_events(reading: Reading, header: Sequence[str], sample: Sequence[Sequence[str]]) -> bool:
     """Warn if the rows look like events that are about to count as scenarios, and return whether they do."""
-    options, event, period = reading.options, _event_column(header), _first(_PERIOD, header)
+    options, event, period = reading.options, _first(_EVENT, header), _first(_PERIOD, header)
     if options.probability is False:
         return False
     weights = options.probability or next(filter(is_named_like_weights, header), None)

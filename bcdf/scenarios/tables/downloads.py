@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 from bcdf.scenarios.tables.cells import UNIT, Row, header_key, is_number, is_text
@@ -24,11 +24,10 @@ class PriceColumn(NamedTuple):
     ticker: str  # empty if the file does not say
 
 
-@dataclass(frozen=True)
-class StackedHeader:
+class Header(NamedTuple):
     names: tuple[str, ...]
-    last_line: int
-    price_columns: Mapping[int, PriceColumn]  # empty unless one of the two rows names prices
+    line: int  # the data comes after the row that starts on this line
+    price_columns: Mapping[int, PriceColumn] = MappingProxyType({})  # if one of two rows names prices
 
 
 def closing_prices(columns: Mapping[int, PriceColumn]) -> dict[int, PriceColumn]:
@@ -54,7 +53,7 @@ def flat_price_columns(header: Sequence[str]) -> dict[int, PriceColumn]:
     return found if is_download and closing_prices(found) else {}
 
 
-def stacked_header(rows: Sequence[Row], expect: Sequence[str]) -> StackedHeader | None:
+def stacked_header(rows: Sequence[Row], expect: Sequence[str]) -> Header | None:
     """The header that `rows` begin with, if it has two rows, as a data frame with two levels saves it.
 
     A third row may name the column of dates. A merged cell above is empty but for its first column.
@@ -89,7 +88,7 @@ def stacked_header(rows: Sequence[Row], expect: Sequence[str]) -> StackedHeader 
     first = third[0] if has_third else next(filter(None, own), "" if "Date" in upper else "Date")
     names = (first, *_names(upper, lower, prices, expect))
     padding = ("",) * (len(rows[1].cells) - len(names))
-    return StackedHeader(names + padding, rows[1 + has_third].line, prices)
+    return Header(names + padding, rows[1 + has_third].line, prices)
 
 
 def _trimmed(row: Row) -> list[str]:

@@ -4,20 +4,16 @@ import re
 import statistics
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 from bcdf.errors import InputError, suggestion
 from bcdf.scenarios.tables.cells import Row, header_key, is_comment, is_comment_row, is_number, is_text
-from bcdf.scenarios.tables.downloads import PriceColumn, closing_prices, stacked_header
+from bcdf.scenarios.tables.downloads import Header, closing_prices, stacked_header
 from bcdf.scenarios.tables.options import Reading, quote
 
 DATE_HEADER = re.compile(r"(dates?|datum)\d*")  # by `header_key`
 _NAMES_LISTED = 12  # in a message
 ROWS_SEARCHED = 120  # for the header, and for the separator
-
-
-# Finding a column
 
 
 def match_column(header: Sequence[str], name: str, place: str = "The table") -> int | None:
@@ -102,13 +98,6 @@ def refuse_duplicates(reading: Reading, header: Sequence[str], columns: Sequence
 # Finding the header
 
 
-@dataclass(frozen=True)
-class Header:
-    names: tuple[str, ...]
-    line: int  # the data comes after the row that starts on this line
-    price_columns: Mapping[int, PriceColumn] = field(default_factory=dict)
-
-
 def find_header(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> Header:
     """`rows` are the first of the file, or those from `options.header_row` on."""
     filled = [row for row in rows if any(row.cells)]
@@ -162,12 +151,12 @@ def _single_row_header(row: Row) -> Header:
 def _two_row_header(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) -> Header | None:
     if (stacked := stacked_header(rows, expect)) is None:
         return None
-    text = f"took {reading.unit}s {rows[0].line} to {stacked.last_line} for the header"
+    text = f"took {reading.unit}s {rows[0].line} to {stacked.line} for the header"
     closing = closing_prices(stacked.price_columns)
     if fields := [price.field for column, price in closing.items() if stacked.names[column] == price.ticker]:
         text += f", in which a ticker stands for its {fields[0]!r}"
     reading.notice(f"{text}. The columns are {listing(stacked.names)}.")
-    return Header(stacked.names, stacked.last_line, stacked.price_columns)
+    return stacked
 
 
 def _prose_rows(rows: Sequence[Row], keys: set[str]) -> int:

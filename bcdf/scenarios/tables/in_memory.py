@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -64,7 +64,7 @@ class Table:
     header: tuple[str, ...]
     rows: tuple[tuple[str, ...], ...]
     lines: tuple[int, ...]
-    _reading: Reading = field(repr=False, compare=False)
+    reading: Reading = field(repr=False, compare=False)
     _comma_separated: bool = field(repr=False, compare=False)
     _notes: Sequence[str] = field(default=(), repr=False, compare=False)  # above and below the table
     price_columns: Mapping[int, PriceColumn] = field(default_factory=dict, repr=False, compare=False)
@@ -72,11 +72,7 @@ class Table:
     @property
     def file(self) -> str:
         """The file, as messages show it."""
-        return self._reading.file
-
-    @property
-    def reading(self) -> Reading:
-        return self._reading
+        return self.reading.file
 
     def find(self, *names: str) -> int | None:
         """Find a column, whatever its case, spacing and punctuation.
@@ -122,7 +118,7 @@ class Table:
         str
             Such as "pool.csv, line 3, column 'Spread'".
         """
-        return self._reading.place(self.lines[row], None if column is None else self.header[column])
+        return self.reading.place(self.lines[row], None if column is None else self.header[column])
 
     def texts(self, column: int) -> list[str]:
         """Give a column as text.
@@ -150,7 +146,7 @@ class Table:
         list of Number
             Each is finite or missing. Any other cell is an InputError.
         """
-        mark, markers, numbers = self._mark(column), sentinel_values(self._reading.options), []
+        mark, markers, numbers = self._mark(column), sentinel_values(self.reading.options), []
         for position, row in enumerate(self.rows):
             number = parse(row[column], mark)
             if number is None or math.isinf(number.value):
@@ -159,7 +155,7 @@ class Table:
                 number = Number(number.text, math.nan, "", math.nan)
             numbers.append(number)
         if column not in self._searched_for_sentinels:
-            detector = SentinelDetector(self._reading, [self.header[column]], self._notes)
+            detector = SentinelDetector(self.reading, [self.header[column]], self._notes)
             detector.update(np.array(self.lines), np.array([[number.value] for number in numbers]))
             detector.finish()
             self._searched_for_sentinels.add(column)
@@ -167,7 +163,7 @@ class Table:
 
     def key(self, option: str) -> str:
         """An option as the user writes it, such as "pool.format.header_row"."""
-        return self._reading.key(option)
+        return self.reading.key(option)
 
     def where_hint(self, row: int, other: int) -> str:
         """How `where` would keep the first of two rows, if a column of text tells them apart."""
@@ -178,25 +174,20 @@ class Table:
                 and not is_number(other_cell)
                 and cell.casefold() != other_cell.casefold()
             ):
-                conditions = self._reading.options.conditions.items()
+                conditions = self.reading.options.conditions.items()
                 kept = {key: values[0] if len(values) == 1 else list(values) for key, values in conditions}
-                setting = self._reading.setting("where", kept | {str(name): str(cell)})
+                setting = self.reading.setting("where", kept | {str(name): str(cell)})
                 return f" The rows differ in {quote(name)}. To keep one kind, set {setting}."
         return ""
 
     def _not_a_number(self, row: int, column: int, mark: str) -> InputError:
-        hint = misplaced_words_hint(self._reading, Row(self.lines[row], list(self.rows[row])))
-        return not_a_number(self._reading, self.place(row, column), self.rows[row][column], mark, hint)
+        hint = misplaced_words_hint(self.reading, Row(self.lines[row], list(self.rows[row])))
+        return not_a_number(self.reading, self.place(row, column), self.rows[row][column], mark, hint)
 
     @functools.cached_property
     def _searched_for_sentinels(self) -> set[int]:
         """The columns that have been searched for sentinels, so that each warns once."""
         return set()
-
-    def _cells(self, column: int) -> Iterator[tuple[int, str, str]]:
-        return (
-            (line, self.header[column], row[column]) for line, row in zip(self.lines, self.rows, strict=True)
-        )
 
     @functools.cached_property
     def _marks(self) -> set[str]:
@@ -205,9 +196,10 @@ class Table:
 
     def _mark(self, column: int) -> str:
         """Other columns resolve an ambiguous decimal mark only if they all agree."""
-        if not self._reading.options.decimal and len(self._marks) == 1:
+        if not self.reading.options.decimal and len(self._marks) == 1:
             return next(iter(self._marks))
-        return infer_decimal_mark(self._reading, self._cells(column), self._comma_separated)
+        cells = zip(self.lines, itertools.repeat(self.header[column]), (row[column] for row in self.rows))
+        return infer_decimal_mark(self.reading, cells, self._comma_separated)
 
 
 def read_table(
