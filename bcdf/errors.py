@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 # Words that add no meaning to a name, as in n_periods, recovery_rate or random_seed.
 _FILLER_WORDS = {"n", "num", "number", "of", "bp", "bps", "pct", "rate", "random"}
@@ -82,6 +82,11 @@ class ClusterError(RuntimeError):
     >>> issubclass(bcdf.ClusterError, bcdf.InputError)
     False
     """
+
+
+def first_few(words: Sequence[str], most: int) -> str:
+    """Such as "a, b and 3 more"."""
+    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bcdf.cdo.deal import Deal, Structure
-from bcdf.cdo.figures import ROUNDING, measure
 from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.payoffs import ROUNDING, measure
 from bcdf.cdo.problem import limit_name, pool_rule
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError

@@ -21,9 +21,9 @@ from typing import Any, Self
 import numpy as np
 
 from bcdf.cdo.deal import Deal, Structure
-from bcdf.cdo.figures import measure
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource, losses
+from bcdf.cdo.payoffs import measure
 from bcdf.cdo.problem import answer_a
 from bcdf.cdo.sampling_error import (
     RISKS,

@@ -9,12 +9,11 @@ import numpy as np
 
 from bcdf import files
 from bcdf.cdo import accuracy, changes, results
-from bcdf.cdo.config import CdoConfig, deal_identity, read_deal
-from bcdf.cdo.deal import Deal
+from bcdf.cdo.deal import CdoConfig, Deal, deal_identity, read_deal
 from bcdf.cdo.economics import default_reward_warnings
-from bcdf.cdo.figures import measure
 from bcdf.cdo.limit_search import Holdout, LimitSearch, SearchNotes
 from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.payoffs import measure
 from bcdf.cdo.problem import answer_a, build_problem, with_limits
 from bcdf.cdo.report.solution import deal_exhibits, with_sampling_errors
 from bcdf.cdo.sampling_error import (

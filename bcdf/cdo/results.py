@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bcdf.cdo.config import StructureSection
-from bcdf.cdo.deal import NO_WIDTH, Deal
+from bcdf.cdo.deal import NO_WIDTH, Deal, StructureSection
 from bcdf.cdo.economics import summary_lines
-from bcdf.cdo.figures import Figures
 from bcdf.cdo.limit_search import SearchNotes
+from bcdf.cdo.payoffs import Figures
 from bcdf.cdo.problem import limit_name, name_cap_rules, obligor_rule, pool_rule, sector_rule
 from bcdf.report.exhibits import Result, percent, round_step, significant
 from bcdf.report.sheets import Column, Sheet

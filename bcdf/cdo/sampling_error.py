@@ -22,9 +22,9 @@ import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
 from bcdf.cdo.deal import Deal, Structure
-from bcdf.cdo.figures import Payoffs
 from bcdf.cdo.kernel import DefaultLists, default_lists
 from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.payoffs import Payoffs
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.engine.base import Engine

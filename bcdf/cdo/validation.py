@@ -8,10 +8,10 @@ import numpy as np
 
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import Economics
-from bcdf.cdo.figures import ROUNDING, Payoffs, measure
 from bcdf.cdo.given_structure import check_rules
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.payoffs import ROUNDING, Payoffs, measure
 from bcdf.cdo.problem import build_problem
 from bcdf.cdo.sampling_error import (
     FEW_SCENARIOS,

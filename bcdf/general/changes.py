@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.general.loaded_problem import LoadedProblem
+from bcdf.general.problem import LoadedProblem
 from bcdf.general.results import limit_values, slack
 from bcdf.library.result import make_result
 from bcdf.risk.aggregate import Floats

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bcdf.general.joint_event import JointEvent
-from bcdf.general.loaded_problem import LoadedProblem
+from bcdf.general.problem import LoadedProblem
 from bcdf.library.attribution import attribute
 from bcdf.library.expressions import Expression
 from bcdf.report.exhibits import Bar, Bars, Exhibit, TableExhibit, percent, significant

@@ -17,7 +17,7 @@ from bcdf.general.config import GeneralConfig
 from bcdf.general.data.scenario_sets import plan_scenario_set
 from bcdf.general.data.tables import open_tables
 from bcdf.general.formula.values import DataColumn
-from bcdf.general.loaded_problem import LoadedProblem, check_outcomes, translate
+from bcdf.general.problem import LoadedProblem, check_outcomes, translate
 from bcdf.general.report import problem_exhibits
 from bcdf.model import Model, solver_identity, solver_settings
 from bcdf.report.exhibits import Exhibits

@@ -9,7 +9,7 @@ import numpy as np
 from bcdf.general import joint_event
 from bcdf.general.contributions import contributions, contributions_sheet
 from bcdf.general.joint_event import JointEvent
-from bcdf.general.loaded_problem import LoadedProblem
+from bcdf.general.problem import LoadedProblem
 from bcdf.interruption import optional
 from bcdf.library.result import Result, make_result
 from bcdf.model import descent_result

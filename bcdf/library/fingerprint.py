@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.domain import OutsideDomainError
+from bcdf.risk.aggregate import Floats, OutsideDomainError, Query
 from bcdf.risk.inputs.data import StoredRows
 from bcdf.risk.passes.chunks import DataChunk
 from bcdf.risk.passes.oracle import Group, OutcomeOracle

@@ -22,8 +22,7 @@ from bcdf.library.linear import (
 )
 from bcdf.library.splitting import Splitting
 from bcdf.library.terms import ProblemBuilder, as_convex, limited_risks, with_covariance
-from bcdf.risk.aggregate import Floats, Oracle
-from bcdf.risk.domain import OutsideDomainError
+from bcdf.risk.aggregate import Floats, Oracle, OutsideDomainError
 from bcdf.risk.inputs.arguments import as_vector
 from bcdf.risk.moments import Deviation
 from bcdf.risk.outcomes.functions import absolute_sums

@@ -22,8 +22,7 @@ from bcdf.errors import InputError
 from bcdf.library.expressions import Limit, Risk, cost_of, matched
 from bcdf.library.linear import Rows
 from bcdf.library.splitting import Splitting
-from bcdf.risk.aggregate import Floats
-from bcdf.risk.domain import OutsideDomainError
+from bcdf.risk.aggregate import Floats, OutsideDomainError
 from bcdf.risk.moments import AffineMoments
 from bcdf.risk.outcomes.functions import Affine, Convex, absolute_sums
 from bcdf.risk.outcomes.outcome import Outcome, Variables

@@ -9,14 +9,19 @@ cut of Künzi-Bay and Mayer (2006), "Computational aspects of minimizing conditi
 keep its sums apart for each component, so that one pass gives a cut for every a and z.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bcdf.errors import InputError
+
 Floats = NDArray[np.float64]
 Form = Literal["sum", "max"]
+
+_MOST_HALVINGS = 50  # by then a step is as short as the rounding error of its first length
 
 
 @dataclass(frozen=True)
@@ -70,3 +75,24 @@ class Oracle(Protocol):
     def aggregate(self, query: Query) -> Aggregate: ...
 
     def summarise(self, w: Floats) -> Summary: ...
+
+
+class OutsideDomainError(InputError):
+    """A user's function has no finite value or subgradient at a decision, which the message shows."""
+
+
+def step_back(evaluate: Callable[[Floats], object], inside: Floats, trial: Floats) -> Floats:
+    """Evaluate `trial`, or else the first point that works of those ever half as far from `inside`.
+
+    A convex function's domain is convex, so from a point within it a short enough step stays within it.
+    Returns the point that was evaluated. If none works, the error is that of the nearest.
+    """
+    for _ in range(_MOST_HALVINGS):
+        try:
+            evaluate(trial)
+        except OutsideDomainError:
+            trial = (inside + trial) / 2
+        else:
+            return trial
+    evaluate(trial)
+    return trial

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, ValidationError, field_validator
 
 from bcdf import files
-from bcdf.cdo.config import StructureSection, TrancheSection, read_tranches
+from bcdf.cdo.deal import StructureSection, TrancheSection, read_tranches
 from bcdf.cdo.pricing.exact import OneFactorPool
 from bcdf.cdo.pricing.implied import ImpliedTranche, TranchePricer, advise, best_fit, imply
 from bcdf.cdo.pricing.tranche_quotes import read_tranche_quotes

@@ -10,8 +10,7 @@ import numpy as np
 
 from bcdf import files
 from bcdf.cdo import given_structure
-from bcdf.cdo.config import CdoConfig
-from bcdf.cdo.deal import Deal, Structure
+from bcdf.cdo.deal import CdoConfig, Deal, Structure
 from bcdf.cdo.model import CdoModel, load_model
 from bcdf.cdo.report import validation as shown
 from bcdf.cdo.report.validation import origin, what_if_exhibits

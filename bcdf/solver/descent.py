@@ -18,10 +18,9 @@ from bcdf.events import Emit, PassDone, StepDone, ignore
 from bcdf.interruption import ShouldStop, StopError, check_stop, interruptible, never, optional
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.breakdown import handing_over, logged_arithmetic
-from bcdf.solver.convexity import ConvexityCheck
 from bcdf.solver.cuts import CutPool
 from bcdf.solver.lp import reported
-from bcdf.solver.passes import Passes
+from bcdf.solver.passes import ConvexityCheck, Passes
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.scaling.scales import measure_scales

@@ -17,8 +17,7 @@ from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Oracle, Query, Summary
 from bcdf.solver.breakdown import logged_arithmetic
 from bcdf.solver.convex.minimise import Solution, minimise
-from bcdf.solver.convex.program import Termination
-from bcdf.solver.convex.restriction import Restriction
+from bcdf.solver.convex.program import Restriction, Termination
 from bcdf.solver.cuts import CutPool, Cuts
 from bcdf.solver.newton.expansion import first_request, suits_newton
 from bcdf.solver.passes import Passes

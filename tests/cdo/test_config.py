@@ -3,7 +3,7 @@ import filecmp
 import pytest
 from pydantic import ValidationError
 
-from bcdf.cdo.config import CdoConfig, read_deal
+from bcdf.cdo.deal import CdoConfig, read_deal
 from bcdf.errors import InputError
 from bcdf.events import ignore
 from tests.cdo.deals import prepared

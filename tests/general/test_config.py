@@ -5,7 +5,7 @@ import pytest
 from bcdf.errors import InputError
 from bcdf.general.config import GeneralConfig
 from bcdf.general.formula.syntax import parse
-from bcdf.general.loaded_problem import translate
+from bcdf.general.problem import translate
 
 MISTAKES = {
     "minimize=": "minimize, maximize or evaluate is missing",

@@ -5,10 +5,9 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from bcdf.cdo.config import CdoConfig
-from bcdf.cdo.deal import Deal, Structure
-from bcdf.cdo.figures import measure
+from bcdf.cdo.deal import CdoConfig, Deal, Structure
 from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.payoffs import measure
 from bcdf.cdo.report.structure import (
     deal_line,
     economics_topic,

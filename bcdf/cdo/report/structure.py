@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from bcdf.cdo import oracle
-from bcdf.cdo.config import CdoConfig
-from bcdf.cdo.deal import Deal, Structure
+from bcdf.cdo.deal import CdoConfig, Deal, Structure
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.results import HELD, RISK_NAMES, period_name

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bcdf.errors import InputError
-from bcdf.risk.aggregate import Floats
-from bcdf.risk.domain import OutsideDomainError
+from bcdf.risk.aggregate import Floats, OutsideDomainError
 from bcdf.risk.inputs.arguments import first_cell, numeric_array
 from bcdf.risk.inputs.data import Ints
 from bcdf.risk.passes.chunks import DataChunk, Selection

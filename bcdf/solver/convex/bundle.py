@@ -18,8 +18,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bcdf.risk.aggregate import Floats
-from bcdf.risk.domain import OutsideDomainError
+from bcdf.risk.aggregate import Floats, OutsideDomainError
 from bcdf.solver.convex.least_distance import CuttingPlaneModel, ProximalStep, proximal_step
 from bcdf.solver.convex.merit import GOOD_RATIO, SUFFICIENT_DECREASE, MeritSearch
 from bcdf.solver.convex.program import Region

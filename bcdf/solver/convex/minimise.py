@@ -21,8 +21,7 @@ from typing import Literal
 import numpy as np
 
 from bcdf.errors import NumericalError
-from bcdf.risk.aggregate import Floats
-from bcdf.risk.domain import OutsideDomainError, step_back
+from bcdf.risk.aggregate import Floats, OutsideDomainError, step_back
 from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.bundle import BundleMethod

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.domain import step_back
+from bcdf.risk.aggregate import Floats, Query, step_back
 from bcdf.solver.passes import Passes
 from bcdf.solver.problem import LinearConstraints, Problem
 from bcdf.solver.scaling.constraints import (

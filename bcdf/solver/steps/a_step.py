@@ -14,8 +14,7 @@ import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.convex.minimise import minimise
-from bcdf.solver.convex.program import Termination
-from bcdf.solver.convex.restriction import Restriction
+from bcdf.solver.convex.program import Restriction, Termination
 from bcdf.solver.scaling.scaled_problem import LARGEST_A_RATIO, ScaledProblem
 from bcdf.solver.state import Candidate
 from bcdf.solver.steps.buffered import FLAT, least_risks

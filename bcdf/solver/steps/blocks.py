@@ -16,8 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.convex.minimise import minimise
-from bcdf.solver.convex.program import Region, Termination
-from bcdf.solver.convex.restriction import Restriction
+from bcdf.solver.convex.program import Region, Restriction, Termination
 from bcdf.solver.convex.verify import lower_bound
 from bcdf.solver.scaling.constraints import nearest
 from bcdf.solver.scaling.scaled_problem import ScaledProblem

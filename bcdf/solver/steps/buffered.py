@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.convex.restriction import only
+from bcdf.solver.convex.program import only
 from bcdf.solver.evaluate import BufferedValue, evaluate_terms, query_at
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.scaling.scales import ROW_ROUNDING

@@ -7,7 +7,7 @@ import numpy as np
 from bcdf.errors import NumericalError
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.breakdown import require_finite
-from bcdf.solver.convex.restriction import only
+from bcdf.solver.convex.program import only
 from bcdf.solver.evaluate import evaluate_terms
 from bcdf.solver.lp import reported
 from bcdf.solver.problem import Term

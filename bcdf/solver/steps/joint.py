@@ -23,8 +23,7 @@ from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.bundle import BundleMethod
 from bcdf.solver.convex.least_distance import CuttingPlaneModel
 from bcdf.solver.convex.merit import MeritSearch
-from bcdf.solver.convex.program import Functions, Region
-from bcdf.solver.convex.restriction import only
+from bcdf.solver.convex.program import Functions, Region, only
 from bcdf.solver.cuts import Cuts
 from bcdf.solver.newton.expansion import Expansion, SummandExpansion, expand_summands, suits_newton
 from bcdf.solver.newton.local_model import ModelSolution

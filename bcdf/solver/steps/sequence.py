@@ -137,7 +137,7 @@ def _a_step(scaled: ScaledProblem, state: State) -> State:
     if not promising and not _gained(scaled, state.previous, current):
         return _after_start(scaled, state)
     if state.iteration >= settings.max_iterations:
-        warning = f"Start {state.start} was still improving after {state.iteration} iterations."
+        warning = f"Start {state.start} was still improving at its last iteration, number {state.iteration}."
         state = replace(state, warnings=(*state.warnings, warning), exhausted=(*state.exhausted, state.start))
         return _after_start(scaled, state)
     following: Step = "joint" if settings.accelerate and extrapolated is None else "w-step"

@@ -15,8 +15,7 @@ import numpy as np
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.minimise import minimise
-from bcdf.solver.convex.program import Termination
-from bcdf.solver.convex.restriction import only
+from bcdf.solver.convex.program import Termination, only
 from bcdf.solver.scaling.scaled_problem import NEAR_ZERO, ScaledProblem
 from bcdf.solver.state import Candidate, Warm
 from bcdf.solver.steps.w_program import WProgram

@@ -16,8 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from bcdf.errors import NumericalError
-from bcdf.risk.aggregate import Floats, Query
-from bcdf.risk.domain import OutsideDomainError
+from bcdf.risk.aggregate import Floats, OutsideDomainError, Query
 from bcdf.solver.convex.certificate import Certificate, relaxation
 from bcdf.solver.convex.cutting_plane import Master
 from bcdf.solver.convex.minimise import minimise

@@ -16,8 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
-from bcdf.solver.convex.program import Functions, Region
-from bcdf.solver.convex.restriction import Restriction
+from bcdf.solver.convex.program import Functions, Region, Restriction
 from bcdf.solver.scaling.constraints import stated_region
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 
