@@ -31,15 +31,13 @@ def warm_start(loaded: LoadedProblem, earlier: Mapping[str, Any]) -> Warm | None
     risks = [("objective", translation.events, earlier)]
     for constraint in translation.constraints:
         if isinstance(stated := translation.statement.constraints[constraint.key], tuple):
-            risks.append(
-                (stated[1].name, constraint.events, earlier.get("limits", {}).get(constraint.name, {}))
-            )
+            limit = earlier.get("limits", {}).get(constraint.name, {})
+            risks.append((stated[1].name, constraint.events, limit))
     for term, events, before in risks:
         # A condition is the same one if only its threshold has moved.
         known = {text.rpartition(" ")[0]: one for text, one in before.get("a", {}).items()}
-        own = [
-            known.get(condition.text.rpartition(" ")[0]) for event in events for condition in event.conditions
-        ]
+        texts = (condition.text for event in events for condition in event.conditions)
+        own = [known.get(text.rpartition(" ")[0]) for text in texts]
         if None not in own and any(own):
             a[term] = np.array(own)
     return Warm(translation.statement.extended(w), a)
@@ -79,12 +77,10 @@ def _headline(changes: Mapping[str, Any]) -> list[list[str]]:
     if moves := sorted(changes["weights"].items(), key=lambda move: -abs(move[1]))[:_MOVES_SHOWN]:
         lines.append(["Largest moves", ", ".join(f"{name} {move:+z.4g}" for name, move in moves)])
     if previous := changes["previous_decision"]:
-        broken = [
-            f"{name} (at {one['value']:.6g})" for name, one in previous["limits"].items() if one["broken"]
-        ]
+        limits = previous["limits"].items()
+        broken = [f"{name} (at {limit['value']:.6g})" for name, limit in limits if limit["broken"]]
         broken += [f"the bounds of {label}" for label in previous["out_of_bounds"]]
         verdict = f"breaks {', '.join(broken)}" if broken else "keeps every limit"
-        lines.append(
-            ["Previous decision", f"{verdict} on today's scenarios, and gives {previous['objective']:.6g}"]
-        )
+        text = f"{verdict} on today's scenarios, and gives {previous['objective']:.6g}"
+        lines.append(["Previous decision", text])
     return lines

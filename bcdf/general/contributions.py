@@ -54,17 +54,12 @@ def _over_columns(outcome: Outcome) -> tuple[Outcome, tuple[str, ...]]:
     (component,) = outcome.components
     names = tuple(dict.fromkeys(name(product) for piece in component.pieces for product in piece.products))
     position = {column: np.array([j]) for j, column in enumerate(names)}
-    pieces = tuple(
-        Piece(
-            tuple(replace(product, variables=position[name(product)]) for product in piece.products),
-            np.zeros(len(names)),
-            piece.offset,
-        )
-        for piece in component.pieces
-    )
-    return Outcome(
-        [Component(pieces, component.curvature)], None, Variables(len(names)), outcome.scenarios
-    ), names
+    pieces = []
+    for piece in component.pieces:
+        products = tuple(replace(product, variables=position[name(product)]) for product in piece.products)
+        pieces.append(Piece(products, np.zeros(len(names)), piece.offset))
+    components = [Component(tuple(pieces), component.curvature)]
+    return Outcome(components, None, Variables(len(names)), outcome.scenarios), names
 
 
 def contributions_sheet(found: Mapping[str, Mapping[str, Any]]) -> Sheet:

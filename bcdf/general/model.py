@@ -83,9 +83,8 @@ class GeneralModel(Model):
 
         translation = translate(self.config, self._columns, read, engine)
         counts = {name: store.count for name, store in opened.items()}
-        self._loaded = LoadedProblem(
-            self.config, translation, counts, engine, solver_settings(self.config.solver)
-        )
+        settings = solver_settings(self.config.solver)
+        self._loaded = LoadedProblem(self.config, translation, counts, engine, settings)
         return [store.location for store in opened.values()]
 
     def start(self, earlier: Mapping[str, Any] | None = None) -> State:

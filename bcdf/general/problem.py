@@ -15,15 +15,7 @@ from bcdf.general.data.tables import BENCHMARK
 from bcdf.general.formula import values
 from bcdf.general.formula.meaning import Formulas, at_key
 from bcdf.general.formula.syntax import parse
-from bcdf.general.formula.values import (
-    DataColumn,
-    LinearTerms,
-    OutcomeBuilder,
-    Reader,
-    Scalar,
-    Value,
-    as_number,
-)
+from bcdf.general.formula.values import DataColumn, LinearTerms, OutcomeBuilder, Reader, Scalar, Value
 from bcdf.general.joint_event import JointEvent
 from bcdf.library import result
 from bcdf.library.expressions import Expression, Limit
@@ -211,7 +203,7 @@ def _ends(
     sides: Sequence[Scalar], words: Sequence[str], builder: OutcomeBuilder
 ) -> tuple[Scalar, float, float]:
     """What is limited, and between which numbers. With no number on either side, it is left less right."""
-    numbers: list[Any] = [as_number(side) for side in sides]
+    numbers: list[Any] = [values.as_number(side) for side in sides]
     if len(sides) == 3:
         lower, _, upper = numbers if words[0] == "<=" else numbers[::-1]
         if lower is None or upper is None or lower > upper:

@@ -50,12 +50,8 @@ def describe(loaded: LoadedProblem, state: State) -> dict[str, Any]:
     if found.x is None:
         return result
     result |= _event(loaded, translation.events, w, found.a)
-    result["bounds"] = {
-        label: {"lower": _finite(low), "upper": _finite(high)}
-        for label, low, high in zip(
-            labels, translation.decision.lower, translation.decision.upper, strict=True
-        )
-    }
+    bounds = zip(labels, translation.decision.lower, translation.decision.upper, strict=True)
+    result["bounds"] = {label: {"lower": _finite(low), "upper": _finite(high)} for label, low, high in bounds}
     result["bound_prices"] = _bound_prices(loaded, state)
     result["contributions"] = optional(lambda: contributions(loaded, w), "the contributions") or {}
     result["shadow_prices"] = shadow_prices(result)
@@ -162,9 +158,8 @@ def _headline(result: Mapping[str, Any], events: Sequence[JointEvent]) -> list[l
             names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED:,} more"]
         lines.append(["Binding", "; ".join(names) or "no constraint"])
     if result["scenarios"]:
-        lines.append(
-            ["Scenarios", ", ".join(f"{count:,} of {name}" for name, count in result["scenarios"].items())]
-        )
+        counts = (f"{count:,} of {name}" for name, count in result["scenarios"].items())
+        lines.append(["Scenarios", ", ".join(counts)])
     return lines
 
 

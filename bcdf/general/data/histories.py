@@ -25,7 +25,6 @@ from bcdf.scenarios.tables.weights import probability_column
 
 Key = datetime | int | str
 
-
 _KEYS_SHOWN = 3
 _LONGEST_STEP = 10  # times the usual one: more than any holiday
 
@@ -107,13 +106,8 @@ def _read(table: DataTable, used: Sequence[str], emit: Emit) -> _Rows:
         text += ", with the returns that start or end there." if section.prices else "."
         emit(Notice(text, warning=True))
     rows = {key: row for row, key in enumerate(keys)}
-    return _Rows(
-        table,
-        values,
-        _weights(table, whole),
-        rows,
-        {k: row for k, row in rows.items() if not incomplete[row]},
-    )
+    complete = {key: row for key, row in rows.items() if not incomplete[row]}
+    return _Rows(table, values, _weights(table, whole), rows, complete)
 
 
 def _check_dates(table: DataTable, whole: Table, used: Sequence[int]) -> None:
@@ -144,22 +138,16 @@ def _weights(table: DataTable, whole: Table) -> Floats | None:
     weights = np.array([number.fraction for number in whole.numbers(column)])
     if (row := first_invalid(weights)) is not None:
         raise InputError(f"{whole.place(row, column)}: a probability must be between 0 and 1.")
-    total = float(weights.sum())
+    total, place = float(weights.sum()), f"{whole.file}, column {whole.header[column]!r}"
     if table.section.format.where and 0 < total < 1 - ROUNDING:
-        check_total(_total_of_all_rows(table, column), f"{whole.file}, column {whole.header[column]!r}")
+        options = replace(table.section.format.options, where=None)
+        unfiltered = read_table(table.section.file, expect=whole.header, options=options)
+        check_total(float(np.nansum([number.fraction for number in unfiltered.numbers(column)])), place)
         text = f"{whole.key('where')} keeps {total:.6g} of the probability, which was scaled to 1."
         whole.reading.notice(text, warning=True)
         return weights / total
-    check_total(total, f"{whole.file}, column {whole.header[column]!r}")
+    check_total(total, place)
     return weights
-
-
-def _total_of_all_rows(table: DataTable, column: int) -> float:
-    options = replace(table.section.format.options, where=None)
-    unfiltered = read_table(
-        table.section.file, expect=table.whole.header if table.whole else (), options=options
-    )
-    return float(np.nansum([number.fraction for number in unfiltered.numbers(column)]))
 
 
 def _probabilities(weights: Sequence[Floats], place: str) -> Floats | None:
@@ -239,6 +227,7 @@ def _shown_key(key: Key) -> str:
 def _keys(
     table: Table, column: int, texts: Sequence[str], date_format: str | None, place: str, ordered: bool
 ) -> list[Key]:
+    iso: list[Key] = []
     if date_format is None:
         whole = all(re.fullmatch(r"-?[0-9]{1,18}", text) for text in texts)
         iso = _dates(texts, None) if not whole or all(len(text) == 8 for text in texts) else []
@@ -246,8 +235,6 @@ def _keys(
             return iso
         if whole:
             return [int(text) for text in texts]
-    else:
-        iso = []
     readings = {form: _dates(texts, form) for form in ([date_format] if date_format else FORMATS)}
     full = {form: dates for form, dates in readings.items() if len(dates) == len(texts)}
     if not full:

@@ -74,9 +74,8 @@ def _complete(store: Store, used: Sequence[int], mass: float) -> Iterator[Chunk]
         chunk = store.read(index)
         values = chunk.values[:, used]
         if (kept := ~np.isnan(values).any(axis=1)).any():
-            yield Chunk(
-                count, values[kept], None if chunk.probabilities is None else chunk.probabilities[kept] / mass
-            )
+            probabilities = None if chunk.probabilities is None else chunk.probabilities[kept] / mass
+            yield Chunk(count, values[kept], probabilities)
             count += int(kept.sum())
 
 

@@ -10,16 +10,10 @@ from bcdf.events import Emit
 from bcdf.general.config import DataSection, GeneralConfig
 from bcdf.general.formula.syntax import Node, parse
 from bcdf.scenarios.store import Store
-from bcdf.scenarios.tables import Table, TableOptions, header_key, open_numbers, read_table
+from bcdf.scenarios.tables import Table, TableOptions, header_key, open_numbers, read_table, weights
 from bcdf.scenarios.tables.cells import is_number, is_text
 from bcdf.scenarios.tables.downloads import closing_prices
 from bcdf.scenarios.tables.headers import holds_dates, listing, refuse_duplicates, require_column
-from bcdf.scenarios.tables.weights import (
-    PROBABILITY,
-    check_unnamed_weights,
-    is_named_like_weights,
-    probability_column,
-)
 
 BENCHMARK = "scenario_benchmark"
 _DATE_HEADERS = ("date", "datum", "datetime", "timestamp", "time", "day", "week", "month", "year", "period")
@@ -57,6 +51,7 @@ def _open_table(
 ) -> DataTable:
     """`selected` are the labels that the formulas pick out, such as Open in `r.Open`."""
     place, file, options = f"data.{name}", section.file, section.format.options
+    prefix = f"{place}.format."
     wanted = None if section.columns is None else _values(section.columns)
     if not files.exists(file):
         raise InputError(f"{place}.file: there is no file {files.redact(file)}.")
@@ -70,7 +65,7 @@ def _open_table(
     digest = files.file_digest(file)
     if not needs_key:
         try:
-            names = open_numbers(file, wanted, options=options, prefix=f"{place}.format.", emit=emit).names
+            names = open_numbers(file, wanted, options=options, prefix=prefix, emit=emit).names
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         if wanted:
@@ -78,13 +73,10 @@ def _open_table(
                 names = open_numbers(file, [*wanted, BENCHMARK], options=options).names
         return DataTable(name, section, digest, _headers(section, section.columns, names, place))
     expect = [section.key or "date", *(wanted or ())]
-    table = read_table(
-        file, expect=expect, options=options, prefix=f"{place}.format.", emit=emit, weighted=True
-    )
+    table = read_table(file, expect=expect, options=options, prefix=prefix, emit=emit, weighted=True)
     key = _key_column(table, section, place)
-    return DataTable(
-        name, section, digest, _headers_beside_key(table, section, key, selected, place), table, key
-    )
+    headers = _headers_beside_key(table, section, key, selected, place)
+    return DataTable(name, section, digest, headers, table, key)
 
 
 def _selected_labels(node: Node) -> Iterator[str]:
@@ -103,41 +95,40 @@ def _headers_beside_key(
         chosen = _closing_columns(table, selected, place)
     elif isinstance(chosen, list):
         chosen = _with_fields_expanded(table, chosen) or chosen
-    probability = probability_column(table.reading, table.header)
+    probability = weights.probability_column(table.reading, table.header)
     columns = [column for column in range(len(table.header)) if column not in (key, probability)]
-    asked = [
-        require_column(table.header, name, f"{place}.columns: {table.file}") for name in _values(chosen or ())
-    ]
+    shown = f"{place}.columns: {table.file}"
+    asked = [require_column(table.header, name, shown) for name in _values(chosen or ())]
     if chosen is None:
         columns = _numeric(table, columns)
         refuse_duplicates(table.reading, table.header, columns)
-    if probability is None and (not section.prices or any(map(is_named_like_weights, table.header))):
+    if probability is None and (not section.prices or any(map(weights.is_named_like_weights, table.header))):
         cells = [[] if column == key else table.texts(column) for column in range(len(table.header))]
         unasked = [] if asked else columns
-        check_unnamed_weights(
+        weights.check_unnamed_weights(
             table.reading, table.header, cells, whole=True, read_unasked=unasked, asked_for=asked
         )
     return _headers(section, chosen, [table.header[column] for column in columns], place)
 
 
 def _known_name(header: str) -> str:
-    return next((name for name in (BENCHMARK, PROBABILITY) if header_key(name) == header_key(header)), header)
+    known = (BENCHMARK, weights.PROBABILITY)
+    return next((name for name in known if header_key(name) == header_key(header)), header)
 
 
 def _headers(
     section: DataSection, given: ColumnChoice | None, names: Sequence[str], place: str
 ) -> dict[str, str]:
     """A matrix keeps its benchmark, whichever columns are chosen."""
-    names = [name for name in names if _known_name(name) != PROBABILITY]
+    names = [name for name in names if _known_name(name) != weights.PROBABILITY]
     shown, chosen = f"{place}.columns: {files.redact(section.file)}", given or names
     found = [names[require_column(names, name, shown)] for name in _values(chosen)]
     if not found or len(set(found)) < len(found):
         raise InputError(
             f"{shown} needs one or more columns of numbers, each named once: [{listing(found)}]."
         )
-    headers = dict(
-        zip(chosen if isinstance(chosen, Mapping) else map(_known_name, found), found, strict=True)
-    )
+    in_formulas = chosen if isinstance(chosen, Mapping) else map(_known_name, found)
+    headers = dict(zip(in_formulas, found, strict=True))
     for name in names:
         if _known_name(name) == BENCHMARK and name not in found:
             headers[BENCHMARK] = name
@@ -202,21 +193,13 @@ def _closing_columns(table: Table, selected: Collection[str], place: str) -> dic
 
 def _with_fields_expanded(table: Table, wanted: Sequence[str]) -> dict[str, str] | None:
     """The headers by name, if `wanted` has a field such as "Close", of which each ticker has a column."""
-    expanded = {
-        name: [
-            (column, price)
-            for column, price in table.price_columns.items()
-            if header_key(price.field) == header_key(name)
-        ]
-        for name in wanted
-        if table.find(name) is None
-    }
-    if not any(expanded.values()):
-        return None
-    chosen = {}
+    chosen, is_expanded = {}, False
     for name in wanted:
-        for column, price in expanded.get(name, []):
-            chosen[price.ticker if len(wanted) == 1 else table.header[column]] = table.header[column]
-        if not expanded.get(name):
+        prices = table.price_columns if table.find(name) is None else {}
+        columns = [column for column, price in prices.items() if header_key(price.field) == header_key(name)]
+        for column in columns:
+            chosen[prices[column].ticker if len(wanted) == 1 else table.header[column]] = table.header[column]
+            is_expanded = True
+        if not columns:
             chosen[name] = name
-    return chosen
+    return chosen if is_expanded else None

@@ -9,16 +9,7 @@ import numpy as np
 from bcdf.errors import InputError, suggestion
 from bcdf.general.formula import values
 from bcdf.general.formula.syntax import Node, parse
-from bcdf.general.formula.values import (
-    LinearTerms,
-    OutcomeBuilder,
-    Scalar,
-    SumOfMaxima,
-    Value,
-    as_number,
-    each,
-    single,
-)
+from bcdf.general.formula.values import LinearTerms, OutcomeBuilder, Scalar, SumOfMaxima, Value, each
 from bcdf.general.joint_event import Condition, JointEvent
 from bcdf.library import risk_functions
 from bcdf.library.expressions import Expression
@@ -135,7 +126,7 @@ class Formulas:
             if labels[found] in chosen:
                 raise InputError(f"`{node.text}` names {word!r} twice.")
             chosen[labels[found]] = vector[labels[found]]
-        return chosen if len(chosen) > 1 else single(chosen, node.text)
+        return chosen if len(chosen) > 1 else values.single(chosen, node.text)
 
     def _call(self, node: Node) -> Value:
         name, parts = node.words[0].lower(), node.parts
@@ -164,7 +155,7 @@ class Formulas:
         return self._one_risk(name, node, arguments)
 
     def _extreme(self, name: str, *entries: Scalar) -> Scalar:
-        numbers = [number for entry in entries if (number := as_number(entry)) is not None]
+        numbers = [number for entry in entries if (number := values.as_number(entry)) is not None]
         if len(numbers) == len(entries):
             return values.number(min(numbers) if name == "min" else max(numbers))
         if len(entries) == 1:
@@ -188,12 +179,12 @@ class Formulas:
 
     def _one_risk(self, name: str, node: Node, arguments: Sequence[Value]) -> Expression:
         text = node.parts[0].text
-        outcome = stack([self.builder.outcome(single(arguments[0], text))])
+        outcome = stack([self.builder.outcome(values.single(arguments[0], text))])
         if name == "mean":
             risk: Expression = risk_functions.Expectation(outcome)
         elif name == "std":
             risk = risk_functions.StandardDeviation(outcome)
-        elif (alpha := as_number(arguments[1])) is None:
+        elif (alpha := values.as_number(arguments[1])) is None:
             raise InputError(f"the level in `{node.text}` must be a number, as in {_USAGE[name]}.")
         elif name == "subquantile":
             risk = risk_functions.Subquantile(outcome, alpha)
@@ -211,11 +202,10 @@ class Formulas:
             raise InputError(f"`{node.text}` repeats a condition.")
         values.common_source(entries)
         outcome = stack({condition.text: self.builder.outcome(entry) for condition, entry in found})
+        wrong = "concave" if name == "rcdf" else "convex"
+        rule = "max(...) <= x or min(...) >= x" if name == "rcdf" else "min(...) <= x or max(...) >= x"
         for condition, part in zip(conditions, outcome.components, strict=True):
-            if part.curvature == ("concave" if name == "rcdf" else "convex"):
-                rule = (
-                    "max(...) <= x or min(...) >= x" if name == "rcdf" else "min(...) <= x or max(...) >= x"
-                )
+            if part.curvature == wrong:
                 raise InputError(
                     f"`{condition.text}` has the wrong curvature for {name}, which takes {rule}."
                 )
@@ -223,9 +213,8 @@ class Formulas:
         if name == "bpoe":
             risk: Expression = risk_functions.BPOE(-outcome, -thresholds[0])
         else:
-            risk = (risk_functions.BufferedCDF if name == "bcdf" else risk_functions.ReducedCDF)(
-                outcome, thresholds
-            )
+            function = risk_functions.BufferedCDF if name == "bcdf" else risk_functions.ReducedCDF
+            risk = function(outcome, thresholds)
         self.events[risk.risks[0].outcome] = JointEvent(name, node.text, risk, outcome, conditions)
         return risk
 
@@ -237,9 +226,9 @@ class Formulas:
         for label, (left, right) in pairs.items():
             quantity, other = (part.text for part in node.parts)
             above = node.words[0] == ">="
-            if as_number(left) is not None:
+            if values.as_number(left) is not None:
                 left, right, quantity, above = right, left, other, not above
-            if (threshold := as_number(right)) is None:
+            if (threshold := values.as_number(right)) is None:
                 left, threshold = self.builder.total(left, right * -1), 0.0
                 quantity = f"{quantity} - {other if node.parts[1].kind != 'arithmetic' else f'({other})'}"
             quantity = quantity if len(pairs) == 1 else f"{label}: {quantity}"

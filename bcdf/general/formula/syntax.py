@@ -59,9 +59,8 @@ def parse(text: str) -> Node:
 class _FormulaParser:
     def __init__(self, text: str) -> None:
         self._text, self._at, self._depth = text, 0, 0
-        self._tokens = [
-            _Token(match.lastgroup or "", match[0], match.start()) for match in _TOKEN.finditer(text)
-        ]
+        matches = _TOKEN.finditer(text)
+        self._tokens = [_Token(match.lastgroup or "", match[0], match.start()) for match in matches]
         self._tokens.append(_Token("end", "", len(text)))
 
     @property
