@@ -11,16 +11,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    SerializerFunctionWrapHandler,
-    ValidationInfo,
-    model_serializer,
-    model_validator,
-)
+import pydantic
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_serializer, model_validator
 
 from bcdf.engine.base import Engine
 from bcdf.events import Emit
@@ -34,10 +26,9 @@ from bcdf.solver.state import State
 
 if TYPE_CHECKING:
     from bcdf.solver.descent import Control
-    from bcdf.solver.state import State
 
 
-def _resolve(path: str, info: ValidationInfo) -> str:
+def _resolve(path: str, info: pydantic.ValidationInfo) -> str:
     folder, given = str((info.context or {}).get("folder", ".")), Path(path).expanduser()
     if "://" in path:
         return path
@@ -85,7 +76,7 @@ class FormatSection(Section):
         return self
 
     @model_serializer(mode="wrap")
-    def _without_unused_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+    def _without_unused_keys(self, dump: pydantic.SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Fingerprints are made from dumps, and must match those of format version 1."""
         dumped = dump(self).items()
         return {key: value for key, value in dumped if value is not None or key in ALWAYS_RECORDED}
@@ -119,15 +110,15 @@ class Model(ABC):
         """
 
     @abstractmethod
-    def start(self, earlier: Mapping[str, Any] | None = None) -> "State":
+    def start(self, earlier: Mapping[str, Any] | None = None) -> State:
         """The state before the first step: warm, if given the result of an earlier run."""
 
     @abstractmethod
-    def step(self, state: "State", control: "Control") -> "State":
+    def step(self, state: State, control: "Control") -> State:
         """Take the step `state.next_step`. The argument is left unchanged."""
 
     @abstractmethod
-    def result(self, state: "State") -> dict[str, Any]:
+    def result(self, state: State) -> dict[str, Any]:
         """The answer as JSON data. For a stopped state, that is the best feasible decision, checked."""
 
     @abstractmethod
@@ -151,7 +142,7 @@ class Model(ABC):
 
 
 class ModelConfig(Section):
-    """A whole config file, less the tables that say where it runs. `kinds.load_model` makes its model."""
+    """A whole config file, less the tables that say where it runs. `load_model` makes its model."""
 
     kind: str
     solver: SolverSection = SolverSection()
@@ -198,16 +189,15 @@ def _iterations(state: State) -> list[dict[str, Any]]:
             continue
         objectives = [step.objective for step in steps.values() if step.objective is not None]
         seconds = {name: step.seconds for name, step in steps.items()}
-        rows.append(
-            {
-                "start": start,
-                "iteration": iteration,
-                "objective": objectives[-1] if objectives else None,
-                "w_step_seconds": seconds.get("w-step"),
-                "a_step_seconds": seconds.get("a-step"),
-                "joint_seconds": seconds.get("joint"),
-                "passes": sum(step.passes for step in steps.values()),
-                "slacks": {name: dict(step.slacks) for name, step in steps.items() if name != "joint"},
-            }
-        )
+        row = {
+            "start": start,
+            "iteration": iteration,
+            "objective": objectives[-1] if objectives else None,
+            "w_step_seconds": seconds.get("w-step"),
+            "a_step_seconds": seconds.get("a-step"),
+            "joint_seconds": seconds.get("joint"),
+            "passes": sum(step.passes for step in steps.values()),
+            "slacks": {name: dict(step.slacks) for name, step in steps.items() if name != "joint"},
+        }
+        rows.append(row)
     return rows

@@ -157,9 +157,8 @@ class LabelledTable(dict[str, Any]):
     def _sheet(self) -> Sheet:
         rows = {label: self._cells(row) for label, row in self.items()}
         columns = list(dict.fromkeys(name for cells in rows.values() for name in cells)) or [self._column]
-        return Sheet(
-            [self._label, *columns], [[label, *map(cells.get, columns)] for label, cells in rows.items()]
-        )
+        lines = [[label, *map(cells.get, columns)] for label, cells in rows.items()]
+        return Sheet([self._label, *columns], lines)
 
     def _cells(self, row: Any) -> Mapping[str, Any]:
         """A figure that is itself a list or a dict, such as the multipliers of a limit, fits in no cell."""

@@ -90,9 +90,8 @@ class Run:
         decided = plain_data(result) if has_decision(result) else {}
         self.weights = LabelledTable(decided.get("weights", {}), "name", "weight")
         self.attachments = LabelledTable(decided.get("attachments", {}), "tranche")
-        limited, unit = (
-            ("tranche", "bp of pool notional") if result["kind"] == "cdo" else ("constraint", "its own unit")
-        )
+        is_cdo = result["kind"] == "cdo"
+        limited, unit = ("tranche", "bp of pool notional") if is_cdo else ("constraint", "its own unit")
         note = f"price / 100 is the change in the objective, in {unit}, for each 0.01 more of the limit."
         self.limits = LabelledTable(decided.get("limits", {}), limited, note=note)
         self._client = client
@@ -194,10 +193,8 @@ class Run:
         files.write_atomic(files.absolute(file), self._report)
 
     def __repr__(self) -> str:
-        lead, message = (
-            "Solved" if self.success else status_text(self.result).text,
-            plain_message(self.result),
-        )
+        lead = "Solved" if self.success else status_text(self.result).text
+        message = plain_message(self.result)
         lines = [message if message.startswith(lead) else f"{lead}. {message}"]
         lines += pair_lines(self.result["headline"])
         if prices := self.result.get("shadow_prices"):
@@ -279,14 +276,12 @@ def run(
     with Messages(files.join(folder, INPUTS), progress) as messages:
         source = python_source(config, overrides, messages.frames)
         earlier = None if warm_start is None else _folder_of(warm_start)
-        finished = solve(
-            source, folder, Launcher(messages.emit), warm_start=earlier, fresh=fresh, client=client
-        )
+        launcher = Launcher(messages.emit)
+        finished = solve(source, folder, launcher, warm_start=earlier, fresh=fresh, client=client)
         messages.warn(finished.result["warnings"])
         if finished.kept:
-            messages.warn(
-                [f"The better result in {finished.kept} is kept. This one is in {finished.folder}."]
-            )
+            text = f"The better result in {finished.kept} is kept. This one is in {finished.folder}."
+            messages.warn([text])
         answer = Run(finished.folder, read_result(finished.folder), client)
         answer._temporary = temporary
         return answer

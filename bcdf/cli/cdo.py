@@ -4,21 +4,14 @@ import argparse
 import json
 from typing import TYPE_CHECKING
 
-from bcdf.cli.session import (
-    Command,
-    Session,
-    add_settings,
-    add_table_format,
-    config_source,
-    positive,
-    table_format,
-)
+from bcdf.cli import session as common
+from bcdf.cli.session import Session, add_table_format, config_source, positive, table_format
 
 if TYPE_CHECKING:
     from bcdf.runs.validate import Validated
 
 
-def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
+def calibrate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "config", metavar="CONFIG", help="a CDO config with the index's pool, periods and interest rate"
     )
@@ -32,17 +25,12 @@ def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", help="also write the answer there, with a page that draws the skew"
     )
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a config key, such as scenarios.periods_per_year=4; repeatable",
-    )
+    common.add_overrides(parser, "scenarios.periods_per_year=4")
     add_table_format(parser)
 
 
-def _calibrate(arguments: argparse.Namespace, session: Session) -> int:
+def calibrate_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Imply compound and base correlations from the quotes of index tranches."""
     from bcdf.cdo.report.correlation import correlation_text
     from bcdf.cli.summary import shown_path
     from bcdf.runs.calibrate import DOCUMENT, PAGE, imply_correlations, write_correlations
@@ -54,13 +42,12 @@ def _calibrate(arguments: argparse.Namespace, session: Session) -> int:
     if arguments.out is not None:
         write_correlations(document, arguments.out)
         files = f"In {shown_path(arguments.out)}: {DOCUMENT}, {PAGE}"
-    session.say(
-        json.dumps(document, indent=2) if arguments.json else f"{correlation_text(document)}\n\n{files}"
-    )
+    text = json.dumps(document, indent=2) if arguments.json else f"{correlation_text(document)}\n\n{files}"
+    session.say(text)
     return 0
 
 
-def _validate_arguments(parser: argparse.ArgumentParser) -> None:
+def validate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "config", metavar="DIR", help="the folder of a run; or a config, with a typed structure"
     )
@@ -74,7 +61,7 @@ def _validate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", help="where to write (default: the run's folder, or its what-if)"
     )
-    add_settings(parser)
+    common.add_settings(parser)
 
     group = parser.add_argument_group("scenarios")
     group.add_argument("--count", type=positive, metavar="N", help="default: the deal's, or 1000000 if more")
@@ -91,16 +78,15 @@ def _validate_arguments(parser: argparse.ArgumentParser) -> None:
     add_table_format(parser)
 
 
-def _validate(arguments: argparse.Namespace, session: Session) -> int:
-    from bcdf.events import Notice
+def validate_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Test a solved or typed-in CDO structure on fresh scenarios, and price its tranches."""
     from bcdf.runs.validate import StructureFiles, ValidationRequest, validate
 
+    source, options = config_source(arguments), table_format(arguments)
     zero = arguments.zero_means_survival
     request = ValidationRequest(
-        config_source(arguments),
-        StructureFiles(
-            arguments.structure, arguments.weights, arguments.attachments, table_format(arguments)
-        ),
+        source,
+        StructureFiles(arguments.structure, arguments.weights, arguments.attachments, options),
         count=arguments.count,
         seed=arguments.seed,
         scenarios=arguments.scenarios,
@@ -110,9 +96,7 @@ def _validate(arguments: argparse.Namespace, session: Session) -> int:
         out=arguments.out,
     )
     validated = validate(request, session.emit)
-    for warning in validated.document["warnings"]:
-        if warning not in session.progress.warnings:
-            session.emit(Notice(warning, warning=True))
+    session.warn(validated.document["warnings"])
     session.say("\n\n".join(_paragraphs(validated)))
     if arguments.strict and validated.document["verdict"] not in ("holds", "priced"):
         session.complain("Not every limit and rule is shown to hold.")
@@ -122,14 +106,15 @@ def _validate(arguments: argparse.Namespace, session: Session) -> int:
 
 def _paragraphs(validated: "Validated") -> list[str]:
     from bcdf.cdo.report import validation as shown
-    from bcdf.cdo.report.validation import origin
     from bcdf.cli.summary import shown_path
     from bcdf.report.sheets import exhibit_lines, pair_lines
     from bcdf.report.text import printable
     from bcdf.runs.folder import VALIDATION
 
     document = validated.document
-    lines = [shown.conclusion(document), *([] if document["subject"] == "result" else [origin(document)])]
+    lines = [shown.conclusion(document)]
+    if document["subject"] != "result":
+        lines.append(shown.origin(document))
     tables = ["\n".join(exhibit_lines(table)) for table in shown.findings(document)]
     paragraphs = ["\n".join(map(printable, lines)), *tables]
     paragraphs.append("\n".join(["Out of sample", *pair_lines(shown.economics_lines(document))]))
@@ -141,15 +126,3 @@ def _paragraphs(validated: "Validated") -> list[str]:
     if validated.folder is None:
         return [*paragraphs, "Nothing was written. --out DIR keeps these figures, with a report."]
     return [*paragraphs, f"In {shown_path(validated.folder)}: {', '.join([VALIDATION, *document['files']])}"]
-
-
-CALIBRATE = Command(
-    "Imply compound and base correlations from the quotes of index tranches.",
-    _calibrate_arguments,
-    _calibrate,
-)
-VALIDATE = Command(
-    "Test a solved or typed-in CDO structure on fresh scenarios, and price its tranches.",
-    _validate_arguments,
-    _validate,
-)

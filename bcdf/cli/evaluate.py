@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from bcdf.cli.session import Command, Session, add_table_format, positive, table_format
+from bcdf.cli.session import Session, add_cluster, add_table_format, table_format
 from bcdf.errors import InputError
 from bcdf.events import Event, Progress
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from bcdf.scenarios.store import Store
 
 
-def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
+def evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE_OR_STORE", help="scenarios in rows, and outcomes in columns")
     parser.add_argument(
         "--at",
@@ -34,15 +34,12 @@ def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--drop-incomplete", action="store_true", help="leave out rows that have a gap")
     parser.add_argument("--json", action="store_true", help="print the answer as JSON")
-    place = parser.add_mutually_exclusive_group()
-    place.add_argument(
-        "--workers", type=positive, metavar="N", help="start a Dask cluster of N local processes"
-    )
-    place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    add_cluster(parser)
     add_table_format(parser)
 
 
-def _evaluate(arguments: argparse.Namespace, session: Session) -> int:
+def evaluate_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Give the rCDF, CDF and bCDF of a table or a store at one point."""
     from bcdf.engine.launch import ClusterOptions, open_engine
     from bcdf.general.data.scenario_sets import complete_rows
     from bcdf.general.evaluation import evaluate_point
@@ -97,9 +94,8 @@ def _columns(store: "Store", arguments: argparse.Namespace) -> list[str]:
     shown = redact(arguments.file)
     if store.kind != "table":
         raise InputError(f"{shown} is a store of {store.kind}, not of a table of numbers.")
-    names = [
-        store.names[require_column(store.names, name, shown)] for name in arguments.columns or store.names
-    ]
+    wanted = arguments.columns or store.names
+    names = [store.names[require_column(store.names, name, shown)] for name in wanted]
     if len(set(names)) < len(names):
         raise InputError("--columns: choose each column once.")
     return names
@@ -137,8 +133,3 @@ def _lines(found: "Evaluation", count: int, relation: str) -> list[str]:
         if len(found.columns) > 1 and getattr(found.columns[0], share) is not None:
             lines += ["", f"{words} {printable(max(found.columns, key=lambda c: getattr(c, share)).name)}."]
     return lines
-
-
-EVALUATE = Command(
-    "Give the rCDF, CDF and bCDF of a table or a store at one point.", _evaluate_arguments, _evaluate
-)

@@ -4,19 +4,20 @@ import argparse
 import shlex
 from pathlib import Path
 
-from bcdf.cli.session import Command, Session
+from bcdf.cli.session import Session
 from bcdf.errors import InputError, suggestion
 from bcdf.report import REPORT
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def _init_arguments(parser: argparse.ArgumentParser) -> None:
+def init_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", metavar="NAME", help="the example; leave it out to list them")
     parser.add_argument("folder", nargs="?", metavar="DIR", help="where to write it (default: NAME)")
 
 
-def _init(arguments: argparse.Namespace, session: Session) -> int:
+def init_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Write a commented example with its inputs."""
     configs = {path.stem: path for path in sorted(EXAMPLES.glob("*/*.toml")) if path.stem == path.parent.name}
     if arguments.name is None:
         width = max(map(len, configs), default=0)
@@ -54,16 +55,13 @@ def _copy(example: Path, folder: Path) -> list[str]:
     """Copy every file, or none if one of them would replace something else."""
     if "://" in str(folder) or str(folder).startswith("s3:"):
         raise InputError("An example is written to a local folder, not to a URL.")
-    paths = (
-        path for path in sorted(example.rglob("*")) if path.is_file() and "__pycache__" not in path.parts
-    )
+    paths = sorted(path for path in example.rglob("*") if path.is_file() and "__pycache__" not in path.parts)
     contents = {path.relative_to(example).as_posix(): path.read_bytes() for path in paths}
     present = [name for name in contents if (folder / name).exists() or (folder / name).is_symlink()]
     for name in present:
-        if not (folder / name).is_file() or (folder / name).read_bytes() != contents[name]:
-            raise InputError(
-                f"{folder / name} already exists, so nothing was written. Choose another folder."
-            )
+        file = folder / name
+        if not file.is_file() or file.read_bytes() != contents[name]:
+            raise InputError(f"{file} already exists, so nothing was written. Choose another folder.")
     for name in sorted(contents.keys() - present):
         try:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -71,6 +69,3 @@ def _copy(example: Path, folder: Path) -> list[str]:
             raise InputError(f"{folder} cannot be made a folder: a file is in the way.") from None
         (folder / name).write_bytes(contents[name])
     return list(contents)
-
-
-INIT = Command("Write a commented example with its inputs.", _init_arguments, _init)

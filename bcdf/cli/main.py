@@ -1,6 +1,6 @@
 """Choose a command, run it, and turn what happened into an exit code.
 
-A command imports what does the work inside its `execute`, so that --help and mistakes are quick.
+A command imports what does the work inside its function, so that --help and mistakes are quick.
 """
 
 import argparse
@@ -8,7 +8,7 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NoReturn
 
 from bcdf.cli import cdo, evaluate, init, schedule, solve, stores
@@ -18,20 +18,22 @@ from bcdf.report.text import log_text
 from bcdf.runs.failures import describe_error
 from bcdf.version import __version__
 
+# The first function adds the command's arguments. The second runs it and returns the exit code, and its
+# docstring is the command's line in --help.
 COMMANDS = {
-    "init": init.INIT,
-    "calibrate": cdo.CALIBRATE,
-    "run": solve.RUN,
-    "validate": cdo.VALIDATE,
-    "evaluate": evaluate.EVALUATE,
-    "sweep": solve.SWEEP,
-    "recompute": solve.RECOMPUTE,
-    "serve": schedule.SERVE,
-    "status": schedule.STATUS,
-    "recover": schedule.RECOVER,
-    "simulate": stores.SIMULATE,
-    "import": stores.IMPORT,
-    "verify": stores.VERIFY,
+    "init": (init.init_arguments, init.init_command),
+    "calibrate": (cdo.calibrate_arguments, cdo.calibrate_command),
+    "run": (solve.run_arguments, solve.run_command),
+    "validate": (cdo.validate_arguments, cdo.validate_command),
+    "evaluate": (evaluate.evaluate_arguments, evaluate.evaluate_command),
+    "sweep": (solve.sweep_arguments, solve.sweep_command),
+    "recompute": (solve.recompute_arguments, solve.recompute_command),
+    "serve": (schedule.serve_arguments, schedule.serve_command),
+    "status": (schedule.status_arguments, schedule.status_command),
+    "recover": (schedule.recover_arguments, schedule.recover_command),
+    "simulate": (stores.simulate_arguments, stores.simulate_command),
+    "import": (stores.import_arguments, stores.import_command),
+    "verify": (stores.verify_arguments, stores.verify_command),
 }
 
 _EXIT_CODES = (
@@ -61,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _execute(arguments: argparse.Namespace, session: Session) -> int:
     try:
-        with session.stop.listening(), session.progress:
+        with session.stop.listening(), closing(session.progress):
             return int(arguments.execute(arguments, session))
     except (Exception, KeyboardInterrupt) as error:
         stopped = isinstance(error, KeyboardInterrupt)
@@ -90,12 +92,11 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"bcdf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for name, command in COMMANDS.items():
-        own = commands.add_parser(
-            name, help=command.summary, description=command.summary, parents=[shared], allow_abbrev=False
-        )
-        command.add_arguments(own)
-        own.set_defaults(execute=command.execute, parser=own)
+    for name, (add_arguments, execute) in COMMANDS.items():
+        line = execute.__doc__
+        own = commands.add_parser(name, help=line, description=line, parents=[shared], allow_abbrev=False)
+        add_arguments(own)
+        own.set_defaults(execute=execute, parser=own)
     word = next((argument for argument in argv if not argument.startswith("-")), None)
     if word is not None and word not in COMMANDS:
         parser.error(f"there is no command {word!r}.{suggestion(word, COMMANDS)}")

@@ -1,13 +1,13 @@
 """The commands that start and monitor scheduled runs: bcdf serve, bcdf status and bcdf recover."""
 
 import argparse
-import datetime
 import json
 import re
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
 
-from bcdf.cli.session import Command, Session, add_config, add_keep_stores, config_source
+from bcdf.cli.session import Session, add_config, add_keep_stores, config_source
 from bcdf.errors import InputError
 
 _SECONDS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1}
@@ -31,7 +31,7 @@ def _port(text: str) -> int:
     return int(text)
 
 
-def _serve_arguments(parser: argparse.ArgumentParser) -> None:
+def serve_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser, "DIR", "the folder for the dated runs and `latest`")
     parser.add_argument("--cron", default="0 6 * * 1-5", help='the schedule (default: "%(default)s")')
     parser.add_argument("--timezone", default="UTC", metavar="ZONE", help="its time zone (default: UTC)")
@@ -45,7 +45,8 @@ def _serve_arguments(parser: argparse.ArgumentParser) -> None:
     add_keep_stores(parser)
 
 
-def _serve(arguments: argparse.Namespace, session: Session) -> int:
+def serve_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Recompute on a schedule on this machine, under Prefect, until stopped."""
     from bcdf.flows.serve import Schedule, serve
 
     name = arguments.name or "recompute"
@@ -78,7 +79,7 @@ def _in_words(seconds: float) -> str:
     return f"{round(seconds / _SECONDS[unit], 1):g}{unit}"
 
 
-def _status_arguments(parser: argparse.ArgumentParser) -> None:
+def status_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="the --out of `bcdf serve`, `recompute` or `run`")
     parser.add_argument("--max-age", type=_duration, metavar="AGE", help="such as 90m, 26h or 3d2h")
     parser.add_argument(
@@ -90,7 +91,8 @@ def _status_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the same as JSON")
 
 
-def _status(arguments: argparse.Namespace, session: Session) -> int:
+def status_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Say how old a folder's latest result is. The exit code is 1 if it is missing or too old."""
     found = _read_status(arguments.folder, arguments.since, arguments.max_age)
     if arguments.json:
         session.say(json.dumps(asdict(found), indent=2))
@@ -122,9 +124,7 @@ def _read_status(location: str, since: str, max_age: float | None) -> _Status:
     if result is None:
         return _Status(folder, max_age_seconds=max_age)
     times = {"computed": result["created"], "confirmed": History(home).confirmed() or result["created"]}
-    age = (
-        datetime.datetime.now(datetime.UTC) - datetime.datetime.fromisoformat(times[since])
-    ).total_seconds()
+    age = (datetime.now(UTC) - datetime.fromisoformat(times[since])).total_seconds()
     fresh = result["status"] == "solved" and (max_age is None or age <= max_age)
     return _Status(folder, fresh, result["status"], times["computed"], times["confirmed"], age, max_age)
 
@@ -135,7 +135,7 @@ def _seconds(text: str) -> int:
     return int(text)
 
 
-def _recover_arguments(parser: argparse.ArgumentParser) -> None:
+def recover_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--grace",
         type=_seconds,
@@ -144,7 +144,8 @@ def _recover_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _recover(arguments: argparse.Namespace, session: Session) -> int:
+def recover_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Mark Prefect runs that died unseen as crashed, and free their deployments for the next run."""
     from bcdf.flows.command import prefect_server, silence_console
 
     if not session.debug:
@@ -157,18 +158,3 @@ def _recover(arguments: argparse.Namespace, session: Session) -> int:
         dead = recovery.recover(session.emit, grace_seconds=grace)
     session.say(f"Dead runs found: {len(dead)}.")
     return 0
-
-
-SERVE = Command(
-    "Recompute on a schedule on this machine, under Prefect, until stopped.", _serve_arguments, _serve
-)
-STATUS = Command(
-    "Say how old a folder's latest result is. The exit code is 1 if it is missing or too old.",
-    _status_arguments,
-    _status,
-)
-RECOVER = Command(
-    "Mark Prefect runs that died unseen as crashed, and free their deployments for the next run.",
-    _recover_arguments,
-    _recover,
-)

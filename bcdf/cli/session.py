@@ -5,18 +5,18 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable
+from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from bcdf.errors import InputError
+from bcdf.events import Notice
 from bcdf.report.text import log_text
-from bcdf.runs.launcher import StopRequest
+from bcdf.runs.launcher import Launcher, StopRequest
 from bcdf.runs.progress import ProgressDisplay
 
 if TYPE_CHECKING:
     from bcdf.runs.config import ConfigSource
-    from bcdf.runs.launcher import Launcher
     from bcdf.scenarios.tables import TableOptions
 
 
@@ -38,16 +38,15 @@ class Session:
         except BrokenPipeError:  # as after `| head`: the work is done, and the exit code must still tell how
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Show those that have not been shown yet."""
+        for warning in warnings:
+            if warning not in self.progress.warnings:
+                self.emit(Notice(warning, warning=True))
+
     def complain(self, text: str) -> None:
         self.progress.close()
         print(log_text(text), file=sys.stderr)
-
-
-@dataclass(frozen=True)
-class Command:
-    summary: str  # its line in --help
-    add_arguments: Callable[[argparse.ArgumentParser], None]
-    execute: Callable[[argparse.Namespace, Session], int]  # returns the exit code
 
 
 def positive(text: str) -> int:
@@ -63,13 +62,16 @@ def add_config(parser: argparse.ArgumentParser, out: str, meaning: str) -> None:
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a config key, such as pool.min_income_bp=80 or tranches.1.limit=0.1; repeatable",
-    )
+    add_overrides(parser, "pool.min_income_bp=80 or tranches.1.limit=0.1")
+    add_cluster(parser)
+
+
+def add_overrides(parser: argparse.ArgumentParser, example: str) -> None:
+    meaning = f"override a config key, such as {example}; repeatable"
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=meaning)
+
+
+def add_cluster(parser: argparse.ArgumentParser) -> None:
     place = parser.add_mutually_exclusive_group()
     place.add_argument(
         "--workers", type=positive, metavar="N", help="start a Dask cluster of N local processes"
@@ -82,13 +84,8 @@ def add_no_prefect(parser: argparse.ArgumentParser) -> None:
 
 
 def add_keep_stores(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--keep-stores",
-        type=positive,
-        default=3,
-        metavar="N",
-        help="keep the scenario stores of the last N solved runs (default: %(default)s)",
-    )
+    meaning = "keep the scenario stores of the last N solved runs (default: %(default)s)"
+    parser.add_argument("--keep-stores", type=positive, default=3, metavar="N", help=meaning)
 
 
 def add_table_format(parser: argparse.ArgumentParser) -> None:
@@ -154,15 +151,12 @@ def _conditions(texts: list[str]) -> dict[str, list[str]] | None:
 def config_source(arguments: argparse.Namespace) -> "ConfigSource":
     from bcdf.runs.config import ConfigSource, parse_settings
 
-    return ConfigSource(
-        arguments.config, parse_settings(arguments.set), arguments.workers, arguments.scheduler
-    )
+    overrides = parse_settings(arguments.set)
+    return ConfigSource(arguments.config, overrides, arguments.workers, arguments.scheduler)
 
 
-def launcher_for(arguments: argparse.Namespace, session: Session) -> "Launcher":
+def launcher_for(arguments: argparse.Namespace, session: Session) -> Launcher:
     if arguments.no_prefect:
-        from bcdf.runs.launcher import Launcher
-
         launcher = Launcher(session.emit, session.stop)
     else:
         from bcdf.flows.command import CommandLauncher, silence_console

@@ -2,18 +2,10 @@
 
 import argparse
 
-from bcdf.cli.session import (
-    Command,
-    Session,
-    add_config,
-    add_keep_stores,
-    add_no_prefect,
-    config_source,
-    launcher_for,
-)
+from bcdf.cli.session import Session, add_config, add_keep_stores, add_no_prefect, config_source, launcher_for
 
 
-def _run_arguments(parser: argparse.ArgumentParser) -> None:
+def run_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser, "DIR", "the folder for the result, checkpoints and scenarios")
     add_no_prefect(parser)
     parser.add_argument("--warm-start", metavar="DIR", help="start from the answer of an earlier run")
@@ -22,7 +14,8 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _run(arguments: argparse.Namespace, session: Session) -> int:
+def run_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Solve a config. The same command resumes a run that was stopped."""
     from bcdf.cli.summary import conclude
     from bcdf.runs.solve import solve
 
@@ -33,7 +26,7 @@ def _run(arguments: argparse.Namespace, session: Session) -> int:
     return conclude(outcome, session)
 
 
-def _sweep_arguments(parser: argparse.ArgumentParser) -> None:
+def sweep_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser, "DIR", "the folder for the frontier and for each point's run")
     parser.add_argument(
         "--over",
@@ -46,7 +39,8 @@ def _sweep_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--fresh", action="store_true", help="solve every point again")
 
 
-def _sweep(arguments: argparse.Namespace, session: Session) -> int:
+def sweep_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Solve a config for several values of its keys, and tabulate the frontier."""
     from bcdf.cli.summary import conclude
     from bcdf.runs.config import parse_ranges
     from bcdf.runs.sweep import sweep
@@ -56,13 +50,14 @@ def _sweep(arguments: argparse.Namespace, session: Session) -> int:
     return conclude(outcome, session)
 
 
-def _recompute_arguments(parser: argparse.ArgumentParser) -> None:
+def recompute_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser, "DIR", "the folder for the dated runs and `latest`")
     add_keep_stores(parser)
     add_no_prefect(parser)
 
 
-def _recompute(arguments: argparse.Namespace, session: Session) -> int:
+def recompute_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Solve again, warm, if the config or its input files have changed, and report what changed."""
     from bcdf.cli.summary import conclude, shown_path
     from bcdf.runs.recompute import recompute
 
@@ -73,14 +68,3 @@ def _recompute(arguments: argparse.Namespace, session: Session) -> int:
         if outcome.status == "solved":
             return 0
     return conclude(outcome, session)
-
-
-RUN = Command("Solve a config. The same command resumes a run that was stopped.", _run_arguments, _run)
-SWEEP = Command(
-    "Solve a config for several values of its keys, and tabulate the frontier.", _sweep_arguments, _sweep
-)
-RECOMPUTE = Command(
-    "Solve again, warm, if the config or its input files have changed, and report what changed.",
-    _recompute_arguments,
-    _recompute,
-)

@@ -3,17 +3,18 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from bcdf.cli.session import Command, Session, add_config, add_table_format, config_source, table_format
+from bcdf.cli.session import Session, add_config, add_table_format, config_source, table_format
 
 if TYPE_CHECKING:
     from bcdf.scenarios.store import Store
 
 
-def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
+def simulate_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser, "STORE", "the new store")
 
 
-def _simulate(arguments: argparse.Namespace, session: Session) -> int:
+def simulate_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Write a config's scenarios, simulated or read from its file, as a Zarr store."""
     from bcdf import files
     from bcdf.engine.launch import open_engine
     from bcdf.runs.config import load_config
@@ -30,7 +31,7 @@ def _simulate(arguments: argparse.Namespace, session: Session) -> int:
     return 0
 
 
-def _import_arguments(parser: argparse.ArgumentParser) -> None:
+def import_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", metavar="FILE", help="CSV, TSV, xlsx, Parquet or .npy, with a row per scenario"
     )
@@ -39,7 +40,8 @@ def _import_arguments(parser: argparse.ArgumentParser) -> None:
     add_table_format(parser)
 
 
-def _import(arguments: argparse.Namespace, session: Session) -> int:
+def import_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Convert a table of scenarios to a Zarr store, in bounded memory."""
     from bcdf.scenarios.importing import import_table
 
     options = table_format(arguments)
@@ -50,11 +52,12 @@ def _import(arguments: argparse.Namespace, session: Session) -> int:
     return 0
 
 
-def _verify_arguments(parser: argparse.ArgumentParser) -> None:
+def verify_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="a path or an s3:// URL")
 
 
-def _verify(arguments: argparse.Namespace, session: Session) -> int:
+def verify_command(arguments: argparse.Namespace, session: Session) -> int:
+    """Check every chunk of a store."""
     from bcdf.scenarios.store import verify_store
 
     store = verify_store(arguments.store, session.emit)
@@ -70,14 +73,3 @@ def _describe_store(store: "Store") -> str:
         f"{counted(len(store.names), 'column')}, {counted(store.chunk_count, 'chunk')}.\n"
         f"Digest: {store.digest}"
     )
-
-
-SIMULATE = Command(
-    "Write a config's scenarios, simulated or read from its file, as a Zarr store.",
-    _simulate_arguments,
-    _simulate,
-)
-IMPORT = Command(
-    "Convert a table of scenarios to a Zarr store, in bounded memory.", _import_arguments, _import
-)
-VERIFY = Command("Check every chunk of a store.", _verify_arguments, _verify)

@@ -5,17 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from bcdf.cli.session import Session
-from bcdf.events import Notice
+from bcdf.report import sheets
 from bcdf.report.exhibits import Result, has_decision
-from bcdf.report.sheets import (
-    Sheet,
-    exhibit_lines,
-    largest_first,
-    pair_lines,
-    shadow_price_table,
-    summary_table,
-    table_lines,
-)
+from bcdf.report.sheets import Sheet, exhibit_lines, pair_lines, table_lines
 from bcdf.report.topics import DETAILS, plain_message, solver_notes, solver_tables
 from bcdf.runs.folder import FRONTIER, RESULT
 from bcdf.runs.launcher import FinishedRun
@@ -30,9 +22,7 @@ _LEADS = {"failed": "Failed", "infeasible": "Infeasible", "unbounded": "Unbounde
 def conclude(outcome: FinishedRun, session: Session) -> int:
     """The answer goes to standard output, and the reason for any other exit code than 0 to standard error."""
     result = outcome.result
-    for warning in result.get("warnings", []):
-        if warning not in session.progress.warnings:
-            session.emit(Notice(warning, warning=True))
+    session.warn(result.get("warnings", []))
     if has_decision(result) or "frontier" in outcome.sheets:
         session.say("\n\n".join("\n".join(lines) for lines in _sections(outcome)))
     if outcome.status != "solved":
@@ -79,7 +69,7 @@ def _answer(outcome: FinishedRun) -> Iterator[list[str]]:
         if stem not in ("iterations", "slacks"):
             yield _model_table(stem, sheet)
         if stem == "limits" and result.get("shadow_prices"):
-            yield exhibit_lines(shadow_price_table(result["shadow_prices"]))
+            yield exhibit_lines(sheets.shadow_price_table(result["shadow_prices"]))
 
 
 def _model_table(stem: str, sheet: Sheet) -> list[str]:
@@ -87,8 +77,8 @@ def _model_table(stem: str, sheet: Sheet) -> list[str]:
     most, which = (MOST_WEIGHTS, "largest") if "weight" in sheet.header else (MOST_ROWS, "first")
     if count > most:
         title += f" ({which} {most} of {count:,})"
-    sheet = replace(sheet, rows=largest_first(sheet).rows[:most])
-    return exhibit_lines(summary_table(sheet, title)) if sheet.shown else [title, *table_lines(sheet)]
+    sheet = replace(sheet, rows=sheets.largest_first(sheet).rows[:most])
+    return exhibit_lines(sheets.summary_table(sheet, title)) if sheet.shown else [title, *table_lines(sheet)]
 
 
 def _details(result: Result) -> Iterator[list[str]]:

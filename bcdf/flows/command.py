@@ -75,9 +75,8 @@ class CommandLauncher(Launcher):
             except (Exception, TerminationSignal) as error:
                 fault = f"{type(error).__name__}: {error}"
                 if self._flow_run and self._flow_run.outcome:
-                    self._listener(
-                        Notice(f"Prefect did not record the end of the run: {fault}", warning=True)
-                    )
+                    text = f"Prefect did not record the end of the run: {fault}"
+                    self._listener(Notice(text, warning=True))
         if self._flow_run and self._flow_run.outcome:
             return self._flow_run.outcome
         if self._flow_run and self._flow_run.error:

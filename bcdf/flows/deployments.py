@@ -3,7 +3,7 @@
 import signal
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from functools import partial
 from typing import Any
 from uuid import UUID
 
@@ -12,9 +12,8 @@ from prefect import State, flow, get_client
 from prefect.runtime import deployment, flow_run
 from prefect.states import Cancelled
 
-from bcdf import files
 from bcdf.errors import InputError
-from bcdf.flows.recovery import recover
+from bcdf.flows.recovery import is_absolute, recover
 from bcdf.flows.tasks import FlowRunLauncher
 from bcdf.runs import recompute as recomputing
 from bcdf.runs import solve as solving
@@ -65,10 +64,8 @@ def solve(
     'bcdf-solve/desk'
     """
     source = ConfigSource(config, overrides or {}, workers, scheduler or None)
-    return _conclude(
-        lambda launcher: solving.solve(source, out, launcher, warm_start=warm_start or None, fresh=fresh),
-        {"config": config, "out": out, **({"warm_start": warm_start} if warm_start else {})},
-    )
+    work = partial(solving.solve, source, out, warm_start=warm_start or None, fresh=fresh)
+    return _conclude(work, config=config, out=out, warm_start=warm_start or None)
 
 
 @flow(name="bcdf-sweep", persist_result=False)
@@ -114,10 +111,7 @@ def sweep(
     'bcdf-sweep/desk'
     """
     source = ConfigSource(config, overrides or {}, workers, scheduler or None)
-    return _conclude(
-        lambda launcher: sweeping.sweep(source, out, over, launcher, fresh=fresh),
-        {"config": config, "out": out},
-    )
+    return _conclude(partial(sweeping.sweep, source, out, over, fresh=fresh), config=config, out=out)
 
 
 @flow(name="bcdf-recompute", persist_result=False)
@@ -159,18 +153,16 @@ def recompute(
     'bcdf-recompute/desk'
     """
     source = ConfigSource(config, overrides or {}, workers, scheduler or None)
-    return _conclude(
-        lambda launcher: recomputing.recompute(source, out, launcher, keep_stores=keep_stores),
-        {"config": config, "out": out},
-    )
+    work = partial(recomputing.recompute, source, out, keep_stores=keep_stores)
+    return _conclude(work, config=config, out=out)
 
 
-def _conclude(work: Callable[[Launcher], FinishedRun], locations: dict[str, str]) -> State:
+def _conclude(work: Callable[[Launcher], FinishedRun], **locations: str | None) -> State:
     launcher = FlowRunLauncher()
 
     def checked() -> FinishedRun:
         for name, location in locations.items():
-            if deployment.id and not (files.is_remote(location) or Path(location).expanduser().is_absolute()):
+            if deployment.id and location is not None and not is_absolute(location):
                 raise InputError(
                     f"The parameter {name} is {location!r}. Give an absolute path or an s3:// URL: a "
                     "deployed run starts in a temporary folder."
@@ -184,9 +176,8 @@ def _conclude(work: Callable[[Launcher], FinishedRun], locations: dict[str, str]
     if launcher.stop.received and not state.is_completed():
         if _is_being_cancelled():
             return Cancelled(message=state.message)
-        signal.raise_signal(
-            launcher.stop.received
-        )  # the checkpoint is safe, so Prefect may now have the signal
+        # The checkpoint is safe, so Prefect may now have the signal.
+        signal.raise_signal(launcher.stop.received)
     return state
 
 

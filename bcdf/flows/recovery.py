@@ -84,13 +84,13 @@ def _is_dead(run: FlowRun, grace_seconds: float) -> bool:
     out, config = (str(run.parameters.get(name, "")) for name in ("out", "config"))
     try:
         # A machine that sees neither the folder nor the config cannot tell.
-        seen = any(_is_absolute(location) and files.exists(location) for location in (out, config))
-        return seen and _is_absolute(out) and not is_locked(files.absolute(out))
+        seen = any(is_absolute(location) and files.exists(location) for location in (out, config))
+        return seen and is_absolute(out) and not is_locked(files.absolute(out))
     except (OSError, InputError):  # another user's folder, or a bucket that this one may not read
         return False
 
 
-def _is_absolute(location: str) -> bool:
+def is_absolute(location: str) -> bool:
     return files.is_remote(location) or Path(location).expanduser().is_absolute()
 
 

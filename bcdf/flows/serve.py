@@ -55,14 +55,11 @@ def serve(
         "workers": source.workers,
         "scheduler": source.scheduler,
     }
+    cancel_new, enqueue = ConcurrencyLimitStrategy.CANCEL_NEW, ConcurrencyLimitStrategy.ENQUEUE
     plans: list[tuple[str, dict[str, Any], ConcurrencyLimitStrategy]] = [
-        (
-            "recompute",
-            {"out": home, "keep_stores": schedule.keep_stores},
-            ConcurrencyLimitStrategy.CANCEL_NEW,
-        ),
-        ("solve", {"out": files.join(home, "solve")}, ConcurrencyLimitStrategy.ENQUEUE),
-        ("sweep", {"out": files.join(home, "sweep")}, ConcurrencyLimitStrategy.ENQUEUE),
+        ("recompute", {"out": home, "keep_stores": schedule.keep_stores}, cancel_new),
+        ("solve", {"out": files.join(home, "solve")}, enqueue),
+        ("sweep", {"out": files.join(home, "sweep")}, enqueue),
     ]
     if schedule.name is not None and not re.fullmatch(r"[\w.-]+", schedule.name):
         raise InputError(

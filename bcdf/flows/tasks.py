@@ -84,11 +84,9 @@ class FlowRunLauncher(Launcher):
             with self.stop.listening():
                 outcome = self.outcome = work()
         except (Exception, Stopped) as error:
-            self.error = error
-            self._logger.error("%s", describe_error(error))
-            return Failed(
-                name="Stopped" if isinstance(error, Stopped) else "Failed", message=describe_error(error)
-            )
+            self.error, message = error, describe_error(error)
+            self._logger.error("%s", message)
+            return Failed(name="Stopped" if isinstance(error, Stopped) else "Failed", message=message)
         result = outcome.result
         for label, text in [*result.get("headline", []), *result.get("changes", {}).get("headline", [])]:
             self.log(Notice(f"{label}: {text}"))
@@ -96,15 +94,13 @@ class FlowRunLauncher(Launcher):
             try:
                 _publish_artifacts(outcome)
             except Exception as error:  # the result is already safe in its folder
-                self.emit(
-                    Notice(f"Prefect did not take the artifacts ({type(error).__name__}).", warning=True)
-                )
+                text = f"Prefect did not take the artifacts ({type(error).__name__})."
+                self.emit(Notice(text, warning=True))
         message = log_text(f"{outcome.message} See {outcome.folder}.")
         if outcome.status != "solved":
             return Failed(name=_FAILED_NAMES[outcome.status], message=message)
-        return Completed(
-            name="Unchanged" if outcome.reused else "Completed", message=message, data=outcome.folder
-        )
+        name = "Unchanged" if outcome.reused else "Completed"
+        return Completed(name=name, message=message, data=outcome.folder)
 
 
 def _publish_artifacts(outcome: FinishedRun) -> None:

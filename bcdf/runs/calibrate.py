@@ -1,6 +1,6 @@
 """Correlations implied by the quotes of index tranches: `bcdf calibrate`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, Literal
 
 import numpy as np
@@ -19,12 +19,13 @@ from bcdf.credit.pool.reader import read_pool
 from bcdf.credit.scenarios.config import CopulaSection, ScenariosSection
 from bcdf.engine.options import ClusterOptions
 from bcdf.errors import InputError
-from bcdf.events import Emit, Event, Notice
+from bcdf.events import Emit, Notice
 from bcdf.model import ModelConfig
 from bcdf.report.exhibits import Result, Text
 from bcdf.report.page import render
 from bcdf.runs.config import Config, ConfigSource, apply_overrides, explain, read_source
-from bcdf.runs.folder import FORMAT_VERSION, json_bytes, plain_data, provenance
+from bcdf.runs.folder import FORMAT_VERSION, absolute_out, json_bytes, plain_data, provenance
+from bcdf.runs.inputs import Listener
 from bcdf.scenarios.tables import TableOptions
 
 # No run has such files, so a run's folder may take them.
@@ -48,23 +49,11 @@ class IndexConfig(ModelConfig):
         return {key: table[key] for key in table if key not in unused} if isinstance(table, dict) else table
 
 
-@dataclass(frozen=True)
-class _Digests:
-    inputs: dict[str, str]
-    fingerprint: str
-
-
 def imply_correlations(
     source: ConfigSource, quotes_file: str, options: TableOptions, emit: Emit
 ) -> dict[str, Any]:
     """The JSON document of a calibration."""
-    warnings: list[str] = []
-
-    def listener(event: Event) -> None:
-        if isinstance(event, Notice) and event.warning:
-            warnings.append(event.text)
-        emit(event)
-
+    listener = Listener(emit)
     config = _read_config(source)
     scenarios, rate = config.scenarios, config.structure.interest_rate
     years = scenarios.periods / scenarios.periods_per_year
@@ -82,7 +71,7 @@ def imply_correlations(
 
     inputs = {"pool.file": pool.digest, "quotes": files.json_digest([asdict(quote) for quote in quotes])}
     terms = [inputs, index.curves.tolist(), scenarios.periods_per_year, rate, asdict(index.laws)]
-    record = provenance(Config(config, ClusterOptions()), _Digests(inputs, files.json_digest(terms)))
+    record = provenance(Config(config, ClusterOptions()), files.json_digest(terms), inputs)
     del record["cluster"]
     document = {
         "format_version": FORMAT_VERSION,
@@ -101,7 +90,7 @@ def imply_correlations(
         "years": years,
         "exact_grid": index.grid.exact,
         "quotes_file": files.redact(files.absolute(quotes_file)),
-        "warnings": warnings,
+        "warnings": listener.warnings,
         **record,
     }
     return dict(plain_data(document))
@@ -117,10 +106,9 @@ def correlation_page(document: Result) -> bytes:
 
 
 def write_correlations(document: Result, folder: str) -> None:
-    if not folder.strip():
-        raise InputError("--out is empty. Give a folder, or an s3:// URL.")
-    files.write_atomic(files.join(files.absolute(folder), PAGE), correlation_page(document))
-    files.write_atomic(files.join(files.absolute(folder), DOCUMENT), json_bytes(document))
+    out = absolute_out(folder)
+    files.write_atomic(files.join(out, PAGE), correlation_page(document))
+    files.write_atomic(files.join(out, DOCUMENT), json_bytes(document))
 
 
 def _read_config(source: ConfigSource) -> IndexConfig:
@@ -154,20 +142,17 @@ def _mention_simplifications(config: IndexConfig, pool: Pool, emit: Emit) -> Non
         )
         emit(Notice(text, warning=True))
     if config.scenarios.periods_per_year != 4:
-        emit(
-            Notice(
-                "Premiums are paid once a period. Index tranches pay quarterly: scenarios.periods_per_year "
-                "= 4."
-            )
+        text = (
+            "Premiums are paid once a period. Index tranches pay quarterly: scenarios.periods_per_year = 4."
         )
+        emit(Notice(text))
 
 
 def _one_factor_pool(pool: Pool, scenarios: CopulaSection, emit: Emit) -> OneFactorPool:
     """The names of one obligor default together, so they count as one loss."""
-    weights = (
-        np.full(len(pool.names), 1 / len(pool.names)) if pool.fixed_weights is None else pool.fixed_weights
-    )
-    losses = np.bincount(pool.lead_rows, weights * (1 - pool.recovery), len(pool.names)).astype(float)
+    count = len(pool.names)
+    weights = np.full(count, 1 / count) if pool.fixed_weights is None else pool.fixed_weights
+    losses = np.bincount(pool.lead_rows, weights * (1 - pool.recovery), count).astype(float)
     ends = np.arange(1, scenarios.periods + 1) / scenarios.periods_per_year
     probabilities = default_probabilities(pool, ends, emit)
     if losses @ probabilities[:, -1] == 0:

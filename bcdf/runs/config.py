@@ -101,21 +101,16 @@ def check_config(given: Mapping[str, Any], source: ConfigSource, folder: str) ->
 
 def check_problem(data: Mapping[str, Any], folder: str) -> ModelConfig:
     """The config of whichever kind `data` names. Its paths are relative to `folder`."""
-    if not isinstance(data.get("kind"), str):
+    if not isinstance(kind := data.get("kind"), str):
         raise InputError('kind is missing or is not text. Begin the file with a line such as kind = "cdo".')
-    schema = config_class(data["kind"])
+    if kind not in KINDS:
+        raise InputError(f"kind: {kind!r} is not one of {', '.join(KINDS)}.{suggestion(kind, KINDS)}")
+    module, name = KINDS[kind]
+    schema: type[ModelConfig] = getattr(import_module(module), name)
     for key in data.keys() - schema.model_fields.keys():
         if suggestion(key, [*schema.model_fields, "cluster"]) == suggestion("cluster", ["cluster"]):
             raise InputError(f"unknown key {key}. Did you mean 'cluster'?")
     return _checked(schema, data, folder)
-
-
-def config_class(kind: str) -> type[ModelConfig]:
-    if kind not in KINDS:
-        raise InputError(f"kind: {kind!r} is not one of {', '.join(KINDS)}.{suggestion(kind, KINDS)}")
-    module, name = KINDS[kind]
-    found: type[ModelConfig] = getattr(import_module(module), name)
-    return found
 
 
 def read_toml(file: str) -> dict[str, Any]:
@@ -123,10 +118,8 @@ def read_toml(file: str) -> dict[str, Any]:
         with files.open_binary(file) as stream:
             content = stream.read(_LARGEST_FILE + 1)
     except FileNotFoundError:
-        configs = [path.name for path in Path(file).parent.glob("*.toml")]
-        raise InputError(
-            f"{file}: there is no such config file.{suggestion(Path(file).name, configs)}"
-        ) from None
+        hint = suggestion(Path(file).name, [path.name for path in Path(file).parent.glob("*.toml")])
+        raise InputError(f"{file}: there is no such config file.{hint}") from None
     except IsADirectoryError:
         inside = sorted(Path(file).glob("*.toml"))
         advice = f", such as {inside[0]}" if inside else ""
@@ -157,10 +150,8 @@ def _checked(schema: type[Schema], data: Mapping[str, Any], folder: str) -> Sche
 def _cluster_options(table: Any, source: ConfigSource, folder: str) -> ClusterOptions:
     given: dict[str, Any] = {}
     if table != {}:
-        types = get_type_hints(ClusterOptions)
-        fields: dict[str, Any] = {
-            f.name: (types[f.name], f.default) for f in dataclasses.fields(ClusterOptions)
-        }
+        types, options = get_type_hints(ClusterOptions), dataclasses.fields(ClusterOptions)
+        fields: dict[str, Any] = {option.name: (types[option.name], option.default) for option in options}
         section = create_model("ClusterSection", __base__=Section, **fields)
         holder = create_model("ClusterHolder", __base__=Section, cluster=(section, ...))
         given = _checked(holder, {"cluster": table}, folder).model_dump(exclude_unset=True)["cluster"]
@@ -228,9 +219,8 @@ def apply_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> di
         elif isinstance(holder, list) or slot in holder:
             del holder[slot]
         else:
-            raise InputError(
-                f"{key} cannot be removed: the config does not set it.{suggestion(last, holder)}"
-            )
+            hint = suggestion(last, holder)
+            raise InputError(f"{key} cannot be removed: the config does not set it.{hint}")
     return changed
 
 

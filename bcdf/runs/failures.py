@@ -5,14 +5,7 @@ import errno
 from bcdf.errors import ClusterError, InputError, NumericalError
 from bcdf.report.text import log_text
 
-_TRANSIENT_ERRNOS = (
-    errno.EAGAIN,
-    errno.EBUSY,
-    errno.EIO,
-    errno.ESTALE,
-    errno.ENETUNREACH,
-    errno.EHOSTUNREACH,
-)
+_RETRY_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.EIO, errno.ESTALE, errno.ENETUNREACH, errno.EHOSTUNREACH)
 _FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -26,7 +19,7 @@ def is_transient(error: BaseException) -> bool:
 
     if isinstance(error, ClusterLostError | ConnectionError | TimeoutError):
         return True
-    return isinstance(error, OSError) and error.errno in _TRANSIENT_ERRNOS
+    return isinstance(error, OSError) and error.errno in _RETRY_ERRNOS
 
 
 def describe_error(error: BaseException) -> str:

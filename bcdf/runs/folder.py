@@ -16,7 +16,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from bcdf import files
 from bcdf.engine.base import Engine
@@ -83,6 +83,12 @@ def run_folder(location: files.Location) -> str:
     home = folder[: -len("/latest")] if Path(folder).name == "latest" else folder
     pointer = read_document(files.join(home, LATEST))
     return files.join(home, pointer["run"]) if pointer else folder
+
+
+def absolute_out(out: str) -> str:
+    if not out.strip():
+        raise InputError("--out is empty. Give a folder, or an s3:// URL.")
+    return files.absolute(out)
 
 
 def read_result(location: files.Location) -> dict[str, Any]:
@@ -260,22 +266,14 @@ def output_files(model: Model, result: Result, emit: Emit) -> dict[str, bytes]:
     return report_file(model, result, emit) | tables
 
 
-class Fingerprinted(Protocol):
-    """Whatever was made from input files: a model, or a calibration."""
-
-    @property
-    def fingerprint(self) -> str: ...
-
-    @property
-    def inputs(self) -> Mapping[str, str]: ...
-
-
-def provenance(config: Config, model: Fingerprinted, engine: Engine | None = None) -> dict[str, Any]:
+def provenance(
+    config: Config, fingerprint: str, inputs: Mapping[str, str], engine: Engine | None = None
+) -> dict[str, Any]:
     cluster = {key: value for key, value in dataclasses.asdict(config.cluster).items() if "tls" not in key}
     return {
         "created": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
-        "fingerprint": model.fingerprint,
-        "inputs": dict(model.inputs),
+        "fingerprint": fingerprint,
+        "inputs": dict(inputs),
         "config": _config_data(config),
         "config_as_given": _config_data(config, exclude_unset=True),
         "cluster": {**cluster, "tls": config.cluster.tls_ca is not None},

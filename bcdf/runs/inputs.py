@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any, Self
+from typing import Any
 
 from bcdf import files
 from bcdf.engine.base import Engine
@@ -21,14 +21,16 @@ from bcdf.runs.launcher import Stopped
 
 
 @dataclass
-class _Listener:
+class Listener:
+    """Passes events on, and keeps the warnings for the result."""
+
     forward: Emit
     warnings: list[str] = field(default_factory=list)
     last_chunk: float = field(default_factory=time.monotonic)
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, Notice) and event.warning:
-            self.warnings.append(without_credentials(event.text))
+            self.warnings.append(event.text)
         elif isinstance(event, Progress):
             self.last_chunk = time.monotonic()
         self.forward(event)
@@ -38,14 +40,14 @@ class _Listener:
 class Loaded:
     config: Config
     model: Model
-    warnings: tuple[str, ...]  # about the input files; the result carries them
+    warnings: list[str]  # about the input files; the result carries them
 
 
 @dataclass(frozen=True)
 class Prepared:
     engine: Engine
     stores: list[str]
-    warnings: tuple[str, ...]
+    warnings: list[str]
     stored_at: float  # by time.monotonic(). What follows is reading, which counts as solving
 
 
@@ -56,8 +58,9 @@ def load_model(config: ModelConfig, emit: Emit) -> Model:
 
 
 def load(config: Config, emit: Emit) -> Loaded:
-    listener = _Listener(emit)
-    return Loaded(config, load_model(config.problem, listener), tuple(listener.warnings))
+    listener = Listener(emit)
+    model = load_model(config.problem, listener)
+    return Loaded(config, model, without_credentials(listener.warnings))
 
 
 def prepare(loaded: Loaded, folder: str, engine: Engine, emit: Emit) -> Prepared:
@@ -71,7 +74,7 @@ def prepare(loaded: Loaded, folder: str, engine: Engine, emit: Emit) -> Prepared
             raise
         engine.check(stores=given)
         unseen = error
-    listener = _Listener(emit)
+    listener = Listener(emit)
     try:
         stores = loaded.model.prepare(folder, engine, listener)
     except (InputError, OSError):
@@ -79,7 +82,7 @@ def prepare(loaded: Loaded, folder: str, engine: Engine, emit: Emit) -> Prepared
             raise unseen from None
         raise
     engine.check(stores=stores)
-    return Prepared(engine, stores, tuple(listener.warnings), listener.last_chunk)
+    return Prepared(engine, stores, without_credentials(listener.warnings), listener.last_chunk)
 
 
 def config_texts(data: Any) -> list[str]:
@@ -125,9 +128,3 @@ class Engines:
         engine, self._engine = self._engine, None
         if engine is not None:
             engine.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 from bcdf.events import Event, Notice, PassDone, Progress, StepDone
 from bcdf.report.text import log_text
@@ -75,9 +75,8 @@ class ProgressDisplay:
                 self._show(event)
 
     def _show(self, event: Event) -> None:
-        unfinished = isinstance(event, PassDone) or (
-            isinstance(event, Progress) and event.done != event.total
-        )
+        more_chunks = isinstance(event, Progress) and event.done != event.total
+        unfinished = more_chunks or isinstance(event, PassDone)
         if self._terminal:
             self._update(event if unfinished else None)
         if not (self._terminal and unfinished) and (line := self._log.line(event)):
@@ -111,9 +110,3 @@ class ProgressDisplay:
         if live:
             with suppress(OSError):
                 live.stop()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()

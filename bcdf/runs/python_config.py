@@ -145,9 +145,8 @@ def _arrow_table(table: Any, key: str, section: Mapping[str, Any], emit: Emit) -
 
 def _pandas_columns(frame: Any, key: str, section: Mapping[str, Any], emit: Emit) -> list[tuple[str, Any]]:
     """The index comes first if it holds names or dates. Numbers in it must not pass for an outcome."""
-    if frame.columns.nlevels > 1 and section.get(
-        "prices"
-    ):  # a download, in which the reader finds the closes
+    # A download, in which the reader finds the closes.
+    if frame.columns.nlevels > 1 and section.get("prices"):
         frame = frame.set_axis([" ".join(map(str, levels)) for levels in frame.columns], axis=1)
     elif frame.columns.nlevels > 1:
         first = frame.columns.get_level_values(0)[0]

@@ -5,14 +5,14 @@ Its folder holds the dated runs, a pointer to the last good one, and the stores 
 
 import datetime
 import re
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import count, islice
 from pathlib import Path
 
 from bcdf import files
 from bcdf.errors import InputError
-from bcdf.events import Notice, ignore
+from bcdf.events import Notice
 from bcdf.report.exhibits import Result
 from bcdf.runs.config import ConfigSource, load_config
 from bcdf.runs.folder import FORMAT_VERSION, LATEST, RESULT, RunFolder, answers, json_bytes, read_document
@@ -114,16 +114,15 @@ def recompute(
     config = load_config(source)
     loaded = load(config, launcher.emit)
     history = History(out_folder(out, "recompute"))
-    with locked(history.home) as check_lock, Engines(config.cluster) as engines:
+    with locked(history.home) as check_lock, closing(Engines(config.cluster)) as engines:
         latest = history.latest()
         job = Job(loaded, history.folder(history.new_name()))
         # The newest run counts too: a deal that was infeasible an hour ago still is.
         for name in filter(None, [latest, *history.names()[:1]]):
             result = history.result(name)
             if result and answers(result, config, loaded.model):
-                steps = Steps(
-                    replace(job, folder=history.folder(name)), Launcher(ignore), check_lock, launcher.started
-                )
+                earlier = replace(job, folder=history.folder(name))
+                steps = Steps(earlier, Launcher(), check_lock, launcher.started)
                 if outcome := steps.finished(allow_stale=True):  # the same inputs call for no trade
                     return _concluded(outcome, history, latest)
 

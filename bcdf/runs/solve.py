@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,20 +14,9 @@ from bcdf.errors import InputError
 from bcdf.events import Notice
 from bcdf.interruption import finishing, optional
 from bcdf.report.exhibits import Result, has_decision
+from bcdf.runs import folder as folders
 from bcdf.runs.config import ConfigSource, load_config
-from bcdf.runs.folder import (
-    FORMAT_VERSION,
-    FRONTIER,
-    LATEST,
-    RESULT,
-    RunFolder,
-    answers,
-    plain_data,
-    provenance,
-    read_result,
-    result_sheets,
-    run_folder,
-)
+from bcdf.runs.folder import FORMAT_VERSION, RunFolder, answers, plain_data, provenance, result_sheets
 from bcdf.runs.inputs import Engines, Loaded, Prepared, load, prepare
 from bcdf.runs.launcher import FinishedRun, Launcher
 from bcdf.runs.lock import locked
@@ -64,14 +53,14 @@ def solve(
     loaded = load(config, launcher.emit)
     earlier = None if warm_start is None else read_warm_start(warm_start, config.problem.kind)
     folder = RunFolder.at(out_folder(out, "run"))
-    with locked(folder.location) as check_lock, Engines(config.cluster, client) as engines:
+    with locked(folder.location) as check_lock, closing(Engines(config.cluster, client)) as engines:
         steps = Steps(Job(loaded, folder, earlier, fresh), launcher, check_lock, launcher.started)
         return steps.finished() or launcher.flow("solve", lambda: steps.run(engines))
 
 
 def read_warm_start(location: str, kind: str) -> WarmStart:
-    folder = run_folder(location)
-    result = read_result(folder)
+    folder = folders.run_folder(location)
+    result = folders.read_result(folder)
     if result.get("kind", kind) != kind:
         raise InputError(
             f"The result in {folder} is of kind {result['kind']!r}, so it cannot start a {kind!r}."
@@ -83,10 +72,8 @@ def read_warm_start(location: str, kind: str) -> WarmStart:
 
 def out_folder(out: str, command: str) -> str:
     """The full location of `out`, unless it is another command's, whose stores and checkpoints would mix."""
-    if not out.strip():
-        raise InputError("--out is empty. Give a folder, or an s3:// URL.")
-    folder = files.absolute(out)
-    marks = {"run": RESULT, "sweep": FRONTIER, "recompute": LATEST}
+    folder = folders.absolute_out(out)
+    marks = {"run": folders.RESULT, "sweep": folders.FRONTIER, "recompute": folders.LATEST}
     names = files.list_names(folder)
     for other, mark in marks.items():
         if other != command and mark in names:
@@ -109,13 +96,10 @@ class Steps:
         self._earlier = job.folder.earlier_result(launcher.emit)
         checkpoint = None if job.fresh else self._checkpoints.load(launcher.emit)
         self._state = checkpoint.state if checkpoint else None
-        first = {
-            "solve_seconds": 0.0,
-            "total_seconds": 0.0,
-            "warnings": [],
-            "warm_start": job.warm_start and job.warm_start.folder,
-        }
-        self._before: dict[str, Any] = {**first, **(checkpoint.notes if checkpoint else {})}
+        self._before: dict[str, Any] = {"solve_seconds": 0.0, "total_seconds": 0.0, "warnings": []}
+        self._before["warm_start"] = job.warm_start and job.warm_start.folder
+        if checkpoint:
+            self._before |= checkpoint.notes
         self._resumed = checkpoint is not None
         self._was_done = checkpoint is not None and checkpoint.state.done
         self._inputs: Prepared | None = None
@@ -134,10 +118,8 @@ class Steps:
         final = result.get("status") in ("solved", "infeasible", "unbounded")
         if not (final and answers(result, self._config, self._model) and job.folder.is_whole(result)):
             return None
-        sheets = result_sheets(self._model, result)
-        return FinishedRun(
-            result["status"], result["message"], job.folder.location, result, sheets, reused=True
-        )
+        folder, sheets = job.folder.location, result_sheets(self._model, result)
+        return FinishedRun(result["status"], result["message"], folder, result, sheets, reused=True)
 
     def run(self, engines: Engines) -> FinishedRun:
         launcher, self._engines = self._launcher, engines
@@ -203,7 +185,7 @@ class Steps:
             **({} if self._traded_from is None else {"traded_from": self._traded_from}),
             "stores": answer.get("stores", self._inputs.stores),  # a model may grow its sample as it solves
             "stores_folder": job.folder.relative_stores,
-            **provenance(self._config, model, self._inputs.engine),
+            **provenance(self._config, model.fingerprint, model.inputs, self._inputs.engine),
         }
         self._check_lock()
         resumable = not self._state.done or bool(finish.left_out)
@@ -213,10 +195,8 @@ class Steps:
         if result["status"] == "solved":
             self._checkpoints.clear_others()
         kept = None if folder == job.folder.location else job.folder.location
-        outcome = FinishedRun(
-            written["status"], written["message"], folder, written, result_sheets(model, written)
-        )
-        return replace(outcome, resumable=resumable, kept=kept)
+        status, message, sheets = written["status"], written["message"], result_sheets(model, written)
+        return FinishedRun(status, message, folder, written, sheets, resumable=resumable, kept=kept)
 
     @contextmanager
     def _prepared(self) -> Iterator[None]:
@@ -226,9 +206,8 @@ class Steps:
                 self._inputs = prepare(self._job.loaded, self._job.folder.stores, engine, self._launcher.emit)
                 self._solving_since = self._solving_since or self._inputs.stored_at
                 # A store that is used again does not repeat the warnings of its import.
-                self._before["warnings"] = [
-                    *dict.fromkeys([*self._before["warnings"], *self._inputs.warnings])
-                ]
+                warnings = [*self._before["warnings"], *self._inputs.warnings]
+                self._before["warnings"] = list(dict.fromkeys(warnings))
             with one_thread():
                 yield
 

@@ -5,7 +5,9 @@ import json
 import math
 import re
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,17 +16,9 @@ from bcdf.errors import InputError
 from bcdf.events import Event, Notice
 from bcdf.report.sheets import Sheet, csv_bytes
 from bcdf.report.text import without_credentials
+from bcdf.runs import folder as folders
 from bcdf.runs.config import ConfigSource, load_config
-from bcdf.runs.folder import (
-    ATTEMPT,
-    FORMAT_VERSION,
-    FRONTIER,
-    RunFolder,
-    may_replace,
-    publish,
-    read_document,
-    withdraw,
-)
+from bcdf.runs.folder import ATTEMPT, FORMAT_VERSION, FRONTIER, RunFolder
 from bcdf.runs.inputs import Engines, load
 from bcdf.runs.launcher import FinishedRun, Launcher
 from bcdf.runs.lock import locked
@@ -52,7 +46,7 @@ def sweep(
     """Every point starts cold, so it has the answer that `bcdf run` gives for the same values."""
     home = out_folder(out, "sweep")
     points = _points(source, home, over, launcher, fresh)
-    with locked(home) as check_lock, Engines(points[0].job.loaded.config.cluster) as engines:
+    with locked(home) as check_lock, closing(Engines(points[0].job.loaded.config.cluster)) as engines:
         return launcher.flow("sweep", lambda: _solve_all(points, home, launcher, engines, check_lock))
 
 
@@ -106,24 +100,21 @@ def _solve_all(
     launcher.stop.check()
     keys, statuses = list(points[0].values), [row["status"] for row in rows]
     # Infeasible points are part of a frontier. Stopped and failed ones leave a hole in it.
-    status = next(
-        word for word in ("failed", "limit", "solved", "infeasible", "unbounded") if word in statuses
-    )
-    message = (
-        "Points: " + ", ".join(f"{statuses.count(word)} {word}" for word in dict.fromkeys(statuses)) + "."
-    )
+    status = min(statuses, key=("failed", "limit", "solved", "infeasible", "unbounded").index)
+    counts = ", ".join(f"{count} {word}" for word, count in Counter(statuses).items())
+    message = f"Points: {counts}."
     frontier = {"format_version": FORMAT_VERSION, "status": status, "keys": keys, "points": rows}
     cells = [[*map(_cell, row["values"].values()), *(row[column] for column in _COLUMNS)] for row in rows]
     sheet = Sheet((*keys, *_COLUMNS), cells)
 
     def publish_frontier() -> FinishedRun:
         check_lock()
-        earlier = read_document(files.join(home, FRONTIER))
+        earlier = folders.read_document(files.join(home, FRONTIER))
         attempt = files.join(home, ATTEMPT)
-        folder = home if may_replace(frontier, earlier) else attempt
-        written = publish(folder, frontier, {"frontier.csv": csv_bytes(sheet)}, FRONTIER)
+        folder = home if folders.may_replace(frontier, earlier) else attempt
+        written = folders.publish(folder, frontier, {"frontier.csv": csv_bytes(sheet)}, FRONTIER)
         if folder == home:
-            withdraw(attempt, FRONTIER)
+            folders.withdraw(attempt, FRONTIER)
         outcome = FinishedRun(status, message, folder, written, {"frontier": sheet})
         return replace(outcome, resumable=resumable, kept=None if folder == home else home)
 

@@ -13,7 +13,6 @@ from bcdf.cdo import given_structure
 from bcdf.cdo.deal import CdoConfig, Deal, Structure
 from bcdf.cdo.model import CdoModel, load_model
 from bcdf.cdo.report import validation as shown
-from bcdf.cdo.report.validation import origin, what_if_exhibits
 from bcdf.cdo.sampling_error import VALIDATION_COUNT, VALIDATION_STREAM
 from bcdf.cdo.validation import Validation
 from bcdf.credit.scenarios.defaults import Defaults
@@ -21,29 +20,16 @@ from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.engine.native import one_thread
 from bcdf.errors import DamagedDataError, InputError
-from bcdf.events import Emit, Event, Notice
+from bcdf.events import Emit, Notice
 from bcdf.report import REPORT
 from bcdf.report.exhibits import Exhibits, Result, Text, has_decision
 from bcdf.report.page import guarded, render, report_file
 from bcdf.report.sheets import csv_bytes
 from bcdf.report.text import log_text, without_credentials
+from bcdf.runs import folder as folders
 from bcdf.runs.config import Config, ConfigSource, check_config, load_config, read_toml
-from bcdf.runs.folder import (
-    FORMAT_VERSION,
-    FRONTIER,
-    LATEST,
-    RESULT,
-    VALIDATION,
-    RunFolder,
-    finish_publishing,
-    open_folder,
-    open_run,
-    plain_data,
-    provenance,
-    publish,
-    read_document,
-    read_result,
-)
+from bcdf.runs.folder import FORMAT_VERSION, RESULT, VALIDATION, RunFolder, plain_data, provenance
+from bcdf.runs.inputs import Listener
 from bcdf.runs.lock import locked
 from bcdf.scenarios.tables import TableOptions
 
@@ -82,8 +68,8 @@ def open_structure(
     is_file = files.exists(source.file) and not files.is_folder(source.file)
     if source.file.lower().endswith(".toml") or (is_file and not source.file.endswith(RESULT)):
         return _from_config(source, given, allow_changed, emit)
-    run = open_folder(source.file)
-    result = read_result(run.location)
+    run = folders.open_folder(source.file)
+    result = folders.read_result(run.location)
     _require_cdo(result["kind"])
     if not has_decision(result) and not given.named:
         raise InputError(
@@ -94,7 +80,7 @@ def open_structure(
     same = model.fingerprint == result["fingerprint"]
     if not same and not allow_changed:
         try:
-            open_run(run.location)  # passes if the difference is that of --set alone
+            folders.open_run(run.location)  # passes if the difference is that of --set alone
         except InputError as error:
             raise InputError(f"{error} --allow-changed tests its structure on today's inputs.") from None
     solved = result if has_decision(result) else None
@@ -117,9 +103,8 @@ def _from_config(
     if allow_changed:
         raise InputError("--allow-changed is used only with the folder of a run.")
     model = _load(config, emit)
-    return StructureToValidate(
-        config, model, given_structure.complete(model.deal, _read(model.deal, given, emit), None, emit)
-    )
+    structure = given_structure.complete(model.deal, _read(model.deal, given, emit), None, emit)
+    return StructureToValidate(config, model, structure)
 
 
 def _require_cdo(kind: str) -> None:
@@ -147,9 +132,8 @@ def _read(deal: Deal, given: StructureFiles, emit: Emit) -> given_structure.Give
         weights = given_structure.read_weights(given.weights, given.options, emit)
         found = replace(found, weights=weights, weights_file=files.redact(given.weights))
     if given.attachments is not None:
-        found = replace(
-            found, attachments=given_structure.read_attachments(given.attachments, given.options, emit)
-        )
+        attachments = given_structure.read_attachments(given.attachments, given.options, emit)
+        found = replace(found, attachments=attachments)
     return found
 
 
@@ -183,13 +167,7 @@ class Validated:
 
 
 def validate(request: ValidationRequest, emit: Emit) -> Validated:
-    warnings: list[str] = []
-
-    def listener(event: Event) -> None:
-        if isinstance(event, Notice) and event.warning:
-            warnings.append(log_text(event.text))
-        emit(event)
-
+    listener = Listener(emit)
     _check(request)
     tested = open_structure(request.source, request.given, request.allow_changed, listener)
     if request.scenarios is None and tested.model.plan.copula is None:
@@ -204,14 +182,13 @@ def validate(request: ValidationRequest, emit: Emit) -> Validated:
         one_thread(),
     ):
         document = _document(request, tested, stores, engine, listener)
-        document["warnings"] = [*warnings, *document["warnings"]]
+        document["warnings"] = [*map(log_text, listener.warnings), *document["warnings"]]
         if out is None:
             return Validated(document, None)
-        outputs = _report(tested, document, engine, emit) | {
-            SHEET: csv_bytes(shown.validation_sheet(document))
-        }
+        outputs = _report(tested, document, engine, emit)
+        outputs[SHEET] = csv_bytes(shown.validation_sheet(document))
         check()
-        return Validated(publish(out, document, outputs, VALIDATION), out)
+        return Validated(folders.publish(out, document, outputs, VALIDATION), out)
 
 
 def _check(request: ValidationRequest) -> None:
@@ -230,10 +207,8 @@ def _out_folder(given: str | None, tested: StructureToValidate) -> str | None:
     run = tested.run.location if tested.run else None
     if given is None:
         return run if run is None or tested.is_result else files.join(run, WHAT_IF)
-    if not given.strip():
-        raise InputError("--out is empty. Give a folder, or an s3:// URL.")
-    out = files.absolute(given)
-    marks = {RESULT, FRONTIER, LATEST}.intersection(files.list_names(out))
+    out = folders.absolute_out(given)
+    marks = {RESULT, folders.FRONTIER, folders.LATEST}.intersection(files.list_names(out))
     if marks and not (out == run and tested.is_result):
         raise InputError(f"{out} holds a {min(marks)} that this validation is not of. Use another --out.")
     return out
@@ -250,8 +225,8 @@ def _locked_output(out: str | None, tested: StructureToValidate) -> Iterator[tup
 
         def check() -> None:
             check_lock()
-            finish_publishing(out)
-            if tested.run and read_result(tested.run.location) != tested.result:
+            folders.finish_publishing(out)
+            if tested.run and folders.read_result(tested.run.location) != tested.result:
                 raise InputError(
                     f"The result in {tested.run.location} has just been replaced. Validate again."
                 )
@@ -265,7 +240,7 @@ def _refuse_foreign_files(out: str) -> None:
     ours: set[str] = set()
     for name in (RESULT, VALIDATION):
         with suppress(DamagedDataError):
-            ours.update((read_document(files.join(out, name)) or {}).get("files", ()))
+            ours.update((folders.read_document(files.join(out, name)) or {}).get("files", ()))
     for name in sorted({SHEET, REPORT}.intersection(files.list_names(out)) - ours):
         raise InputError(f"{files.join(out, name)} is in the way. Move it, or use another --out.")
 
@@ -281,12 +256,11 @@ def _document(
     seed, file = None, None
     if request.scenarios is None:
         seed = (model.config.scenarios.seed or 0) if request.seed is None else request.seed
-        fresh = model.plan.fresh(
-            seed, request.count or max(VALIDATION_COUNT, model.defaults.count), VALIDATION_STREAM
-        )
+        fresh_count = request.count or max(VALIDATION_COUNT, model.defaults.count)
+        fresh = model.plan.fresh(seed, fresh_count, VALIDATION_STREAM)
     else:
         file = files.absolute(request.scenarios)
-        fresh = _second_file(replace(request, scenarios=file), model, stores, engine, emit)
+        fresh = _second_file(file, request, model, stores, engine, emit)
     emit(Notice(f"Measuring the structure on {fresh.count:,} scenarios."))
     trial = Validation(model.deal, tested.structure, model.config.structure.risk, request.level, engine)
     findings = trial.run(model.defaults, fresh)
@@ -303,24 +277,21 @@ def _document(
         **findings,
         "run": of_run,
         "typed": without_credentials(request.given.named),
-        **provenance(tested.config, model),
+        **provenance(tested.config, model.fingerprint, model.inputs),
     }
     return plain_data(document)
 
 
 def _second_file(
-    request: ValidationRequest, model: CdoModel, stores: str, engine: Engine, emit: Emit
+    file: str, request: ValidationRequest, model: CdoModel, stores: str, engine: Engine, emit: Emit
 ) -> Defaults:
-    assert request.scenarios is not None
     options, zero = request.given.options, request.zero_means_survival
-    second = model.plan.from_file(
-        request.scenarios, stores, engine, emit, options=options, zero_means_survival=zero
-    )
+    second = model.plan.from_file(file, stores, engine, emit, options=options, zero_means_survival=zero)
     engine.check(stores=[second.location] if second.location else [])
     for used, defaults in model.seen.items():
         if _begin_alike(second, defaults):
             raise InputError(
-                f"{files.redact(request.scenarios)} begins with the scenarios that {used} used, so it is no "
+                f"{files.redact(file)} begins with the scenarios that {used} used, so it is no "
                 "independent test. Give other scenarios."
             )
     if model.plan.stress is not None:
@@ -333,22 +304,20 @@ def _begin_alike(one: Defaults, other: Defaults) -> bool:
     first, second = one.read(0)[0], other.read(0)[0]
     rows = min(len(first), len(second))
     first, second = first[:rows], second[:rows]
-    return one.digest == other.digest or (
-        int(np.count_nonzero(first)) >= 10 and np.array_equal(first, second)
-    )
+    same_defaults = int(np.count_nonzero(first)) >= 10 and np.array_equal(first, second)
+    return one.digest == other.digest or same_defaults
 
 
 def _report(tested: StructureToValidate, validation: Result, engine: Engine, emit: Emit) -> dict[str, bytes]:
     """The run's own page with the findings in it, or a page for a what-if."""
     model = tested.model
     if tested.is_result and tested.result is not None:
-        extra = Exhibits(
-            "", figures=[shown.key_figure(validation)], topics=[shown.validation_topic(validation)]
-        )
-        return report_file(model, tested.result, emit, extra)
+        figures, topics = [shown.key_figure(validation)], [shown.validation_topic(validation)]
+        return report_file(model, tested.result, emit, Exhibits("", figures=figures, topics=topics))
 
     def page() -> bytes:
-        exhibits = what_if_exhibits(model, tested.structure, validation, engine)
-        return render(exhibits, shown.status(validation), [Text(origin(validation), "quiet")], validation)
+        exhibits = shown.what_if_exhibits(model, tested.structure, validation, engine)
+        notes = [Text(shown.origin(validation), "quiet")]
+        return render(exhibits, shown.status(validation), notes, validation)
 
     return guarded(page, emit)

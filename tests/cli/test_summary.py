@@ -1,6 +1,7 @@
 import io
 import re
 import sys
+from contextlib import closing
 from typing import get_args
 
 import pytest
@@ -66,7 +67,7 @@ def shown(monkeypatch, terminal):
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setenv("TERM", "xterm")
-    with ProgressDisplay(quiet=False) as display:
+    with closing(ProgressDisplay(quiet=False)) as display:
         for event in (
             Progress("simulating", 2, 2),
             Notice("took [bold]A[/bold]"),
