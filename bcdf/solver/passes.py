@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -87,9 +88,8 @@ class Passes:
         self.journal: list[Entry] = []
         self.stalled_on_ties = False  # whether a Newton search met more tied scenarios than it can hold
         self._oracle = oracle
-        self._working_set_oracle = (
-            oracle if use_working_sets and isinstance(oracle, WorkingSetOracle) else None
-        )
+        has_working_sets = use_working_sets and isinstance(oracle, WorkingSetOracle)
+        self._working_set_oracle = cast(WorkingSetOracle, oracle) if has_working_sets else None
         self._replay = {entry.query: entry.aggregate for entry in replay}
         self._before_pass = before_pass
         self._seen: dict[tuple[int, bytes, bytes], Cuts] = {}
@@ -156,9 +156,8 @@ class Passes:
         asked = (query.z < np.inf).tolist()
         if not all(key in self._seen for key, wanted in zip(keys, asked, strict=True) if wanted):
             return None
-        nothing = Aggregate(
-            np.zeros(len(query.a)), np.zeros((len(query.a), len(query.w))), np.zeros(len(query.a))
-        )
+        zeros = np.zeros(len(query.a))
+        nothing = Aggregate(zeros, np.zeros((len(query.a), len(query.w))), zeros)
         cuts = split(nothing, query, self.slices)
         for cut, key, wanted in zip(cuts, keys, asked, strict=True):
             if wanted:

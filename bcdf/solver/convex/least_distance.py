@@ -176,9 +176,8 @@ def _warm_nnls(system: Floats, target: Floats, expected: NDArray[np.bool_]) -> F
         first = solve_triangular(triangle[:count, :count], known, check_finite=False)
         if (first >= 0).all():
             return np.append(first, rest)[np.argsort(order)]
-        keep = (
-            first > np.quantile(first[first >= 0], _RELEASED_QUANTILE) if (first >= 0).any() else first >= 0
-        )
+        positive = first[first >= 0]
+        keep = first > np.quantile(positive, _RELEASED_QUANTILE) if len(positive) else first >= 0
         reordered = np.concatenate([np.flatnonzero(keep), np.flatnonzero(~keep), np.arange(count, columns)])
         order, count = order[reordered], int(keep.sum())
         (triangle,) = qr(triangle[:, np.append(reordered, columns)], mode="r", check_finite=False)

@@ -211,11 +211,10 @@ class _Minimisation:
         if self._newton_solution is None and self._has_news and best is not None:
             self._has_news = False
             gap = best.value - self._relaxed_lower
+            is_close = gap <= _RELAXATION_GAP_FRACTION * self.allowed_gap(best.value)
             if best.value <= termination.target:
                 self._newton_solution = Solution("optimal", best.v, best.value)
-            elif gap <= _RELAXATION_GAP_FRACTION * self.allowed_gap(best.value) or (
-                self._relaxed_lower > termination.cutoff
-            ):
+            elif is_close or self._relaxed_lower > termination.cutoff:
                 optimum = Master(self._bundle, self._functions, best.v).solve(best.v)
                 certificate = optimum and certify(self._bundle, self._functions, optimum, best.v)
                 if certificate and self._closes_gap(certificate, self.allowed_gap(best.value)):
@@ -250,9 +249,7 @@ class _Minimisation:
                 last = None
                 continue
             if gap <= allowed or (not optimum.boxed and optimum.value > termination.cutoff + least_gap(0.0)):
-                return self._finish(
-                    certificate
-                )  # the LP is satisfied and the check is not: the caller sees it
+                return self._finish(certificate)  # the caller sees that the check is not satisfied
             if stalled:
                 if not master.tighten_cuts():
                     raise self._failure()

@@ -206,9 +206,8 @@ class Expansion:
         noise = min(1.0, _AMPLE_PER_VARIABLE * self.free.sum() / max(sum(map(len, self.summands)), 1))
         for number, hessian in earlier._hessians.items():
             summand = self.summands[number]
-            decay = np.exp(
-                -_MEMORY_DECAY * summand.length(self.centre - earlier.centre) / summand.mean_excess
-            )
+            distance = summand.length(self.centre - earlier.centre) / summand.mean_excess
+            decay = np.exp(-_MEMORY_DECAY * distance)
             self._earlier_hessians[number] = _MOST_MEMORY * noise**2 * decay, hessian
 
     def fractional_cuts(self, shares: Floats) -> Iterator[tuple[int, Cuts]]:
@@ -294,9 +293,8 @@ def working_set_size(variables: int, terms: int, scenarios: int) -> int:
     """How many breakpoints to ask for, over all terms."""
     fewest = _FEWEST_PER_VARIABLE * variables
     most = min(scenarios / _SCENARIOS_PER_BREAKPOINT, _MOST_PER_VARIABLE * variables, fewest + _MOST_SPARE)
-    count = max(
-        fewest, most, terms * np.clip(scenarios / _SCENARIOS_PER_EXTRA, _FEWEST_PER_TERM, _MOST_PER_TERM)
-    )
+    per_term = np.clip(scenarios / _SCENARIOS_PER_EXTRA, _FEWEST_PER_TERM, _MOST_PER_TERM)
+    count = max(fewest, most, terms * per_term)
     if scenarios <= 2 * count / terms:  # then all of them fit, and one LP is the whole problem
         count *= 2
     return int(min(count, MOST_CELLS / variables))
@@ -317,18 +315,14 @@ def expand_summands(
 ) -> list[SummandExpansion]:
     """One pass. `wanted` has an entry for each of `terms`. For a first pass it is the number of variables."""
     if isinstance(wanted, WorkingSetRequest):
-        request, places = (
-            WorkingSetRequest(np.zeros(len(query.z), np.int64), *np.ones((2, len(query.z)))),
-            list(terms),
-        )
+        places = list(terms)
+        request = WorkingSetRequest(np.zeros(len(query.z), np.int64), *np.ones((2, len(query.z))))
         request.count[places], request.width[places] = wanted.count, wanted.width
         request.reach[places] = wanted.reach
     else:
         request = first_request(passes, query, wanted)
-    (cuts, working_sets), likely = (
-        passes.cuts_and_working_sets(query, request),
-        _likely_mean_excess(passes, query),
-    )
+    cuts, working_sets = passes.cuts_and_working_sets(query, request)
+    likely = _likely_mean_excess(passes, query)
     summands = []
     for number, j in enumerate(terms):
         check_stop()

@@ -43,21 +43,14 @@ _FEASIBILITY_TOLERANCE = 1e-10  # a tenth of what the incumbent may miss a row b
 _REDUCED_ACCURACY = 1e3  # times the tolerances, if it gets no closer. What it finds is checked elsewhere
 _STEP_FRACTION = 0.995  # of the way to the boundary
 _LEAST_CENTRING = 0.05  # mu aims no lower than this part of the wanted gap, which keeps M well conditioned
-_SECOND_ORDER_STEP = (
-    1 / 3
-)  # after a shorter predictor step the second-order term misleads, and is scaled down
+_SECOND_ORDER_STEP = 1 / 3  # after a shorter predictor step that term misleads, and is scaled down
 _LEAST_GAIN, _MOST_GAIN = 1e-4, 10.0  # that the first mu is chosen for. The first gap is 10 times the gain
 _RHO_FACTOR, _LEAST_RHO = 1e3, 1e4  # rho is this many times the usual size of M's diagonal
 _STATIC_REGULARISATION = 1e-12
 _DYNAMIC_REGULARISATION = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)  # parts of the diagonal, until M is definite
 _SPARSE_ROWS = 100  # from this many linear rows a sparse matrix is the faster
-_EQUALITY_WIDTH = (
-    1e-8  # a two-sided row this narrow has no interior to speak of, and is taken for an equality
-)
-_ACTIVE_SLACK, _ACTIVE_RATIO = (
-    1e-5,
-    1e-3,
-)  # a bound is active with a slack below this, and this part of its dual
+_EQUALITY_WIDTH = 1e-8  # a two-sided row this narrow has no usable interior, and is taken for an equality
+_ACTIVE_SLACK, _ACTIVE_RATIO = 1e-5, 1e-3  # an active bound's slack is below this, and this part of its dual
 
 
 class _Iterate(NamedTuple):
@@ -74,9 +67,8 @@ def interior_point(
 ) -> ModelSolution | None:
     """To an absolute `gap`, or to a part of the gain that it finds. None if it does not get there."""
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a breakdown leaves no answer
-        return _InteriorPoint(model).solve(
-            gap, min(max(expected_gain, _LEAST_GAIN), _MOST_GAIN), part_of_gain
-        )
+        expected_gain = min(max(expected_gain, _LEAST_GAIN), _MOST_GAIN)
+        return _InteriorPoint(model).solve(gap, expected_gain, part_of_gain)
     return None
 
 
@@ -238,18 +230,16 @@ class _InteriorPoint:
         over_slacks, over_duals, D_k = targets / point.slacks, targets / point.duals, D[self._breakpoints]
         # The right-hand side, as each block is eliminated in turn. At dx = 0 and dy_f = 0, dt would be
         # t_shift.
-        t_shift = (
-            over_slacks[self._zeros] + hinges.total(over_slacks[self._breakpoints]) - self._dual_t
-        ) * self._T
+        of_t = over_slacks[self._zeros] + hinges.total(over_slacks[self._breakpoints]) - self._dual_t
+        t_shift = self._T * of_t
         of_functions = primal[self._functions] + self._W @ t_shift + over_duals[self._functions]
         if predictor is not None and model.hessians is not None:
             of_functions += model.hessians @ predictor @ predictor / 2
         of_g = over_duals[self._of_G] + primal[self._of_G]
         right_hand_side = -self._dual_x - of_functions @ self._C @ self._K
         right_hand_side -= self._times_g_transposed(self._D_g * of_g) + self._rho * self._equality @ self._A
-        right_hand_side[:-2] -= (
-            over_slacks[self._breakpoints] - D_k * t_shift[hinges.scenario]
-        ) @ hinges.slopes
+        of_breakpoints = over_slacks[self._breakpoints] - D_k * t_shift[hinges.scenario]
+        right_hand_side[:-2] -= of_breakpoints @ hinges.slopes
         dx = dpotrs(self._cholesky, right_hand_side, lower=True)[0]
 
         # Back-substitution.

@@ -150,9 +150,8 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
             return None  # in the second case the smoothing alone breaks a limit
         step = self._step(model, solution, is_exact=False)
         self._likely_move = 1.5 * step.move
-        within_bias = (
-            step.predicted <= solution.multipliers @ bias and here.relative_length(step.move).max() < 1
-        )
+        is_short = here.relative_length(step.move).max() < 1
+        within_bias = is_short and step.predicted <= solution.multipliers @ bias
         return None if step.predicted <= self._gap() or within_bias else step
 
     def _after_smoothed_step(self, step: _NewtonStep, ratio: float) -> None:
@@ -212,9 +211,8 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
         tightened, solution = replace(model, values=model.values + back_off), None
         if not suits_simplex(model):
             part_of_gain = _RELATIVE_ACCURACY if model.damping else 0.0
-            solution = interior_point(
-                tightened, _EXACT_ACCURACY * self._gap(), self._expected_gain, part_of_gain
-            )
+            accuracy = _EXACT_ACCURACY * self._gap()
+            solution = interior_point(tightened, accuracy, self._expected_gain, part_of_gain)
         if solution is None and model.hessians is None and len(model.hinges) <= _MOST_SIMPLEX_ROWS:
             solution = simplex(tightened)
         if solution is None:
@@ -282,6 +280,5 @@ def _stays_within(expansion: Expansion, move: Floats) -> bool:
 
 def _shortened(step: _NewtonStep, ratio: float) -> _NewtonStep:
     """To the lowest point of the parabola through a failed step."""
-    return replace(
-        step, length=step.length * float(np.clip(1 / (2 - ratio), _LEAST_BACKTRACK, _MOST_BACKTRACK))
-    )
+    factor = float(np.clip(1 / (2 - ratio), _LEAST_BACKTRACK, _MOST_BACKTRACK))
+    return replace(step, length=step.length * factor)

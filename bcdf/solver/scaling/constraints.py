@@ -7,6 +7,7 @@ Both are LPs. If the first has e > 0, its duals are a Farkas certificate, whose 
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -72,9 +73,8 @@ def find_conflict(constraints: LinearConstraints, scale: Floats) -> tuple[list[s
     crossed_bounds = np.flatnonzero(constraints.lower > constraints.upper)
     if len(crossed_bounds):
         return [constraints.lower_names[crossed_bounds[0]], constraints.upper_names[crossed_bounds[0]]], scale
-    crossed_rows = np.flatnonzero(
-        constraints.row_lower - constraints.row_upper > TOLERANCE / 10 * row_sizes(constraints, scale)
-    )
+    overlap = constraints.row_lower - constraints.row_upper
+    crossed_rows = np.flatnonzero(overlap > TOLERANCE / 10 * row_sizes(constraints, scale))
     if len(crossed_rows):
         return [constraints.row_names[crossed_rows[0]]], scale
     origin = np.clip(0.0, constraints.lower, constraints.upper)
@@ -87,16 +87,11 @@ def find_conflict(constraints: LinearConstraints, scale: Floats) -> tuple[list[s
         if lower_bound(evidence).value <= 0 and (refined_duals := refine_duals(evidence)) is not None:
             evidence = replace(evidence, duals=refined_duals)
         checked = lower_bound(evidence)
-        if proves_infeasible(
-            stated_region(constraints), evidence.duals / row_sizes(constraints, scale), origin
-        ):
+        stated_duals = evidence.duals / row_sizes(constraints, scale)
+        if proves_infeasible(stated_region(constraints), stated_duals, origin):
             names = [constraints.row_names[row] for row in np.flatnonzero(np.abs(duals) > TOLERANCE / 1000)]
-            names += [
-                constraints.upper_names[variable] for variable in np.flatnonzero(checked.reduced_costs < 0)
-            ]
-            names += [
-                constraints.lower_names[variable] for variable in np.flatnonzero(checked.reduced_costs > 0)
-            ]
+            names += compress(constraints.upper_names, checked.reduced_costs < 0)
+            names += compress(constraints.lower_names, checked.reduced_costs > 0)
             return list(dict.fromkeys(names)), scale
         scale = scale * unit_growth(checked)
     return [], scale
@@ -106,10 +101,8 @@ def _around(region: Region, v: Floats) -> Region:
     """The region of the moves from v. A row that v misses only in its last bits counts as met."""
     at, bits = region.matrix @ v, _LAST_BITS * (np.abs(region.matrix) @ np.abs(v))
     least, most = region.row_lower - at, region.row_upper - at
-    least, most = (
-        np.where(least < bits, np.minimum(least, 0), least),
-        np.where(most > -bits, most.clip(0), most),
-    )
+    least = np.where(least < bits, np.minimum(least, 0), least)
+    most = np.where(most > -bits, np.maximum(most, 0), most)
     return Region(region.lower - v, region.upper - v, region.matrix, least, most)
 
 

@@ -53,16 +53,12 @@ class Equilibration:
             )
         # Tiny coefficients are rounding errors if they stand apart. Among all sizes, they are just units.
         share = entry / _largest(row, entry, rows)[row]
-        is_signal = (share > _ROUNDING_COEFFICIENT) | (
-            (share > _ROUNDING_COEFFICIENT) & (share < _ORDINARY_COEFFICIENT)
-        ).any()
-        links = sparse.csr_array(
-            (entry[is_signal], (column[is_signal], count + row[is_signal])), (count + rows,) * 2
-        )
+        is_large = share > _ROUNDING_COEFFICIENT
+        is_signal = is_large | (is_large & (share < _ORDINARY_COEFFICIENT)).any()
+        ends = column[is_signal], count + row[is_signal]  # of the edges of a bipartite graph
+        links = sparse.csr_array((entry[is_signal], ends), (count + rows,) * 2)
         groups = connected_components(links, directed=False)[1]
-        logs = _fitted_logs(
-            column[is_signal], count + row[is_signal], np.log(entry[is_signal]), count + rows
-        )[:count]
+        logs = _fitted_logs(*ends, np.log(entry[is_signal]), count + rows)[:count]
         group = groups[:count]
         logs -= np.bincount(group, logs)[group] / np.bincount(group)[group]
         return cls(

@@ -115,9 +115,8 @@ class ScaledProblem:
 
     def decision(self, v: Floats) -> Floats:
         constraints = self.problem.constraints
-        return np.clip(
-            v[: len(constraints.lower)] * self.scales.variables, constraints.lower, constraints.upper
-        )
+        scale = self.scales.variables
+        return np.clip(v[: len(scale)] * scale, constraints.lower, constraints.upper)
 
     def with_a(self, point: Query, term: int, a: Floats, z: float) -> Query:
         """The point with one term's a and z replaced, both scaled to the solver's convention."""

@@ -152,9 +152,8 @@ def noise_levels(constraints: LinearConstraints, scale: Floats, slopes: Floats, 
     no more exact than the rows that it shares with the others, nor than its own unit.
     """
     rows = np.abs(constraints.matrix)
-    by_rows = np.divide(
-        (rows @ np.abs(w))[:, np.newaxis], rows, out=np.full(rows.shape, np.inf), where=rows > 0
-    )
+    terms = (rows @ np.abs(w))[:, np.newaxis]
+    by_rows = np.divide(terms, rows, out=np.full(rows.shape, np.inf), where=rows > 0)
     least = by_rows.min(axis=0, initial=np.inf)
     uncertainty = np.where(np.isinf(least), 0.0, np.minimum(least, scale))
     return slopes @ (CANCELLED * np.abs(w) + ROW_ROUNDING * uncertainty)

@@ -19,18 +19,15 @@ from bcdf.solver.scaling.scaled_problem import LARGEST_A_RATIO, ScaledProblem
 from bcdf.solver.state import Candidate
 from bcdf.solver.steps.buffered import FLAT, least_risks
 
-_ROUGH_TOLERANCE = (
-    1e-4  # with a joint step to follow, a limit's a-step need only show whether there is a gain
-)
-_LEAST_SHARE = (
-    1e-3  # of its present value, in the max form. An a_i of 0 would put an atom of the maximum at 0
-)
+_ROUGH_TOLERANCE = 1e-4  # before a joint step, a limit's a-step need only show whether there is a gain
+_LEAST_SHARE = 1e-3  # of an a_i's value, in the max form, where 0 would put an atom of the maximum at 0
 _EXTRAPOLATION = 100.0  # the factor by which an a_i that is on its way to infinity is raised at once
 _TOUCHING = 1.5  # a component touches the tail if its largest a_i X_i is above this multiple of z
 
 
 def a_step(scaled: ScaledProblem, current: Candidate) -> Candidate:
     point, tolerance = current.point, scaled.settings.tolerance
+    rough_tolerance = max(tolerance, _ROUGH_TOLERANCE)
     limits = {j: scaled.level(j) for j in scaled.limited if j in scaled.buffered}
     if current.status != "feasible":
         ratios = limits
@@ -38,16 +35,14 @@ def a_step(scaled: ScaledProblem, current: Candidate) -> Candidate:
         ratios = {} if scaled.buffered_objective is None else {scaled.buffered_objective: 1.0}
         if free := {j: level for j, level in limits.items() if j in scaled.free}:
             if scaled.settings.accelerate:
-                point = least_risks(scaled, point, list(free), max(tolerance, _ROUGH_TOLERANCE), rough=True)[
-                    0
-                ]
+                point, _ = least_risks(scaled, point, list(free), rough_tolerance, rough=True)
             else:
                 point = least_superquantiles(scaled, point, free, tolerance)
     if not ratios:
         return replace(current, point=point)
     point, risks = least_risks(scaled, point, list(ratios), tolerance / 10)
     if flat := {j: 1.0 for j in scaled.free if risks.get(j, 0.0) >= FLAT}:
-        point = least_superquantiles(scaled, point, flat, max(tolerance, _ROUGH_TOLERANCE))
+        point = least_superquantiles(scaled, point, flat, rough_tolerance)
         point, risks = least_risks(scaled, point, list(ratios), tolerance / 10)
     return replace(current, point=point, value=max(risks[j] / limit for j, limit in ratios.items()))
 
@@ -66,9 +61,8 @@ def extrapolate_a(scaled: ScaledProblem, point: Query) -> Query | None:
         touching = (highest[part] < 0) & (a[part] * highest[part] > _TOUCHING * point.z[j])
         cap = np.maximum(a[part], LARGEST_A_RATIO / scaled.units(j))
         if not touching.all():  # if all do, it is z that rises, and the w-step sees to that
-            a[part] = np.where(
-                touching & (cap > 2 * a[part]), np.minimum(_EXTRAPOLATION * a[part], cap), a[part]
-            )
+            raised = np.minimum(_EXTRAPOLATION * a[part], cap)
+            a[part] = np.where(touching & (cap > 2 * a[part]), raised, a[part])
     return None if np.array_equal(a, point.a) else Query(point.w, a, point.z)
 
 
@@ -95,9 +89,7 @@ def least_superquantiles(
     restriction.region = replace(restriction.region, matrix=simplices, row_lower=ones, row_upper=ones)
 
     gap = tolerance * float(np.clip(np.abs(point.z[list(levels)]).sum(), 0.01, len(levels)))
-    solution = minimise(
-        restriction.program(), scaled.passes, restriction.start, Termination(lambda value: gap)
-    )
+    solution = minimise(restriction.program(), scaled.passes, restriction.start, Termination(lambda _: gap))
     best = restriction.point(solution.v)
     for j in levels:
         best = scaled.with_a(best, j, best.a[scaled.part(j)], best.z[j])

@@ -60,10 +60,8 @@ def least_risks(
     """
     guesses = {j: point.a[scaled.part(j)] / max(-point.z[j], scaled.problem.clearance) for j in terms}
     found = evaluate_terms(scaled.passes, point.w, guesses, tolerance, along_guess=keep_a, rough=rough)
-    if scaled.buffered_objective in found:
-        found[scaled.buffered_objective] = without_rounding(
-            scaled, point.w, scaled.buffered_objective, found[scaled.buffered_objective]
-        )
+    if (objective := scaled.buffered_objective) in found:
+        found[objective] = without_rounding(scaled, point.w, objective, found[objective])
     values = {j: found[j].value for j in terms}
     for j in terms:
         if values[j] < FLAT and (scaled.terms[j].form == "sum" or found[j].a.all()):

@@ -10,7 +10,7 @@ from bcdf.solver.breakdown import require_finite
 from bcdf.solver.convex.program import only
 from bcdf.solver.evaluate import evaluate_terms
 from bcdf.solver.lp import reported
-from bcdf.solver.problem import Term
+from bcdf.solver.problem import Settings, Term
 from bcdf.solver.scaling.constraints import FEASIBLE, breaks_rows
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.state import Answer, Candidate, State
@@ -34,9 +34,8 @@ def evaluate_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
         if term.measure == "buffered"
     }
     if guesses:
-        for j, found in evaluate_terms(
-            scaled.passes, point.w, guesses, min(scaled.settings.tolerance, 1e-6) / 10
-        ).items():
+        tolerance = min(scaled.settings.tolerance, Settings.tolerance) / 10
+        for j, found in evaluate_terms(scaled.passes, point.w, guesses, tolerance).items():
             # A limit that the search met at its own z stays met, though the clearance may not be its best z.
             was_met = j != scaled.buffered_objective and candidate.status == "feasible"
             cleaned = without_rounding(scaled, point.w, j, found)
@@ -73,9 +72,8 @@ def _answer(
     objective = float(problem.cost @ point.w + problem.constant)
     objective += sum(term.weight * values[j] for j, term in enumerate(problem.terms))
     require_finite("A value at the decision", objective, list(values.values()))
-    feasible = _meets_constraints(scaled, point) and not any(
-        scaled.breaks(j, values[j]) for j in scaled.limited
-    )
+    breaks_a_limit = any(scaled.breaks(j, values[j]) for j in scaled.limited)
+    feasible = _meets_constraints(scaled, point) and not breaks_a_limit
     named = {term.name: values[j] for j, term in enumerate(problem.terms)}
     return Answer(point.w, objective, named, a, feasible, None, candidate.gap, candidate.prices)
 
@@ -131,10 +129,8 @@ def _infeasible(scaled: ScaledProblem, state: State, candidate: Candidate, answe
 
 
 def _optimum(scaled: ScaledProblem, state: State, candidate: Candidate, answer: Answer) -> State:
-    value = answer.objective
-    if (
-        scaled.buffered_objective is not None and value == 0
-    ):  # no probability is lower, and no small change raises it
+    value, is_probability = answer.objective, scaled.buffered_objective is not None
+    if is_probability and value == 0:  # no probability is lower, and no small change raises it
         return _global(state, replace(answer, prices=dict.fromkeys(answer.prices, 0.0)), 0.0)
     if state.proved is not None and value - state.proved <= scaled.settings.tolerance * value:
         return _global(state, answer, max(value - state.proved, 0.0) / value)
@@ -149,10 +145,8 @@ def _optimum(scaled: ScaledProblem, state: State, candidate: Candidate, answer: 
             "no bound on the objective passed its check, so it may improve far from here. Bound the variables"
         )
         return _unproved(state, replace(answer, gap=None), reason)
-    size = value if scaled.buffered_objective is not None else scaled.objective_size(value)
-    near_zero = (
-        scaled.buffered_objective is None and abs(value - candidate.lower) >= scaled.settings.tolerance * size
-    )
+    size = value if is_probability else scaled.objective_size(value)
+    near_zero = not is_probability and abs(value - candidate.lower) >= scaled.settings.tolerance * size
     unit = scaled.gap_unit(value) if near_zero else size
     gap = (value - candidate.lower) / unit
     if abs(gap) > scaled.widest_gap:  # a value far below its own lower bound is owed to a tolerance

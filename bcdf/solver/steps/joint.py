@@ -189,10 +189,8 @@ class _JointProblem:
             term = scaled.terms[j]
             if j in scaled.buffered:
                 risk = max(summands[summand], 0.0) + _LOG_OFFSET
-                row[width + summand], row[-1] = (
-                    1 / risk,
-                    np.log(risk / (1 + _LOG_OFFSET)) - summands[summand] / risk,
-                )
+                row[width + summand] = 1 / risk
+                row[-1] = np.log(risk / (1 + _LOG_OFFSET)) - summands[summand] / risk
                 continue
             row[width + summand], row[-1] = 1.0, -(term.limit or 0.0) / scaled.units(j)[0]
             row[self._columns.get(j, slice(0))] = 1.0

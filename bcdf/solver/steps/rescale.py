@@ -58,7 +58,7 @@ def w_step_with_rescaling(scaled: ScaledProblem, point: Query) -> tuple[ScaledPr
         return scaled, w_step(scaled, point, scaled.settings.tolerance)
     attempts: list[_Attempt] = []
     feasible: list[_Attempt] = []
-    error, proofs, first_units = None, 0, scaled.scales.variables
+    error, proofs, first_units, constraints = None, 0, scaled.scales.variables, scaled.problem.constraints
     for _ in range(_MOST_ATTEMPTS):
         found, error = _attempt(scaled, point)
         point = point if found is None else found.point
@@ -68,24 +68,19 @@ def w_step_with_rescaling(scaled: ScaledProblem, point: Query) -> tuple[ScaledPr
             if found.status == "feasible":
                 feasible.append((scaled, found))
             proofs += bool(found.verified)
-        elif found is not None and not breaks_rows(
-            scaled.problem.constraints, scaled.scales.variables, point.w
-        ):
+        elif found is not None and not breaks_rows(constraints, scaled.scales.variables, point.w):
             attempts.append((scaled, replace(found, verified=False, lower=None)))
         if proofs > _MOST_SHRINKS or (proofs and error):
             break
-        scales = scales or _better_scales(
-            scaled, found or Candidate("infeasible", point, np.inf), first_units
-        )
+        if scales is None:
+            scales = _better_scales(scaled, found or Candidate("infeasible", point, np.inf), first_units)
         if scales is None:
             break
         if proofs == 1 and attempts[-1][1] is found and _unit_hid_a_violation(scaled, scales):
             attempts[-1] = scaled, replace(attempts[-1][1], verified=False, lower=None)
         scaled, point = _restart_point(replace(scaled, scales=scales), point)
     if not attempts:
-        raise error or NumericalError(
-            "No decision that was found meets the linear constraints closely enough."
-        )
+        raise error or NumericalError("No decision that was found meets the linear constraints well enough.")
     verified = [attempt for attempt in attempts if attempt[1].verified]
     if verified and verified[-1][1].status in ("infeasible", "impossible"):
         return next((one for one in reversed(feasible) if _refutes(one, verified[-1])), verified[-1])
@@ -102,9 +97,8 @@ def _refutes(earlier: _Attempt, claim: _Attempt) -> bool:
     if evaluate_answer(fine, replace(found, point=fine.rescaled(found.point))).feasible:
         return True
     values = evaluate_answer(fine, closest).values
-    noise = noise_levels(
-        fine.problem.constraints, coarse.scales.variables, fine.slopes_seen(), closest.point.w
-    )
+    constraints, w = fine.problem.constraints, closest.point.w
+    noise = noise_levels(constraints, coarse.scales.variables, fine.slopes_seen(), w)
     allowed = {j: 0.0 if j in fine.buffered else noise[fine.part(j)][0] for j in fine.limited}
     return not any(fine.breaks(j, values[fine.terms[j].name] - allowed[j]) for j in fine.limited)
 
@@ -170,9 +164,8 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
     # An outcome that vanishes at the answer has only the size that the variables can give it.
     wanted = np.maximum(sizes, np.minimum(limit_sizes(problem), old.components))
     terms = outcome_terms(problem, scaled.passes, slopes, w)
-    vanished = wanted <= np.maximum(
-        noise_levels(problem.constraints, first_units, slopes, w), CANCELLED * terms
-    )
+    noise = noise_levels(problem.constraints, first_units, slopes, w)
+    vanished = wanted <= np.maximum(noise, CANCELLED * terms)
     if found.verified and found.gap is not None and found.gap <= scaled.settings.tolerance:
         # What the clearance alone keeps from 0 would shrink with it, until it was a rounding error.
         for j in scaled.buffered:
@@ -198,9 +191,8 @@ def _better_scales(scaled: ScaledProblem, found: Candidate, first_units: Floats)
         units = np.maximum(units, (slopes * least).max(axis=1, initial=0.0) / 100)
         variables = np.maximum(variable_scales(problem, equilibration, w, slopes, units), least)
         # The variables that share its rows must be able to follow one that grows.
-        variables = equilibration.with_small_raised(
-            variables, np.where(slopes.any(axis=0), variables, equilibration.ranges)
-        )
+        most = np.where(slopes.any(axis=0), variables, equilibration.ranges)
+        variables = equilibration.with_small_raised(variables, most)
     else:
         variables = variable_scales(problem, equilibration, w, slopes, units)
     if objective is not None:

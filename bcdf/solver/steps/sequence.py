@@ -65,9 +65,8 @@ def after_failure(settings: Settings, state: State, reason: str, found: Candidat
     `found` is the best feasible point of the step that failed. It has no proof.
     """
     warned = replace(state, warnings=(*state.warnings, f"{_STEP_NAMES[state.next_step]} failed. {reason}"))
-    after = (
-        replace(warned, next_step="w-step") if state.next_step == "scan" else _next_start(settings, warned)
-    )
+    is_scan = state.next_step == "scan"
+    after = replace(warned, next_step="w-step") if is_scan else _next_start(settings, warned)
     if found is not None:
         unproved = replace(found, gap=None, verified=False, start=state.start)
         after = replace(after, best=_best_of(settings, after.best, unproved))
@@ -84,9 +83,9 @@ def _start(problem: Problem, settings: Settings, state: State, passes: Passes) -
         return replace(state, next_step="done", status="infeasible", verified="infeasible", message=message)
     scaled = ScaledProblem(problem, settings, scales, passes)
     point = starts.first_point(scaled, w, state.warm)
-    point = starts.with_quantiles(
-        scaled, starts.from_subsample(scaled, point) if state.warm is None else point
-    )
+    if state.warm is None:
+        point = starts.from_subsample(scaled, point)
+    point = starts.with_quantiles(scaled, point)
     state = replace(state, scales=scaled.scales, start=state.start + 1, iteration=1, proposal=point)
     if state.warm is not None:
         return replace(state, next_step="joint" if scaled.free and settings.accelerate else "w-step")
@@ -179,9 +178,8 @@ def _a_step_was_idle(scaled: ScaledProblem, state: State) -> bool:
     gain = before.objective - state.current.value
     for j in set(scaled.limited) & set(scaled.buffered):
         name = scaled.terms[j].name
-        gain += (
-            abs(prices.get(name, 0.0)) * scaled.level(j) * (after.slacks[name] - before.slacks[name]) / 100
-        )
+        slack_made = scaled.level(j) * (after.slacks[name] - before.slacks[name]) / 100
+        gain += abs(prices.get(name, 0.0)) * slack_made
     return gain <= scaled.settings.tolerance * abs(before.objective) / 2
 
 
@@ -231,19 +229,16 @@ def _blocks(scaled: ScaledProblem, state: State) -> State:
         unit = value
         point, value, lower = solve_blocks(scaled, point, value, owners)
     state = replace(state, proved=lower)
-    return _next_start(
-        scaled.settings,
-        replace(state, queue=(point,) if lower < best.value * (1 - scaled.settings.tolerance) else ()),
-    )
+    can_improve = lower < best.value * (1 - scaled.settings.tolerance)
+    return _next_start(scaled.settings, replace(state, queue=(point,) if can_improve else ()))
 
 
 def _check(scaled: ScaledProblem, state: State) -> State:
     assert state.best is not None
     if state.best.verified is None and (state.best.status == "impossible" or not scaled.free):
         # A checkpoint of an earlier release holds a claim that nothing has checked.
-        return _next_start(
-            scaled.settings, replace(state, queue=(state.best.point,), best=None, current=None)
-        )
+        again = replace(state, queue=(state.best.point,), best=None, current=None)
+        return _next_start(scaled.settings, again)
     after = final_state(scaled, state, replace(state.best, point=scaled.rescaled(state.best.point)))
     if after.status == "solved" and after.answer is not None and state.best.start in state.exhausted:
         message = "Stopped at the iteration limit. The decision is feasible, and may not be optimal."

@@ -23,10 +23,7 @@ from bcdf.solver.steps.w_step import w_step
 
 _MOST_CORNERS, _RANDOM_STARTS = 8, 3
 _RANDOM_SPREAD = 1.5  # the standard deviation of log a_i
-_CORNER_OFFSET, _SEGMENT_OFFSET = (
-    0.1,
-    1e-3,
-)  # the max form is 1 wherever an a_i is 0, so it stays this far off
+_CORNER_OFFSET, _SEGMENT_OFFSET = 0.1, 1e-3  # from an a_i of 0, where the max form is always 1
 _GRID_CELLS, _BISECTIONS, _SCAN_STARTS = 24, 16, 3
 _SCAN_TOLERANCE = 5e-4  # enough to rank the points of the grid
 
@@ -68,9 +65,8 @@ def from_subsample(scaled: ScaledProblem, point: Query) -> Query:
     """The first w-step's answer on a subsample, or the point itself if there is none."""
     part = scaled.passes.on_subsample()
     thinnest = min((scaled.level(j) for j in scaled.used), default=1.0)
-    if part is None or part.scenario_count < max(
-        _SUBSAMPLE_PER_VARIABLE * len(point.w), _SUBSAMPLE_PER_TAIL / thinnest
-    ):
+    fewest = max(_SUBSAMPLE_PER_VARIABLE * len(point.w), _SUBSAMPLE_PER_TAIL / thinnest)
+    if part is None or part.scenario_count < fewest:
         return point
     on_subsample, found = replace(scaled, passes=part), None
     with handing_over("The search on a subsample"):
@@ -175,8 +171,7 @@ def _find_quantiles(scaled: ScaledProblem, point: Query, levels: Mapping[int, fl
         above = np.where(mass > wanted, above, z[terms])
         with np.errstate(divide="ignore", invalid="ignore"):
             guess = z[terms] + (moment / mass - z[terms]) * np.log(mass / wanted)
-            middle = np.where(
-                np.isinf(below), above - 1, np.where(np.isinf(above), below, (below + above) / 2)
-            )
+            middle = np.where(np.isinf(above), below, (below + above) / 2)
+            middle = np.where(np.isinf(below), above - 1, middle)
         z[terms] = np.where(settled, z[terms], np.where((guess > below) & (guess < above), guess, middle))
     return Query(point.w, point.a, z)

@@ -90,9 +90,8 @@ def _find_ray(scaled: ScaledProblem, program: WProgram, passes: Passes, guess: F
     start = nearest_in(recession.region, guess)
     if _is_ray(scaled, program, recession, passes, start):
         return True
-    solution = minimise(
-        recession, passes, start, Termination(lambda value: abs(value) / 2, target=-_CLEAR_FALL)
-    )
+    termination = Termination(lambda value: abs(value) / 2, target=-_CLEAR_FALL)
+    solution = minimise(recession, passes, start, termination)
     if solution.status != "optimal" or solution.value > -TOLERANCE:
         return False
     # The search's own point meets the rows within a tolerance. A vertex of the master meets them exactly.

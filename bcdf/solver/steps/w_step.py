@@ -96,9 +96,8 @@ def _closest(scaled: ScaledProblem, found: Candidate, tolerance: float) -> Candi
         if convex == scaled.limited:
             return replace(closest, verified=found.verified, moves=found.moves)
     limits = {j: scaled.level(j) for j in scaled.limited if j not in convex}
-    closest = _least_ratio(
-        scaled, found.point, limits, convex, max(tolerance, _CLOSEST_TOLERANCE), prove=False
-    )
+    tolerance = max(tolerance, _CLOSEST_TOLERANCE)
+    closest = _least_ratio(scaled, found.point, limits, convex, tolerance, prove=False)
     return replace(closest, status="infeasible", verified=found.verified, moves=found.moves)
 
 
@@ -139,9 +138,8 @@ def _infeasible(scaled: ScaledProblem, program: WProgram, solution: Solution, va
     lower = proved_violation(scaled, program, solution.certificate)
     verified = lower > 0
     moves = None if verified else _larger_units(scaled, program, solution)
-    return Candidate(
-        "infeasible", program.point(solution.v), value, verified=verified, lower=lower, moves=moves
-    )
+    point = program.point(solution.v)
+    return Candidate("infeasible", point, value, verified=verified, lower=lower, moves=moves)
 
 
 def _larger_units(scaled: ScaledProblem, program: WProgram, solution: Solution) -> Floats | None:
@@ -151,10 +149,8 @@ def _larger_units(scaled: ScaledProblem, program: WProgram, solution: Solution) 
     optimum, scale = solution.certificate.optimum, scaled.scales.variables
     moved = np.abs((optimum.v if optimum.boxed else solution.v) - program.start)
     if optimum.boxed:  # a variable that gains nothing on the artificial box only happens to lie there
-        moved = np.maximum(
-            np.abs(solution.v - program.start),
-            moved * (solution.certificate.checked.reduced_costs[: len(moved)] != 0),
-        )
+        gains = solution.certificate.checked.reduced_costs[: len(moved)] != 0
+        moved = np.maximum(np.abs(solution.v - program.start), moved * gains)
     growth = np.maximum(moved[: len(scale)], unit_growth(solution.certificate.checked)[: len(scale)])
     return scale * growth if growth.max() > _LEAST_UNIT_GROWTH else None
 
@@ -173,9 +169,8 @@ def _least_ratio(
     best = None if limited else Candidate("feasible", point, max(risks[j] / limits[j] for j in terms))
     for _ in range(_MOST_DINKELBACH_ROUNDS):
         ratio = max(risks[j] / limits[j] for j in terms)
-        levels = {
-            j: float(np.clip(ratio * limits[j], scaled.scales.least_probability / 2, 1.0)) for j in terms
-        }
+        least = scaled.scales.least_probability / 2
+        levels = {j: float(np.clip(ratio * limits[j], least, 1.0)) for j in terms}
         # A superquantile falls by about this much for each relative fall in the probability.
         depth = float(np.clip(-point.z[terms].max(), _SHALLOW, 1.0))
         program = WProgram(scaled, point, limited, levels)
@@ -186,9 +181,8 @@ def _least_ratio(
         point, risks = _risks_at(scaled, program.point(solution.v), terms, tolerance)
         value = max(risks[j] / limits[j] for j in terms)
         stalled = best is not None and value >= best.value * (1 - tolerance / 100 - _rounding(point, terms))
-        converged = -solution.lower <= tolerance * depth and (
-            value <= ratio * (1 + tolerance / 2) or max(risks.values()) >= FLAT
-        )
+        is_no_worse = value <= ratio * (1 + tolerance / 2) or max(risks.values()) >= FLAT
+        converged = -solution.lower <= tolerance * depth and is_no_worse
         if best is None or value < best.value * (1 - _rounding(point, terms)):
             best = Candidate("feasible", point, value)
             if scaled.buffered_objective in limits:
@@ -199,9 +193,8 @@ def _least_ratio(
         # price is 0.
         slope = ratio / -float(best.point.z[terms].max()) if 0 < best.value < FLAT else 0.0
         prices = _shadow_prices(scaled, best.point, solution.certificate, limited, slope)
-        best = replace(
-            best, prices=prices, blamed=_limits_in_certificate(scaled, solution, [*terms, *limited])
-        )
+        blamed = _limits_in_certificate(scaled, solution, [*terms, *limited])
+        best = replace(best, prices=prices, blamed=blamed)
         if best.value == 0:  # no probability is lower
             return replace(best, gap=0.0, verified=True, lower=0.0)
         if not prove:
@@ -266,23 +259,18 @@ def _prove_probability(
     """
     assert scaled.buffered_objective is not None
     value, depth, better = min(best.value, 1.0), -float(best.point.z[scaled.buffered_objective]), None
-    visible = (
-        10 * TOLERANCE / float(np.clip(depth, _SHALLOW, 1.0))
-    )  # the master cannot search for a closer gap
+    visible = 10 * TOLERANCE / float(np.clip(depth, _SHALLOW, 1.0))  # the closest gap that the master sees
     wanted = _GAP_FOR_BOUND * tolerance
     for gap in sorted({wanted, max(wanted, visible), _GAP_FOR_BOUND * scaled.widest_gap}):
         program = WProgram(scaled, best.point, scaled.limited, {scaled.buffered_objective: value * (1 - gap)})
-        lower = proved_objective(
-            scaled, program, certify_from_pool(program.convex, scaled.passes, program.start)
-        )
+        certificate = certify_from_pool(program.convex, scaled.passes, program.start)
+        lower = proved_objective(scaled, program, certificate)
         if gap >= visible and not _is_not_negative(scaled, lower, gap):
-            termination = Termination(
-                lambda value: abs(value) / 2, target=_LARGE_GAIN, cutoff=gap * min(depth, 1.0) / 4
-            )
+            cutoff = gap * min(depth, 1.0) / 4
+            termination = Termination(lambda value: abs(value) / 2, target=_LARGE_GAIN, cutoff=cutoff)
             solution = minimise(program.convex, scaled.passes, program.start, termination)
-            lower = proved_objective(
-                scaled, program, solution.certificate if solution.status != "infeasible" else None
-            )
+            certificate = solution.certificate if solution.status != "infeasible" else None
+            lower = proved_objective(scaled, program, certificate)
             best = replace(best, verified=False, moves=_larger_units(scaled, program, solution))
             better = better or (program.point(solution.v) if solution.value < 0 else None)
         if _is_not_negative(scaled, lower, gap):
@@ -332,9 +320,8 @@ def _shadow_prices(
         # z + H / p falls by H / p^2 for a unit rise in p, and at the limit that is -z / p.
         per_limit = -point.z[j] / scaled.level(j) if j in scaled.buffered else 1 / scaled.units(j)[0]
         prices[scaled.terms[j].name] -= float(unit * price * per_limit)
-    for name, price in zip(
-        constraints.row_names, certificate.optimum.row_duals / row_sizes(constraints, scale), strict=True
-    ):
+    row_duals = certificate.optimum.row_duals / row_sizes(constraints, scale)
+    for name, price in zip(constraints.row_names, row_duals, strict=True):
         prices[name] += float(unit * price)
     for variable, price in enumerate(certificate.checked.reduced_costs[: len(scale)] / scale):
         if price and np.isfinite((constraints.lower if price > 0 else constraints.upper)[variable]):
