@@ -1,4 +1,7 @@
-"""The terms of a deal, the config that states them, and the layout of a structure as a decision."""
+"""A deal: the config that states it, its terms as numbers, and the reading of the one into the other.
+
+A structure is the deal's weights and attachments. `Deal` also lays one out as the solver's decision.
+"""
 
 import math
 from dataclasses import asdict, dataclass
@@ -22,6 +25,78 @@ from bcdf.model import Location, ModelConfig, Section
 from bcdf.risk.aggregate import Floats
 
 NO_WIDTH = 1e-6  # a thinner tranche is the solver's rounding
+
+
+class StructureSection(Section):
+    interest_rate: float = Field(gt=-1, lt=1)
+    risk: Literal["rcdf", "bpoe", "poe"] = "rcdf"
+    objective: Literal["spreads", "net"] = "spreads"
+    attachments: Literal["step_up", "flat"] = "step_up"
+    rating_buffer: float | None = Field(default=None, gt=0)
+    confidence: float | None = Field(default=None, ge=0.5, lt=1)
+    confidence_scenarios: int | None = Field(default=None, ge=1)
+    confidence_file: Location | None = None
+
+    @property
+    def buffer(self) -> float:
+        """In an exponential tail a buffered probability is e times the plain one."""
+        return self.rating_buffer or (1.0 if self.risk == "poe" else math.e)
+
+    @model_validator(mode="after")
+    def _every_key_is_used(self) -> Self:
+        given = [key for key in ("confidence_scenarios", "confidence_file") if getattr(self, key) is not None]
+        if given and self.confidence is None:
+            raise InputError(f"structure.{given[0]} is used only with structure.confidence.")
+        if len(given) == 2:
+            raise InputError("give structure.confidence_scenarios or structure.confidence_file, not both.")
+        return self
+
+
+class TrancheSection(Section):
+    name: str = Field(min_length=1)
+    spread_bp: float = Field(ge=0)
+    limit: float | None = Field(default=None, gt=0, lt=1)
+    rating: str | None = None
+    upfront: float = Field(default=0.0, ge=-1, le=1)
+
+
+class CdoConfig(ModelConfig):
+    pool: PoolSection
+    scenarios: ScenariosSection
+    structure: StructureSection
+    tranches: list[TrancheSection]
+
+    @model_validator(mode="after")
+    def _tranches_make_a_deal(self) -> Self:
+        tranches = self.tranches
+        if len(tranches) < 2:
+            raise InputError("tranches: a deal needs at least two, the junior one first.")
+        check_size("tranches", len(tranches), "tranches")
+        attachments = (len(tranches) - 1) * self.scenarios.periods
+        check_size("attachments", attachments, "tranches and scenarios.periods")
+        if tranches[0].limit is not None or tranches[0].rating is not None:
+            key = "rating" if tranches[0].limit is None else "limit"
+            raise InputError(f"tranches.0.{key}: the first tranche takes the first loss, so it has no {key}.")
+        for index, tranche in enumerate(tranches):
+            if tranche.name in [earlier.name for earlier in tranches[:index]]:
+                raise InputError(f"tranches.{index}.name: {tranche.name!r} names an earlier tranche too.")
+            if tranche.limit is not None and tranche.rating is not None:
+                raise InputError(f"tranches.{index} ({tranche.name!r}) takes a limit or a rating, not both.")
+        return self
+
+    @model_validator(mode="after")
+    def _every_key_is_used(self) -> Self:
+        structure, rated = self.structure, any(tranche.rating for tranche in self.tranches)
+        if structure.rating_buffer is not None and not rated:
+            raise InputError("structure.rating_buffer is used only for tranches that have a rating.")
+        if self.pool.ratings is not None and not rated and self.pool.curves != "ratings":
+            raise InputError('pool.ratings is used only with pool.curves = "ratings", or for rated tranches.')
+        if structure.confidence and not self.scenarios.simulated and structure.confidence_file is None:
+            raise InputError(
+                "structure.confidence needs independent scenarios, and those of scenarios.file cannot be "
+                "drawn again. Give a second file as structure.confidence_file."
+            )
+        return self
 
 
 @dataclass(frozen=True)
@@ -139,79 +214,6 @@ class Deal:
         return Structure(w[: len(self.pool.names)], w[self.columns])
 
 
-class StructureSection(Section):
-    interest_rate: float = Field(gt=-1, lt=1)
-    risk: Literal["rcdf", "bpoe", "poe"] = "rcdf"
-    objective: Literal["spreads", "net"] = "spreads"
-    attachments: Literal["step_up", "flat"] = "step_up"
-    rating_buffer: float | None = Field(default=None, gt=0)
-    confidence: float | None = Field(default=None, ge=0.5, lt=1)
-    confidence_scenarios: int | None = Field(default=None, ge=1)
-    confidence_file: Location | None = None
-
-    @property
-    def buffer(self) -> float:
-        """In an exponential tail a buffered probability is e times the plain one."""
-        return self.rating_buffer or (1.0 if self.risk == "poe" else math.e)
-
-    @model_validator(mode="after")
-    def _every_key_is_used(self) -> Self:
-        given = [key for key in ("confidence_scenarios", "confidence_file") if getattr(self, key) is not None]
-        if given and self.confidence is None:
-            raise InputError(f"structure.{given[0]} is used only with structure.confidence.")
-        if len(given) == 2:
-            raise InputError("give structure.confidence_scenarios or structure.confidence_file, not both.")
-        return self
-
-
-class TrancheSection(Section):
-    name: str = Field(min_length=1)
-    spread_bp: float = Field(ge=0)
-    limit: float | None = Field(default=None, gt=0, lt=1)
-    rating: str | None = None
-    upfront: float = Field(default=0.0, ge=-1, le=1)
-
-
-class CdoConfig(ModelConfig):
-    pool: PoolSection
-    scenarios: ScenariosSection
-    structure: StructureSection
-    tranches: list[TrancheSection]
-
-    @model_validator(mode="after")
-    def _tranches_make_a_deal(self) -> Self:
-        tranches = self.tranches
-        if len(tranches) < 2:
-            raise InputError("tranches: a deal needs at least two, the junior one first.")
-        check_size("tranches", len(tranches), "tranches")
-        check_size(
-            "attachments", (len(tranches) - 1) * self.scenarios.periods, "tranches and scenarios.periods"
-        )
-        if tranches[0].limit is not None or tranches[0].rating is not None:
-            key = "rating" if tranches[0].limit is None else "limit"
-            raise InputError(f"tranches.0.{key}: the first tranche takes the first loss, so it has no {key}.")
-        for index, tranche in enumerate(tranches):
-            if tranche.name in [earlier.name for earlier in tranches[:index]]:
-                raise InputError(f"tranches.{index}.name: {tranche.name!r} names an earlier tranche too.")
-            if tranche.limit is not None and tranche.rating is not None:
-                raise InputError(f"tranches.{index} ({tranche.name!r}) takes a limit or a rating, not both.")
-        return self
-
-    @model_validator(mode="after")
-    def _every_key_is_used(self) -> Self:
-        structure, rated = self.structure, any(tranche.rating for tranche in self.tranches)
-        if structure.rating_buffer is not None and not rated:
-            raise InputError("structure.rating_buffer is used only for tranches that have a rating.")
-        if self.pool.ratings is not None and not rated and self.pool.curves != "ratings":
-            raise InputError('pool.ratings is used only with pool.curves = "ratings", or for rated tranches.')
-        if structure.confidence and not self.scenarios.simulated and structure.confidence_file is None:
-            raise InputError(
-                "structure.confidence needs independent scenarios, and those of scenarios.file cannot be "
-                "drawn again. Give a second file as structure.confidence_file."
-            )
-        return self
-
-
 def read_deal(config: CdoConfig, emit: Emit, *, solving: bool = True) -> tuple[Deal, ScenarioPlan]:
     """Read the pool and plan the scenarios. A deal that is only priced may have any coupons and no limits."""
     if solving:
@@ -219,35 +221,9 @@ def read_deal(config: CdoConfig, emit: Emit, *, solving: bool = True) -> tuple[D
     structure = config.structure
     pool = read_pool(config.pool, emit, structure.interest_rate)
     plan = plan_scenarios(pool, config.scenarios, emit)
-    years = plan.periods * plan.period_years
-    deal = Deal(
-        pool,
-        read_tranches(config.tranches, structure, pool, years, emit),
-        plan.periods,
-        plan.period_years,
-        structure.interest_rate,
-        flat=structure.attachments == "flat",
-        net=structure.objective == "net",
-    )
-    return deal, plan
-
-
-def deal_identity(config: CdoConfig, deal: Deal) -> dict[str, Any]:
-    """The deal's part of a fingerprint.
-
-    Keys that format version 1 lacked count only where they are set, so that its checkpoints still match.
-    """
-    unset = set() if deal.net else {"objective"}
-    tranches = [
-        {key: value for key, value in asdict(tranche).items() if key != "upfront" or value}
-        for tranche in deal.tranches
-    ]
-    return {
-        "income": config.pool.min_income_bp,
-        "tranches": tranches,
-        "structure": config.structure.model_dump(exclude={"confidence_file", *unset}),
-        **config.pool.model_dump(include={"max_expected_loss", "max_turnover"}, exclude_none=True),
-    }
+    tranches = read_tranches(config.tranches, structure, pool, plan.periods * plan.period_years, emit)
+    flat, net = structure.attachments == "flat", structure.objective == "net"
+    return Deal(pool, tranches, plan.periods, plan.period_years, structure.interest_rate, flat, net), plan
 
 
 def _check_solvable(tranches: list[TrancheSection]) -> None:
@@ -284,3 +260,21 @@ def read_tranches(
             emit(Notice(f"Tranche {given.name} has the limit {limit:.4g}: {how}."))
         found.append(Tranche(given.name, given.spread_bp, limit, given.rating, given.upfront))
     return tuple(found)
+
+
+def deal_identity(config: CdoConfig, deal: Deal) -> dict[str, Any]:
+    """The deal's part of a fingerprint.
+
+    Keys that format version 1 lacked count only where they are set, so that its checkpoints still match.
+    """
+    unset = set() if deal.net else {"objective"}
+    tranches = [
+        {key: value for key, value in asdict(tranche).items() if key != "upfront" or value}
+        for tranche in deal.tranches
+    ]
+    return {
+        "income": config.pool.min_income_bp,
+        "tranches": tranches,
+        "structure": config.structure.model_dump(exclude={"confidence_file", *unset}),
+        **config.pool.model_dump(include={"max_expected_loss", "max_turnover"}, exclude_none=True),
+    }
