@@ -19,7 +19,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.credit.scenarios.copula import Laws
+from bcdf.credit.scenarios.copula import Laws, density
 from bcdf.engine.compiling import kernel
 from bcdf.risk.aggregate import Floats
 
@@ -172,24 +172,20 @@ def normal_means(function: Callable[[Rows, Floats], Floats], count: int) -> Floa
     nodes = np.arange(-_TRUNCATION, _TRUNCATION + step / 2, step)
     rows = np.arange(count)  # those that have not converged
     values = function(np.repeat(rows, len(nodes)), np.tile(nodes, count)).reshape(count, len(nodes), -1)
-    means = step * _density(nodes) @ values
+    means = step * density(nodes) @ values
     for _ in range(_MAX_HALVINGS):
         step /= 2
         nodes = np.arange(-_TRUNCATION, _TRUNCATION + step / 2, step)
         finer = np.empty((len(rows), len(nodes), values.shape[2]))
         finer[:, ::2], finer[:, 1::2] = values, (values[:, 1:] + values[:, :-1]) / 2
-        error_bound = np.abs(np.diff(values, axis=1)).max(axis=2) * step * _density(nodes[1::2])
+        error_bound = np.abs(np.diff(values, axis=1)).max(axis=2) * step * density(nodes[1::2])
         steep_rows, steep = np.nonzero(error_bound > _FLAT)
         if len(steep):
             finer[steep_rows, 2 * steep + 1] = function(rows[steep_rows], nodes[2 * steep + 1])
-        refined = step * _density(nodes) @ finer
+        refined = step * density(nodes) @ finer
         unconverged = np.abs(refined - means[rows]).max(axis=1) > _TOLERANCE
         means[rows] = refined
         rows, values = rows[unconverged], finer[unconverged]
         if not len(rows):
             return means
     raise ArithmeticError("The quadrature over the copula's factors did not settle.")
-
-
-def _density(z: Floats) -> Floats:
-    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)

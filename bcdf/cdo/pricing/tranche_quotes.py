@@ -57,32 +57,26 @@ def read_tranche_quotes(file: str, options: TableOptions, emit: Emit) -> list[Tr
         for span, bp, upfront in zip(spans, running, _upfronts(table, running, emit), strict=True)
     ]
     for row, quote in enumerate(quotes):
+        place = table.place(row)
         if not 0 <= quote.attachment < quote.detachment <= 1:
             raise InputError(
-                f"{table.place(row)}: a tranche must attach below its detachment, both from 0 to 1 (100%), "
+                f"{place}: a tranche must attach below its detachment, both from 0 to 1 (100%), "
                 f"but this one is {quote.name}."
             )
         if (first := spans.index(spans[row])) != row:
             raise InputError(
-                f"{table.place(row)}: {quote.name} is also quoted on line {table.lines[first]}. Keep one "
+                f"{place}: {quote.name} is also quoted on line {table.lines[first]}. Keep one "
                 "quote for each tranche, such as with --where COLUMN=VALUE."
             )
         if not -1 <= quote.upfront <= 1:
-            raise InputError(
-                f"{table.place(row)}: an upfront of {quote.upfront:.0%} is more than the notional."
-            )
+            raise InputError(f"{place}: an upfront of {quote.upfront:.0%} is more than the notional.")
         if quote.running_bp == 0 and quote.upfront <= 0:
-            raise InputError(f"{table.place(row)}: {quote.name} has neither a running spread nor an upfront.")
+            raise InputError(f"{place}: {quote.name} has neither a running spread nor an upfront.")
     return quotes
 
 
 def _column(table: Table, role: str) -> int | None:
-    found = [
-        header
-        for header in table.header
-        if headers.plain(header) in _USUAL[role].split()
-        or (role == "upfront" and role in headers.plain(header))
-    ]
+    found = headers.candidates(role, table.header, _USUAL)
     found = [header for header in found if headers.is_own(role, header)] or found
     if len(found) > 1:
         raise InputError(

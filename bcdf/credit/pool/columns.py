@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 from bcdf.credit.pool import headers
 from bcdf.credit.pool.config import PoolSection
@@ -69,9 +68,8 @@ class PoolFile:
             )
         if len(found) != 1:
             return None
-        return self.take(
-            self.table.header.index(found[0]), role, [other for other in usual if other != found[0]]
-        )
+        rivals = [other for other in usual if other != found[0]]
+        return self.take(self.table.header.index(found[0]), role, rivals)
 
     def take(self, column: int, role: str, rivals: Sequence[str] = ()) -> int:
         """Use a column that the config did not name, and note that for `report`."""
@@ -96,9 +94,8 @@ class PoolFile:
         table = self.table
         for line, row in zip(table.lines, table.rows, strict=True):
             if headers.heads_a_pool(row):
-                return (
-                    f" If the header is {listing([*filter(None, row)])}, set pool.format.header_row = {line}."
-                )
+                header = listing([*filter(None, row)])
+                return f" If the header is {header}, set pool.format.header_row = {line}."
         last = table.rows[-1]
         if len(last) > 2 and not self.candidates("spread_bp") and not any(map(is_text, last[1:])):
             return (
@@ -139,9 +136,8 @@ class PoolFile:
                 fault = f"it holds {table.rows[words[0]][column]!r} ({place}), which is not a number"
             if fault:
                 others = [table.header[other] for other in columns if other < column] or _EXAMPLES[kind]
-                example = ", ".join(
-                    f'"{header}" = {years:g}' for years, header in headers.tenors(kind, others)
-                )
+                kept = headers.tenors(kind, others)
+                example = ", ".join(f'"{header}" = {years:g}' for years, header in kept)
                 raise InputError(
                     f"{table.file}: the column {table.header[column]!r} was taken for a tenor, but {fault}. "
                     f"If it is no tenor, list those that are, as in pool.columns.{kind} = {{ {example} }}."
@@ -210,12 +206,8 @@ def _with_a_row_per_name(table: Table, spread_header: str | None, emit: Emit) ->
     emit(Notice(text, warning=bool(notes)))
     rows = tuple((table.header[k], *(row[k] for row in table.rows)) for k in columns)
     kept = {field.name: getattr(table, field.name) for field in fields(table) if field.init}
-    transposed: dict[str, Any] = {
-        "header": ("name", *labels),
-        "rows": rows,
-        "lines": (table.lines[0],) * len(rows),
-    }
-    return _Transposed(**kept | transposed, original=table, name_columns=tuple(columns))
+    kept |= {"header": ("name", *labels), "rows": rows, "lines": (table.lines[0],) * len(rows)}
+    return _Transposed(**kept, original=table, name_columns=tuple(columns))
 
 
 def _names_run_across(

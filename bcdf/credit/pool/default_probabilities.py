@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from bcdf.credit.pool.config import RatingsSection
 from bcdf.credit.pool.curves import STANDARD_AND_POORS, Curve, Points, RatingTable, rating_key
 from bcdf.credit.pool.headers import PoolColumn
 from bcdf.credit.pool.pool import Pool
-from bcdf.errors import InputError
+from bcdf.errors import InputError, first_few
 from bcdf.events import Emit, Notice, ignore
 from bcdf.scenarios.tables import read_table
 from bcdf.scenarios.tables.cells import is_missing
@@ -99,18 +99,15 @@ def par_spreads(
     converted = []
     for row, upfront in enumerate(quotes.upfronts or ()):
         if quotes.is_upfront(row) and not math.isnan(spreads[row] + recovery[row]):
-            place = file.place(row, "upfront")
-            spreads[row] = curves.par_spread(
-                upfront, spreads[row], recovery[row], years, interest_rate, place
-            )
+            coupon, place = spreads[row], file.place(row, "upfront")
+            spreads[row] = curves.par_spread(upfront, coupon, recovery[row], years, interest_rate, place)
             converted.append(row)
     if converted:
         widest = sorted(converted, key=lambda row: -spreads[row])
-        listed = ", ".join(f"{names[row]!r} {spreads[row]:,.1f} bp" for row in widest[:_NAMES_SHOWN])
-        more = f" and {len(widest) - _NAMES_SHOWN:,} more" if len(widest) > _NAMES_SHOWN else ""
+        listed = first_few([f"{names[row]!r} {spreads[row]:,.1f} bp" for row in widest], _NAMES_SHOWN)
         text = (
             f"{file.table.file}: converted points upfront and coupons to par spreads, for swaps of {years:g} "
-            f"years (pool.upfront_years) at {100 * interest_rate:.4g}% interest: {listed}{more}."
+            f"years (pool.upfront_years) at {100 * interest_rate:.4g}% interest: {listed}."
         )
         emit(Notice(text))
     return spreads
@@ -130,16 +127,17 @@ def read_points(
     else:
         tenors = file.tenors("probabilities")
         columns = {years: column.shares("a default probability") for years, column in tenors.items()}
-    points = [
-        tuple((years, values[row]) for years, values in columns.items() if not math.isnan(values[row]))
-        for row in rows
-    ]
+    points = [_row_points(columns, row) for row in rows]
     if source == "probabilities":
         for row in rows:
             curves.check_rising(points[row], file.table.place(row))
         if not any(column.has_unit for column in tenors.values()):
             _warn_of_percentages(file, points, spreads_bp, emit)
     return points
+
+
+def _row_points(columns: Mapping[float, Sequence[float]], row: int) -> Points:
+    return tuple((years, values[row]) for years, values in columns.items() if not math.isnan(values[row]))
 
 
 def _warn_of_percentages(
@@ -176,10 +174,8 @@ def read_ratings(section: RatingsSection | None, emit: Emit = ignore) -> RatingT
     """The user's table, or else S&P's."""
     if section is None:
         return STANDARD_AND_POORS
-    options = section.format.options
-    table = read_table(
-        section.file, expect=("rating",), options=options, prefix="pool.ratings.format.", emit=emit
-    )
+    options, prefix = section.format.options, "pool.ratings.format."
+    table = read_table(section.file, expect=("rating",), options=options, prefix=prefix, emit=emit)
     horizons = headers.tenors("ratings", table.header[1:])
     unread = set(table.header[1:]) - {header for _, header in horizons}
     if unread or not horizons or not table.rows or len(dict(horizons)) < len(horizons):
@@ -189,17 +185,13 @@ def read_ratings(section: RatingsSection | None, emit: Emit = ignore) -> RatingT
         )
     # Under a corner such as "Rating (%)", the unit is that of the whole table.
     unit = section.unit or headers.stated_unit(table.header[0])
-    columns = {
-        years: PoolColumn(table, table.header.index(header), unit, "pool.ratings.unit").shares(
-            "a default rate"
-        )
-        for years, header in horizons
-    }
+    columns = {}
+    for years, header in horizons:
+        column = PoolColumn(table, table.header.index(header), unit, "pool.ratings.unit")
+        columns[years] = column.shares("a default rate")
     rates: dict[str, Points] = {}
     for row, rating in enumerate(table.texts(0)):
-        points = tuple(
-            (years, column[row]) for years, column in columns.items() if not math.isnan(column[row])
-        )
+        points = _row_points(columns, row)
         if not rating or not points:
             raise InputError(f"{table.place(row)}: a row needs a rating and at least one default rate.")
         if rating_key(rating) in map(rating_key, rates):
@@ -223,10 +215,9 @@ def default_probabilities(pool: Pool, years: NDArray[np.float64], emit: Emit) ->
     """The probability that each name has defaulted by each of the rising `years`: (names, years)."""
     horizon = float(years[-1])
     every = [_curve(pool, index, horizon, emit) for index in range(len(pool.names))]
-    short = [name for name, curve in zip(pool.names, every, strict=True) if curve.years[-1] < horizon]
+    short = [repr(name) for name, curve in zip(pool.names, every, strict=True) if curve.years[-1] < horizon]
     if short:
-        others = f" and {len(short) - 1} more" if len(short) > 1 else ""
-        text = f"The curve ends before {horizon:g} years for {short[0]!r}{others}"
+        text = f"The curve ends before {horizon:g} years for {first_few(short, 1)}"
         emit(Notice(f"{text}, so the last hazard rate is carried on.", warning=True))
     probabilities = np.array([curve.probabilities(years) for curve in every])
     return probabilities if pool.obligors is None else _by_obligor(pool, probabilities, emit)

@@ -4,7 +4,7 @@ import math
 import re
 import statistics
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
@@ -71,13 +71,13 @@ def is_own(role: str, header: str) -> bool:
     return re.sub(r"[\W_]+", "_", header.casefold().replace("%", "percent")).strip("_") == role
 
 
-def candidates(role: str, headers: Sequence[str]) -> list[str]:
+def candidates(role: str, headers: Sequence[str], usual: Mapping[str, str] = USUAL) -> list[str]:
     """The headers that may hold `role`."""
-    usual = USUAL[role].split()
+    words = usual[role].split()
     return [
         header
         for header in headers
-        if is_own(role, header) or plain(header) in usual or (role == "upfront" and role in plain(header))
+        if is_own(role, header) or plain(header) in words or (role == "upfront" and role in plain(header))
     ]
 
 
@@ -215,7 +215,5 @@ class PoolColumn:
                 )
         # In decimal, so that 1.205% and 120.5 bp are the same float.
         shifts = (_DIGITS[unit] - _DIGITS[_SIGNS.get(cell.unit) or assumed or unit] for cell in cells)
-        return [
-            float(Decimal(str(cell.value)).scaleb(shift)) + 0.0
-            for cell, shift in zip(cells, shifts, strict=True)
-        ]
+        pairs = zip(cells, shifts, strict=True)
+        return [float(Decimal(str(cell.value)).scaleb(shift)) + 0.0 for cell, shift in pairs]

@@ -66,9 +66,7 @@ def _name_column(file: PoolFile, obligor_column: int | None) -> int:
     table = file.table
     if file.section.columns.name is None:
         usual, borrowers = file.candidates("name"), file.candidates("obligor")
-        facilities = [
-            column for column in file.candidates("facility") if not _repeats(table, column, label_key)
-        ]
+        facilities = [k for k in file.candidates("facility") if not _repeats(table, k, label_key)]
         unfit = [k for k in borrowers if _repeats(table, k, label_key) or not all(table.texts(k))]
         if facilities and set(usual) <= set(unfit):
             return file.take(facilities[0], "name")

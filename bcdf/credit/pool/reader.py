@@ -48,19 +48,17 @@ def read_pool(section: PoolSection, emit: Emit = ignore, interest_rate: float = 
     obligors = _take(labels.obligors or names, rows)
     shared = [obligor for obligor, count in Counter(obligors).items() if count > 1]
     sectors = _sectors(file, rows, emit)
+    held_sectors = None if sectors is None else _take(sectors, rows)
+    sector_caps = _sector_caps(section, sectors or (), emit)
     pool = Pool(
         section=section,
         names=_take(names, rows),
         places=tuple(table.place(row) for row in rows),
         spread_bp=_vector(spreads, rows),
         recovery=_vector(recovery, rows),
-        sectors=None if sectors is None else _take(sectors, rows),
+        sectors=held_sectors,
         caps=_vector(name_caps, rows),
-        sector_caps={
-            sector: cap
-            for sector, cap in _sector_caps(section, sectors or (), emit).items()
-            if sector in _take(sectors or (), rows)
-        },
+        sector_caps={sector: cap for sector, cap in sector_caps.items() if sector in (held_sectors or ())},
         fixed_weights=_fixed_weights(file, rows, emit),
         loadings=_loadings(file, "loading", rows),
         sector_loadings=_loadings(file, "sector_loading", rows),

@@ -22,12 +22,10 @@ class StressSection(Section):
 
     @property
     def description(self) -> str:
-        where = (
-            f"with a probability of {self.probability:g}"
-            if self.probability
-            else f"in {self.scenarios:,} scenarios"
-        )
-        return f"At least {100 * self.default_rate:.3g}% of the names default {where}"
+        what = f"At least {100 * self.default_rate:.3g}% of the names default"
+        if self.probability:
+            return f"{what} with a probability of {self.probability:g}"
+        return f"{what} in {self.scenarios:,} scenarios"
 
     @property
     def record(self) -> dict[str, Any]:
@@ -57,9 +55,8 @@ class CopulaSection(Section):
     def laws(self) -> Laws:
         both = self.degrees_of_freedom
         if self.copula == "double_t":
-            return Laws(
-                market=self.market_degrees_of_freedom or both, own=self.name_degrees_of_freedom or both
-            )
+            market, own = self.market_degrees_of_freedom, self.name_degrees_of_freedom
+            return Laws(market=market or both, own=own or both)
         return Laws(mixing=both)
 
     @model_validator(mode="after")

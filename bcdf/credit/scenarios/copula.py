@@ -148,7 +148,8 @@ def _cdf(values: Floats, degrees_of_freedom: float | None) -> Floats:
     return stdtr(degrees_of_freedom, values * _standard_deviation(degrees_of_freedom))
 
 
-def _density(values: Floats, degrees_of_freedom: float | None) -> Floats:
+def density(values: Floats, degrees_of_freedom: float | None = None) -> Floats:
+    """Of a normal or Student-t variable with a variance of 1."""
     from scipy.special import beta
 
     if (df := degrees_of_freedom) is None:
@@ -193,7 +194,7 @@ def _sum_cdf(points: Floats, terms: list[tuple[float, float | None]]) -> Floats:
         steps = half * (nodes + 1)
         last = centre + width * np.sinh(steps)
         rest = ndtr(spline(np.clip(np.arcsinh(x - last), -bound, bound)))
-        total += (rest * _density(last / scale, df) / scale * width * np.cosh(steps) * np.abs(half)) @ weights
+        total += (rest * density(last / scale, df) / scale * width * np.cosh(steps) * np.abs(half)) @ weights
     return total
 
 

@@ -13,19 +13,11 @@ from bcdf.credit.pool.default_probabilities import curve_inputs, default_probabi
 from bcdf.credit.pool.headers import label_key
 from bcdf.credit.pool.pool import Pool
 from bcdf.credit.pool.reader import by_label
+from bcdf.credit.scenarios import stored
 from bcdf.credit.scenarios.config import USUAL_MAX_COUNT, CopulaSection, ScenariosSection
 from bcdf.credit.scenarios.copula import Copula, Floats
 from bcdf.credit.scenarios.defaults import Defaults, Stress, simulated
-from bcdf.credit.scenarios.stored import (
-    ScenarioFile,
-    StoreLabel,
-    Timeline,
-    TimeReading,
-    open_defaults,
-    store_under,
-    write_chunks,
-    write_simulated,
-)
+from bcdf.credit.scenarios.stored import ScenarioFile, StoreLabel, Timeline, TimeReading
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
 from bcdf.events import Emit, Notice, ignore
@@ -75,11 +67,8 @@ class ScenarioPlan:
     @property
     def recipe(self) -> str:
         """A digest of all that determines the scenarios."""
-        section = self.section
-        if self.sampler is not None and section.accuracy is not None:
-            return files.json_digest(
-                [self.sampler.digest, section.seed or 0, section.accuracy, self.max_count]
-            )
+        if self.sampler is not None and (accuracy := self.section.accuracy) is not None:
+            return files.json_digest([self.sampler.digest, self.section.seed or 0, accuracy, self.max_count])
         drawn = self.file.recipe if self.file and not self.copula else self._sample().digest
         if self.stress is None or self.sampler:
             return drawn
@@ -98,11 +87,9 @@ class ScenarioPlan:
     def stress(self) -> Stress | None:
         if (given := self.section.stress) is None:
             return None
-        pool, by_period = self.pool, given.by_period or self.periods
-        lead_rows = None if pool.obligors is None else tuple(pool.lead_rows.tolist())
-        return Stress(
-            pool.names, given.scenarios, given.default_rate, by_period, given.probability, lead_rows
-        )
+        names, by_period = self.pool.names, given.by_period or self.periods
+        lead_rows = None if self.pool.obligors is None else tuple(self.pool.lead_rows.tolist())
+        return Stress(names, given.scenarios, given.default_rate, by_period, given.probability, lead_rows)
 
     @cached_property
     def sampler(self) -> "TailSampler | None":
@@ -129,10 +116,10 @@ class ScenarioPlan:
             self.file.check(defaults, engine, emit)
             return self._stressed(defaults, emit)
         sample = self._sample(count)
-        location = store_under(stores_folder, sample.digest)
+        location = stored.store_under(stores_folder, sample.digest)
         label = self._label(sample.digest, stressed=self.sampler is not None)
-        store = Store.find(location) or write_simulated(sample, location, label, engine, emit)
-        return self._stressed(open_defaults(store, _reading(location, self.pool, self.section)), emit)
+        store = Store.find(location) or stored.write_simulated(sample, location, label, engine, emit)
+        return self._stressed(stored.open_defaults(store, _reading(location, self.pool, self.section)), emit)
 
     def write(self, location: str, engine: Engine, emit: Emit = ignore) -> Store:
         """Write the scenarios as a store of default periods, with the stress in them."""
@@ -143,12 +130,13 @@ class ScenarioPlan:
             )
         label = self._label(self.recipe, stressed=True)
         if self.file is None:
-            return write_simulated(self._stressed(self._sample(), emit), location, label, engine, emit)
+            defaults = self._stressed(self._sample(), emit)
+            return stored.write_simulated(defaults, location, label, engine, emit)
         check_free(files.absolute(location))
         with tempfile.TemporaryDirectory(prefix="bcdf-") as folder:
             defaults = self._stressed(self.file.defaults(folder, emit), emit)
             chunks = (Chunk(first, *defaults.read(index)) for index, first in enumerate(defaults.first_rows))
-            return write_chunks(chunks, location, label, emit)
+            return stored.write_chunks(chunks, location, label, emit)
 
     def fresh(self, seed: int, count: int, stream: int = 0) -> Defaults:
         """Scenarios that are drawn as they are read, independent of the prepared ones whatever the seed.
@@ -274,10 +262,8 @@ def _reading(location: str, pool: Pool, section: ScenariosSection) -> TimeReadin
 
 
 def _check_stress(section: ScenariosSection, count: int) -> None:
-    if section.stress and (section.stress.scenarios or 0) > count:
-        raise InputError(
-            f"scenarios.stress.scenarios: {section.stress.scenarios:,} is more than all {count:,}."
-        )
+    if section.stress and (stressed := section.stress.scenarios or 0) > count:
+        raise InputError(f"scenarios.stress.scenarios: {stressed:,} is more than all {count:,}.")
 
 
 def _build_copula(pool: Pool, section: CopulaSection, emit: Emit) -> Copula:

@@ -12,7 +12,7 @@ from bcdf import files
 from bcdf.credit.scenarios.copula import Periods
 from bcdf.credit.scenarios.defaults import Defaults, DefaultsChunk
 from bcdf.engine.base import Engine
-from bcdf.errors import DamagedDataError, InputError
+from bcdf.errors import DamagedDataError, InputError, first_few
 from bcdf.events import Emit, Notice, Progress, ignore
 from bcdf.files import json_digest, redact
 from bcdf.scenarios.layout import Chunk
@@ -74,6 +74,48 @@ class TimeReading:
         periods[near] = np.where(found <= last, found, 0)
         return periods
 
+    def columns(self, header: Sequence[str]) -> tuple[int, ...]:
+        """The column of each name, by the rule that holds for tables. Other columns are passed over.
+
+        A name with no column takes that of its obligor, or else that of another of the obligor's names.
+        """
+        names, obligors, file = self.names, self.obligors, self.file
+        exact = {label: column for column, label in enumerate(header)}
+
+        def find(label: str) -> int | None:
+            return exact[label] if label in exact else match_column(header, label, file)
+
+        owners = obligors or names
+        own = [find(name) for name in names]
+        shared = {owner: column for owner, column in zip(owners, own, strict=True) if column is not None}
+        shared |= {owner: column for owner in set(obligors or ()) if (column := find(owner)) is not None}
+        columns = []
+        taken: dict[int, int] = {}
+        for row, (name, owner) in enumerate(zip(names, owners, strict=True)):
+            column = shared.get(owner) if own[row] is None else own[row]
+            if column is None:
+                place = file if owner == name else f"{file} has no column for the obligor {owner!r}, and"
+                column = require_column(header, name, place)
+            if owners[first := taken.setdefault(column, row)] != owner:
+                both = f"{names[first]!r} and {name!r}"
+                raise InputError(f"{file} has one column, {header[column]!r}, for {both}.")
+            columns.append(column)
+        return tuple(columns)
+
+    def check_joint_defaults(self, periods: Periods, first_row: int) -> None:
+        """Refuse a chunk of default periods in which the names of one obligor differ."""
+        if self.obligors is None:
+            return
+        firsts: dict[str, int] = {}
+        leads = [firsts.setdefault(obligor, column) for column, obligor in enumerate(self.obligors)]
+        for row, column in np.argwhere(periods != periods[:, leads])[:1]:
+            raise InputError(
+                f"{self.file}, scenario {first_row + row + 1:,}: {self.names[leads[column]]!r} and "
+                f"{self.names[column]!r} do not default together, though both belong to "
+                f"{self.obligors[column]!r}. Give one column for each obligor, or set "
+                "pool.columns.obligor = false to take the scenarios as they are."
+            )
+
     def _refuse(
         self, bad: NDArray[np.bool_], times: NDArray[np.floating], first_row: int, fault: str
     ) -> None:
@@ -83,55 +125,6 @@ class TimeReading:
                 f"{self.file}, scenario {first_row + row + 1:,}, column {self.names[column]!r}: "
                 f"the default time {times[row, column]:g} {fault}"
             )
-
-
-def _name_columns(
-    names: Sequence[str], obligors: Sequence[str] | None, header: Sequence[str], file: str
-) -> tuple[int, ...]:
-    """The column of each name, by the rule that holds for tables. Other columns are passed over.
-
-    A name with no column takes that of its obligor, or else that of another of the obligor's names.
-    """
-    exact = {label: column for column, label in enumerate(header)}
-
-    def find(label: str) -> int | None:
-        return exact[label] if label in exact else match_column(header, label, file)
-
-    owners = obligors or names
-    own = [find(name) for name in names]
-    shared = {owner: column for owner, column in zip(owners, own, strict=True) if column is not None}
-    shared |= {owner: column for owner in set(obligors or ()) if (column := find(owner)) is not None}
-    columns = []
-    taken: dict[int, int] = {}
-    for row, (name, owner) in enumerate(zip(names, owners, strict=True)):
-        column = shared.get(owner) if own[row] is None else own[row]
-        if column is None:
-            place = file if owner == name else f"{file} has no column for the obligor {owner!r}, and"
-            column = require_column(header, name, place)
-        if owners[first := taken.setdefault(column, row)] != owner:
-            raise InputError(f"{file} has one column, {header[column]!r}, for {names[first]!r} and {name!r}.")
-        columns.append(column)
-    return tuple(columns)
-
-
-def _check_joint_defaults(
-    names: Sequence[str],
-    obligors: Sequence[str] | None,
-    periods: NDArray[np.uint8],
-    file: str,
-    first_row: int,
-) -> None:
-    """Refuse a chunk of default periods in which the names of one obligor differ."""
-    if obligors is None:
-        return
-    firsts: dict[str, int] = {}
-    leads = [firsts.setdefault(obligor, column) for column, obligor in enumerate(obligors)]
-    for row, column in np.argwhere(periods != periods[:, leads])[:1]:
-        raise InputError(
-            f"{file}, scenario {first_row + row + 1:,}: {names[leads[column]]!r} and {names[column]!r} do "
-            f"not default together, though both belong to {obligors[column]!r}. Give one column for each "
-            "obligor, or set pool.columns.obligor = false to take the scenarios as they are."
-        )
 
 
 @dataclass(frozen=True)
@@ -152,11 +145,10 @@ class StoreLabel:
     @classmethod
     def of(cls, store: Store) -> "StoreLabel":
         try:
-            timeline = Timeline(store.attributes["periods"], store.attributes["periods_per_year"])
-            tuned_for = tuple(store.attributes.get("tuned_for", ())) or None
-            return cls(
-                store.names, timeline, store.attributes["recipe"], store.attributes["stress"], tuned_for
-            )
+            attributes = store.attributes
+            timeline = Timeline(attributes["periods"], attributes["periods_per_year"])
+            tuned_for = tuple(attributes.get("tuned_for", ())) or None
+            return cls(store.names, timeline, attributes["recipe"], attributes["stress"], tuned_for)
         except KeyError as error:
             raise DamagedDataError(f"{redact(store.location)}: the attribute {error} is missing.") from None
 
@@ -176,13 +168,13 @@ class _Stored(Defaults):
             values = self.reading.periods(values, first_row)
         elif self.conversion is not None:
             values = self.conversion[values]
-        _check_joint_defaults(self.reading.names, self.reading.obligors, values, self.reading.file, first_row)
+        self.reading.check_joint_defaults(values, first_row)
         return np.require(values, np.uint8, ("C", "W")), probabilities
 
 
 def open_defaults(store: Store, reading: TimeReading) -> Defaults:
     """The pool's defaults in a store of either kind. Nothing is read yet."""
-    columns = _name_columns(reading.names, reading.obligors, store.names, reading.file)
+    columns = reading.columns(store.names)
     conversion = None
     made_for = StoreLabel.of(store).timeline if store.kind == _KIND else None
     if made_for is not None and made_for != reading.timeline:
@@ -220,11 +212,8 @@ def write_simulated(
     )
     total = writer.chunk_count
     emit(Progress("simulating", 0, total))
-    receipts = engine.map(
-        partial(_write_chunk, defaults, writer),
-        range(total),
-        lambda done: emit(Progress("simulating", done, total)),
-    )
+    write = partial(_write_chunk, defaults, writer)
+    receipts = engine.map(write, range(total), lambda done: emit(Progress("simulating", done, total)))
     return writer.publish(receipts)
 
 
@@ -278,31 +267,23 @@ class ScenarioFile:
         terms = [reading.names, asdict(reading.timeline), reading.zero_means_survival, self.options.recipe]
         return files.json_digest([self.digest, terms, *([reading.obligors] if reading.obligors else [])])
 
-    def write(self, location: str, emit: Emit) -> Store:
-        """Convert a table to a store of the pool's default periods."""
-        label = StoreLabel(tuple(self.reading.names), self.reading.timeline, self.recipe)
-        return write_chunks(self._table_chunks(emit), location, label, emit)
-
     def defaults(self, stores_folder: str, emit: Emit) -> Defaults:
-        """A table is converted under `stores_folder`, once."""
+        """A table is converted to a store of the pool's default periods under `stores_folder`, once."""
         location = store_under(stores_folder, self.recipe)
-        return open_defaults(self.store or Store.find(location) or self.write(location, emit), self.reading)
+        if (store := self.store or Store.find(location)) is None:
+            label = StoreLabel(tuple(self.reading.names), self.reading.timeline, self.recipe)
+            store = write_chunks(self._table_chunks(emit), location, label, emit)
+        return open_defaults(store, self.reading)
 
     def check(self, defaults: Defaults, engine: Engine, emit: Emit) -> None:
         """Read a store of times once, so that a bad time is refused before any solving."""
         if self.store is not None:
-            columns = _name_columns(
-                self.reading.names, self.reading.obligors, self.store.names, self.reading.file
-            )
+            columns = self.reading.columns(self.store.names)
             self._report_spellings([self.store.names[column] for column in columns], emit)
         if self.label is not None:
             return
-        total = defaults.chunk_count
-        found = engine.map(
-            partial(_any_default, defaults),
-            range(total),
-            lambda done: emit(Progress("checking", done, total)),
-        )
+        total, task = defaults.chunk_count, partial(_any_default, defaults)
+        found = engine.map(task, range(total), lambda done: emit(Progress("checking", done, total)))
         if not any(found):
             text = f"{self.reading.file}: no name defaults within the horizon. Are the times in years?"
             emit(Notice(text, warning=True))
@@ -312,7 +293,7 @@ class ScenarioFile:
         if reading.obligors is not None:  # several names may then read one column
             silent = reading_of(self.location, self.options, self.prefix, ignore)
             header = open_source(silent, [*labels, *reading.obligors], _BYTES_CHECKED).header
-            labels = [header[k] for k in _name_columns(reading.names, reading.obligors, header, reading.file)]
+            labels = [header[k] for k in reading.columns(header)]
         names = list(dict.fromkeys(labels))
         columns = [names.index(label) for label in labels]
         table = open_numbers(
@@ -327,7 +308,7 @@ class ScenarioFile:
         self._report_spellings([table.names[column] for column in columns], emit)
         for first_row, times, probabilities in table:
             periods = reading.periods(times if names == labels else times[:, columns], first_row)
-            _check_joint_defaults(reading.names, reading.obligors, periods, reading.file, first_row)
+            reading.check_joint_defaults(periods, first_row)
             yield Chunk(first_row, periods, probabilities)
         if files.file_digest(self.location) != self.digest:
             raise InputError(f"{self.reading.file} changed while it was being read. Run again.")
@@ -335,8 +316,7 @@ class ScenarioFile:
     def _report_spellings(self, header: Sequence[str], emit: Emit) -> None:
         pairs = zip(header, self.reading.names, strict=True)
         if taken := [f"{label!r} for {name!r}" for label, name in pairs if label != name]:
-            more = f" and {len(taken) - _NAMES_SHOWN} more" if len(taken) > _NAMES_SHOWN else ""
-            emit(Notice(f"{self.reading.file}: took {', '.join(taken[:_NAMES_SHOWN])}{more}."))
+            emit(Notice(f"{self.reading.file}: took {first_few(taken, _NAMES_SHOWN)}."))
 
 
 def _any_default(defaults: Defaults, index: int) -> bool:

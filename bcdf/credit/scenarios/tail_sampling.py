@@ -127,9 +127,8 @@ class _TailScenarios(Defaults):
             return _draw_replicate(copula, self.tuning, rows, streams)
         stressed = max(round(rows * np.clip(stress.probability, *_STRESSED_ROWS)), 1)
         periods, probabilities = _draw_replicate(copula, self.tuning, rows - stressed, streams)
-        extra, masses = _draw_replicate(
-            copula, self.tuning.untilted(), stressed, partial(streams, "stressed")
-        )
+        untilted = self.tuning.untilted()
+        extra, masses = _draw_replicate(copula, untilted, stressed, partial(streams, "stressed"))
         replace(stress, probability=1.0).apply(extra, 0, stressed, f"{self.seed} {self.stream} {number}")
         probabilities = np.append(probabilities * (1 - stress.probability), masses * stress.probability)
         order = streams("stressed rows").permutation(rows)
@@ -198,14 +197,12 @@ def _lattice_steps(rows: int, factors: int, names: int) -> Floats:
     powers = np.array([pow(_PRIMITIVE_ROOT, power, _PRIME) for power in range(_PRIME // 2)])
     lags = np.minimum(powers, _PRIME - powers)
     # The correlation of a name's default between two rows whose uniform variables lie lag / _PRIME apart.
-    correlation = np.mean(
-        [(np.maximum(p - lags / _PRIME, 0) - p * p) / (p * (1 - p)) for p in _PROBABILITIES], axis=0
-    )
+    each = [(np.maximum(p - lags / _PRIME, 0) - p * p) / (p * (1 - p)) for p in _PROBABILITIES]
+    correlation = np.mean(each, axis=0)
     spectrum = fft.rfft(correlation)
     distance = lags / rows
-    products = np.exp(-((distance / _WINDOW) ** 2) / 2) + _CUSP_WEIGHT * np.exp(
-        -_CUSP_DECAY * distance / _WINDOW
-    )
+    cusp = _CUSP_WEIGHT * np.exp(-_CUSP_DECAY * distance / _WINDOW)
+    products = np.exp(-((distance / _WINDOW) ** 2) / 2) + cusp
     singles = np.exp(-distance / _SINGLES_WINDOW)
 
     steps = []

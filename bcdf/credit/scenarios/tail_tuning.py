@@ -142,9 +142,8 @@ class _HomogeneousPool:
     def probabilities(self, normals: Floats) -> Floats:
         values, mixing = self.laws.market_from_normal(normals), self.laws.mixing_from_normal(normals[-1:])
         common = self.loadings * values[0] + self.sector_loadings * values[self.columns]
-        return self.laws.own_cdf(
-            (self.threshold * mixing - common) / own_loadings(self.loadings, self.sector_loadings)
-        )
+        own = own_loadings(self.loadings, self.sector_loadings)
+        return self.laws.own_cdf((self.threshold * mixing - common) / own)
 
     def design_point(self, score: float) -> tuple[Floats, float, float]:
         """The most defaults at the distance of a normal `score`, by Hasofer and Lind's iteration.
