@@ -127,18 +127,15 @@ def plot(chart: Chart) -> Plot:
         marked = points(line.x, line.y, False) if line.dots else ()
         dots = [(left, top) for left, top in marked if -0.1 <= min(left, top) <= max(left, top) <= 100.1]
         style = f"line {colour}{' dashed' if line.dashed else ''}"
-        lines.append(
-            Shape(line.name, style, _path(found) if line.joined else "", not line.named_at_end, dots)
-        )
+        path = _path(found) if line.joined else ""
+        lines.append(Shape(line.name, style, path, not line.named_at_end, dots))
         if line.named_at_end and len(found):
             ends.append(Label(line.name, colour, 100.0, float(np.clip(found[-1, 1], 0, 100))))
-    markers = [
-        Label(
-            marker.name, _colour(marker.colour), float(x.place([marker.x])[0]), _LABEL_HEIGHT * (row % 8 + 1)
-        )
-        for row, marker in enumerate(chart.markers)
-    ]
-    return Plot(x, y, bands, lines, _spread(ends), [marker for marker in markers if 0 <= marker.x <= 100])
+    markers = []
+    for row, marker in enumerate(chart.markers):
+        if 0 <= (left := float(x.place([marker.x])[0])) <= 100:
+            markers.append(Label(marker.name, _colour(marker.colour), left, _LABEL_HEIGHT * (row % 8 + 1)))
+    return Plot(x, y, bands, lines, _spread(ends), markers)
 
 
 def _colour(place: int | None) -> str:

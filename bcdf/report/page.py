@@ -62,13 +62,8 @@ def run_page(model: Reportable, result: Result, own: Exhibits, validation: Exhib
     decided = list(own.topics or topics.sheet_topics(model.sheets(result) if has_decision(result) else {}))
     if not own.figures and result.get("headline"):
         decided.insert(0, Topic("Answer", [Facts(result["headline"])]))
-    shown = [
-        *decided[:1],
-        *extra.topics,
-        *topics.changes(result),
-        *decided[1:],
-        *topics.solver_details(result),
-    ]
+    first, others = decided[:1], decided[1:]
+    shown = [*first, *extra.topics, *topics.changes(result), *others, *topics.solver_details(result)]
     whole = replace(own, figures=list(figures.values()), topics=shown)
     return render(whole, topics.status(result), topics.opening_notes(result), result)
 

@@ -15,15 +15,8 @@ MOST_COLUMNS = 13  # of a table in plain text
 ELLIPSIS = "..."
 
 _MOST_PRICES = 40  # each of 2,000 variables may have a bound of its own
-_ITERATION_KEYS = (
-    "start",
-    "iteration",
-    "objective",
-    "w_step_seconds",
-    "a_step_seconds",
-    "joint_seconds",
-    "passes",
-)
+_STEP_TIMES = ("w_step_seconds", "a_step_seconds", "joint_seconds")
+_ITERATION_KEYS = ("start", "iteration", "objective", *_STEP_TIMES, "passes")
 
 
 class Column(NamedTuple):

@@ -5,19 +5,7 @@ from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import Any
 
-from bcdf.report.exhibits import (
-    Axis,
-    Chart,
-    Exhibit,
-    Facts,
-    Line,
-    Result,
-    TableExhibit,
-    Text,
-    Tone,
-    Topic,
-    counted,
-)
+from bcdf.report.exhibits import Axis, Chart, Facts, Line, Result, TableExhibit, Text, Tone, Topic, counted
 from bcdf.report.sheets import Sheet, iteration_sheet, slack_sheet
 
 DETAILS = "Solver details"
@@ -69,15 +57,13 @@ def opening_notes(result: Result) -> list[Text]:
 
 def sheet_topics(sheets: Mapping[str, Sheet]) -> list[Topic]:
     """For a model that has nothing better to show."""
-    return [
-        Topic(
-            stem.replace("_", " ").capitalize(),
-            [TableExhibit(sheet.header, sheet.rows, counted(len(sheet.rows), "row"), folded=True)]
-            if len(sheet.rows) > _MOST_OPEN_ROWS
-            else [TableExhibit(sheet.header, sheet.rows)],
-        )
-        for stem, sheet in sheets.items()
-    ]
+    topics = []
+    for stem, sheet in sheets.items():
+        folded = len(sheet.rows) > _MOST_OPEN_ROWS
+        title = counted(len(sheet.rows), "row") if folded else ""
+        table = TableExhibit(sheet.header, sheet.rows, title, folded=folded)
+        topics.append(Topic(stem.replace("_", " ").capitalize(), [table]))
+    return topics
 
 
 def changes(result: Result) -> list[Topic]:
@@ -99,26 +85,28 @@ def solver_notes(result: Result) -> list[str]:
 
 
 def solver_details(result: Result) -> list[Topic]:
-    steps = result.get("steps", [])
     if not result.get("iterations"):
         return []
-    exhibits: list[Exhibit] = [Text(" ".join(solver_notes(result)))]
+    notes = Text(" ".join(solver_notes(result)))
+    return [Topic(DETAILS, [notes, *_objective_chart(result), *solver_tables(result)])]
+
+
+def _objective_chart(result: Result) -> Iterator[Chart]:
+    steps = result.get("steps", [])
     starts: dict[int, list[tuple[int, float]]] = {}
     for passes, step in zip(accumulate(step["passes"] for step in steps), steps, strict=True):
         if step["objective"] is not None:
             starts.setdefault(step["start"], []).append((passes, step["objective"]))
     if sum(map(len, starts.values())) > 1:
+        several = len(starts) > 1
         lines = [
-            Line(f"Start {start}" if len(starts) > 1 else "", x, y, step=True, colour=start - 1, dots=True)
+            Line(f"Start {start}" if several else "", x, y, step=True, colour=start - 1, dots=True)
             for start, points in starts.items()
             for x, y in [zip(*points, strict=True)]
         ]
-        caption = ""
-        if len(starts) > 1:
-            caption = "Each start searches again, from another point or under adjusted limits."
+        caption = "Each start searches again, from another point or under adjusted limits." if several else ""
         across = Axis("Passes over the scenarios", lowest=0, whole=True)
-        exhibits.append(Chart("Objective after each step", across, Axis("Objective"), lines, caption=caption))
-    return [Topic(DETAILS, [*exhibits, *solver_tables(result)])]
+        yield Chart("Objective after each step", across, Axis("Objective"), lines, caption=caption)
 
 
 def solver_tables(result: Result) -> Iterator[TableExhibit]:
@@ -151,9 +139,8 @@ def provenance_topic(document: Result) -> Topic:
     facts += [[key, f"{config.get(key, '')} (digest {digest})"] for key, digest in document["inputs"].items()]
     if document.get("warm_start"):
         facts.append(["Warm start", document["warm_start"]])
-    facts.append(
-        ["Versions", ", ".join(f"{name} {version}" for name, version in document["versions"].items())]
-    )
+    versions = ", ".join(f"{name} {version}" for name, version in document["versions"].items())
+    facts.append(["Versions", versions])
     settings = [[key, value if key in given else f"{value} (default)"] for key, value in config.items()]
     note = Text("The fingerprint is a digest of the problem and its data, so it changes if they do.", "quiet")
     return Topic("Inputs and versions", [Facts(facts), note, Facts(settings, "Every setting", folded=True)])
