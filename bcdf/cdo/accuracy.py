@@ -58,11 +58,9 @@ def add_errors(
         loss_price = result["rule_prices"].get(pool_rule(deal, "max_expected_loss"), 0.0)
     cost = error.of_optimum(loss_price, [row["price"] or 0.0 for row in rows.values()])
     result["objective_standard_error"] = cost
-    of_limits = ", ".join(
-        f"{name} {percent(row['standard_error'] / row['limit'], 2)}" for name, row in rows.items()
-    )
+    parts = [f"{name} {percent(row['standard_error'] / row['limit'], 2)}" for name, row in rows.items()]
     objective = "net cost" if deal.net else "cost"
-    text = f"{significant(cost, 2)} bp in the {objective}; as a part of each limit, {of_limits}"
+    text = f"{significant(cost, 2)} bp in the {objective}; as a part of each limit, {', '.join(parts)}"
     result["headline"].append(["Standard errors", text])
     if plan.section.accuracy is not None:
         _add_accuracy(result, plan, plan.section.accuracy, reached_accuracy(deal, error))

@@ -1,7 +1,7 @@
 """An earlier structure on today's deal: as what is held, as a warm start, and to compare with."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,7 @@ from bcdf.solver.problem import Problem
 from bcdf.solver.state import Warm
 
 _MOVES_SHOWN = 3
-
-
-@dataclass(frozen=True)
-class EarlierRisks:
-    """Of an earlier structure, on today's scenarios."""
-
-    tranches: Floats
-    expected_loss: float | None  # of the pool. None unless the deal limits it
+_RULE_TOLERANCE = 1e-6  # relative. A smaller excess over a limit is the solver's rounding
 
 
 def holding(deal: Deal, earlier: Mapping[str, Any]) -> Deal:
@@ -73,32 +66,41 @@ def warm_start(deal: Deal, problem: Problem, earlier: Mapping[str, Any]) -> Warm
     return Warm(deal.decision(Structure(weights, attachments)), a) if a else None
 
 
-def earlier_risks(
+def previous_structure(
     deal: Deal, problem: Problem, earlier: Mapping[str, Any], risk: str, source: ListSource, engine: Engine
-) -> EarlierRisks | None:
-    """None if the earlier structure no longer fits the deal."""
+) -> dict[str, Any] | None:
+    """The earlier structure against today's limits, on today's scenarios. None if it no longer fits."""
     weights = _earlier_weights(deal, earlier)
     points = [earlier["attachments"].get(tranche.name, ()) for tranche in deal.rated]
     if weights is None or any(len(row) != deal.periods or (deal.flat and np.ptp(row) > 0) for row in points):
         return None
     structure = Structure(weights, np.array(points))
-    expected_loss = None
-    if deal.pool.section.max_expected_loss is not None:
-        row = problem.constraints.row_names.index(pool_rule(deal, "max_expected_loss"))
-        expected_loss = float(problem.constraints.matrix[row] @ deal.decision(structure))
     if risk == "poe":
-        figures = measure(deal, structure, np.zeros(deal.columns.shape), source, engine)
-        return EarlierRisks(figures.default_probability, expected_loss)
-    passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, deal.variables))
-    # A loss that equals its attachment is in the tail, whichever way its sum is rounded.
-    structure = Structure(weights, structure.attachments - ROUNDING)
-    found = evaluate_terms(passes, deal.decision(structure), dict.fromkeys(range(len(points))), 1e-7)
-    return EarlierRisks(np.array([found[index].value for index in range(len(points))]), expected_loss)
+        values = measure(deal, structure, np.zeros(deal.columns.shape), source, engine).default_probability
+    else:
+        passes = Passes(problem.oracle, problem.terms, CutPool(problem.terms, deal.variables))
+        # A loss that equals its attachment is in the tail, whichever way its sum is rounded.
+        lowered = deal.decision(Structure(weights, structure.attachments - ROUNDING))
+        terms = evaluate_terms(passes, lowered, dict.fromkeys(range(len(points))), 1e-7)
+        values = np.array([terms[index].value for index in range(len(points))])
+    limits = {
+        tranche.name: {"value": value, "limit": limit, "broken": value > limit * (1 + _RULE_TOLERANCE)}
+        for tranche, value, limit in zip(deal.rated, values.tolist(), deal.limits.tolist(), strict=True)
+    }
+    income, floor = float(deal.pool.spread_bp @ weights), deal.pool.section.min_income_bp
+    too_low = floor is not None and income < floor * (1 - _RULE_TOLERANCE)
+    found = {"limits": limits, "income_bp": income, "income_broken": too_low}
+    if (most := deal.pool.section.max_expected_loss) is not None:
+        row = problem.constraints.row_names.index(pool_rule(deal, "max_expected_loss"))
+        loss = float(problem.constraints.matrix[row] @ deal.decision(structure))
+        found |= {"expected_loss": loss, "expected_loss_broken": loss > most * (1 + _RULE_TOLERANCE)}
+    return found
 
 
 def compare(
-    deal: Deal, earlier: Mapping[str, Any], result: Mapping[str, Any], risks: EarlierRisks | None
+    earlier: Mapping[str, Any], result: Mapping[str, Any], previous: Mapping[str, Any] | None
 ) -> dict[str, Any]:
+    """`previous` is what `previous_structure` found."""
     before, after = earlier["weights"], result["weights"]
     moves = {name: after.get(name, 0.0) - before.get(name, 0.0) for name in {**after, **before}}
     changes: dict[str, Any] = {
@@ -112,27 +114,8 @@ def compare(
             for name, points in result["attachments"].items()
             if len(earlier["attachments"].get(name, ())) == len(points)
         },
-        "previous_structure": None,
+        "previous_structure": previous,
     }
-    if risks is not None:
-        weights, floor = _earlier_weights(deal, earlier), deal.pool.section.min_income_bp
-        assert weights is not None
-        income = float(deal.pool.spread_bp @ weights)
-        changes["previous_structure"] = {
-            "limits": {
-                tranche.name: {
-                    "value": float(value),
-                    "limit": float(limit),
-                    "broken": bool(value > limit * (1 + 1e-6)),
-                }
-                for tranche, value, limit in zip(deal.rated, risks.tranches, deal.limits, strict=True)
-            },
-            "income_bp": income,
-            "income_broken": floor is not None and income < floor * (1 - 1e-6),
-        }
-        if (loss := risks.expected_loss) is not None:
-            too_high = loss > (deal.pool.section.max_expected_loss or 0.0) * (1 + 1e-6)
-            changes["previous_structure"] |= {"expected_loss": loss, "expected_loss_broken": too_high}
     return changes | {"headline": _headline(changes)}
 
 

@@ -114,10 +114,8 @@ def _message(deal: Deal, weights: Floats, found: Economics, default_rates: Float
     losses = weights * default_rates * deal.loss_given_default
     largest = np.argsort(-losses, kind="stable")[:_NAMES_SHOWN]
     worst = largest[losses[largest] > _MIN_SHARE_SHOWN * losses.sum()]
-    names = ", ".join(
-        f"{pool.names[row]} ({weights[row]:.1%} at {pool.spread_bp[row]:,.0f} bp)" for row in worst
-    )
-    culprits = f" The largest losses come from {names}." if names else ""
+    names = [f"{pool.names[row]} ({weights[row]:.1%} at {pool.spread_bp[row]:,.0f} bp)" for row in worst]
+    culprits = f" The largest losses come from {', '.join(names)}." if names else ""
     cancelled = 1 - found.cost_bp / found.cost_without_defaults_bp
     remedy = 'Count the losses with structure.objective = "net", or limit them with pool.max_expected_loss'
     return (

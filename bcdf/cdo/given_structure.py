@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bcdf.cdo.deal import Deal, Structure
-from bcdf.errors import InputError, suggestion
+from bcdf.errors import InputError, first_few, suggestion
 from bcdf.events import Emit, Notice
 from bcdf.report.exhibits import counted, percent
 from bcdf.risk.aggregate import Floats
@@ -113,15 +113,11 @@ def complete(deal: Deal, parts: GivenStructure, result: Mapping[str, Any] | None
         raise InputError('The structure has no weights. Give --weights, or weights = "equal" in --structure.')
     names = [tranche.name for tranche in deal.tranches]
     earlier = result["attachments"] if result else {}
-    rows = {
-        name: GivenValue(name, points, "The run's result")
-        for name, points in earlier.items()
-        if name in names[1:]
-    }
+    solved = {name: GivenValue(name, points, "The run's result") for name, points in earlier.items()}
     given = _matched(parts.attachments or [], names, "tranche")
     if (first := given.pop(names[0], None)) and any(first.values):
         raise InputError(f"{first.place}: {names[0]!r} takes the first loss, so it attaches at 0.")
-    return Structure(weights, _attachments(deal, rows, given))
+    return Structure(weights, _attachments(deal, solved, given))
 
 
 def _given_weights(deal: Deal, entries: Sequence[GivenValue], file: str, emit: Emit) -> Floats:
@@ -148,10 +144,8 @@ def _run_weights(deal: Deal, solved: Mapping[str, float], emit: Emit) -> Floats:
         return weights
     if weights.sum() <= _ROUNDING:
         raise InputError("None of the names that the run holds is in the pool now.")
-    text = (
-        f"The pool no longer has {listed(gone)}. The others share that {1 - weights.sum():.2%} in proportion."
-    )
-    emit(Notice(text, warning=True))
+    shared = f"The others share that {1 - weights.sum():.2%} in proportion."
+    emit(Notice(f"The pool no longer has {listed(gone)}. {shared}", warning=True))
     return weights / weights.sum()
 
 
@@ -189,25 +183,17 @@ def _matched(entries: Sequence[GivenValue], names: Sequence[str], noun: str) -> 
         label = entry.label if entry.label in exact else entry.label.removeprefix("'")
         matches = [label] if label in exact else loose.get(label.strip().casefold(), [])
         if len(matches) != 1:
-            raise InputError(
-                f"{entry.place}: the deal has no {noun} {entry.label!r}.{suggestion(label, names)}"
-            )
+            hint = suggestion(label, names)
+            raise InputError(f"{entry.place}: the deal has no {noun} {entry.label!r}.{hint}")
         if (other := found.setdefault(matches[0], entry)) is not entry:
             raise InputError(f"{entry.place}: {matches[0]!r} is given twice. The other is at {other.place}.")
     return found
 
 
-@dataclass(frozen=True)
-class RuleCheck:
-    rule: str
-    verdict: str  # "holds" or "broken"
-    finding: str
-
-
-def check_rules(deal: Deal, structure: Structure, expected_loss: float) -> list[RuleCheck]:
+def check_rules(deal: Deal, structure: Structure, expected_loss: float) -> list[dict[str, str]]:
     """All but the tranches' limits. The pool's `expected_loss` is that in sample, as the optimiser has it."""
     return [
-        RuleCheck(rule, "holds" if kept else "broken", finding)
+        {"rule": rule, "verdict": "holds" if kept else "broken", "finding": finding}
         for rule, kept, finding in _checks(deal, structure, expected_loss)
     ]
 
@@ -248,6 +234,4 @@ def _within_caps(names: Sequence[str], values: Floats, caps: Floats) -> tuple[bo
 
 
 def listed(words: Sequence[str]) -> str:
-    return ", ".join(words[:_NAMES_SHOWN]) + (
-        f" and {len(words) - _NAMES_SHOWN:,} more" if len(words) > _NAMES_SHOWN else ""
-    )
+    return first_few(words, _NAMES_SHOWN)

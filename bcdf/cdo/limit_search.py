@@ -20,19 +20,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from bcdf.cdo import sampling_error
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource, losses
 from bcdf.cdo.payoffs import measure
 from bcdf.cdo.problem import answer_a
-from bcdf.cdo.sampling_error import (
-    RISKS,
-    VALIDATION_COUNT,
-    SamplingError,
-    ScenarioFigures,
-    effective_count,
-    replicate_means,
-)
+from bcdf.cdo.sampling_error import RISKS, VALIDATION_COUNT, SamplingError, ScenarioFigures
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError
@@ -191,9 +185,8 @@ class LimitSearch:
         structure, a = deal.structure(answer.w), answer_a(deal, answer)
         measured = np.zeros(len(deal.rated))
         if self.true_probability:
-            risks.append(
-                measure(deal, structure, a, ListSource(self.sample), self.engine).default_probability
-            )
+            in_sample = measure(deal, structure, a, ListSource(self.sample), self.engine)
+            risks.append(in_sample.default_probability)
         if self.holdout is not None:
             estimate, measured = self._on_holdout(self.holdout, structure, a)
             risks.append(estimate + (measured if margins is None else margins))
@@ -208,7 +201,7 @@ class LimitSearch:
                 return found.default_probability, self._margins()
             return found.buffered, self._margins(found.buffered_square - found.buffered**2)
         figures = ScenarioFigures.of(self.deal, structure, None if self.true_probability else a)
-        means = replicate_means(second, self.engine, figures.sums)
+        means = sampling_error.replicate_means(second, self.engine, figures.sums)
         error = SamplingError(np.cov(means, rowvar=False) / len(means), len(means))
         # The margin covers the errors of this estimate and of a validation's, and then the width of the
         # validation's interval, so that it can show that the limit holds.
@@ -231,7 +224,7 @@ class LimitSearch:
         """The scenarios of the later test: a validation's, or as many as an optimiser's plain sample."""
         if self.holdout is not None and self.holdout.tail_sampled:
             return max(VALIDATION_COUNT, self.sample.count)
-        return effective_count(self.sample, self.engine)
+        return sampling_error.effective_count(self.sample, self.engine)
 
     def _margins(self, variance: Floats | float = 0.0) -> Floats:
         """For independent scenarios. A tail that they missed still varies as a default at the limit does."""
@@ -241,7 +234,7 @@ class LimitSearch:
     def _error_scale(self) -> float:
         if self.holdout is None or self._has_replicates:
             return 0.0
-        counts = effective_count(self.holdout.scenarios, self.engine), self._later_count
+        counts = sampling_error.effective_count(self.holdout.scenarios, self.engine), self._later_count
         return NormalDist().inv_cdf(self._confidence_of_each) * math.sqrt(sum(1 / count for count in counts))
 
 
@@ -258,8 +251,8 @@ def _quantile_attachments(
     each = [_least_shifts(source, engine, loss, x, a, allowed) for source, allowed in samples]
     shifts, absorbed = np.max(each, axis=0), np.zeros_like(x)
     for source, _ in samples:
-        found = engine.reduce(source, _absorbed_losses, loss, x, a, shifts, combine=_larger)
-        absorbed = _larger(absorbed, found)
+        found: Floats = engine.reduce(source, _absorbed_losses, loss, x, a, shifts, combine=np.maximum)
+        absorbed = np.maximum(absorbed, found)
     attachments = np.minimum(np.maximum.accumulate(absorbed) + _CLEARANCE, 1.0)
     return deal.structure(deal.decision(Structure(structure.weights, attachments)))
 
@@ -275,10 +268,6 @@ def _least_shifts(
         first = np.maximum((above <= allowed[:, np.newaxis] * (1 + 1e-12)).argmax(axis=1), 1)
         low, high = (edges[np.arange(len(x)), first + side] for side in (-1, 0))
     return high
-
-
-def _larger(left: Floats, right: Floats) -> Floats:
-    return np.maximum(left, right)
 
 
 def _worst_excess(pool: Floats, x: Floats, a: Floats) -> Iterator[Floats]:

@@ -1,29 +1,22 @@
 """The CDO as a model that the runner can solve."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bcdf import files
-from bcdf.cdo import accuracy, changes, results
+from bcdf.cdo import accuracy, changes, results, sampling_error
 from bcdf.cdo.deal import CdoConfig, Deal, deal_identity, read_deal
 from bcdf.cdo.economics import default_reward_warnings
 from bcdf.cdo.limit_search import Holdout, LimitSearch, SearchNotes
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.payoffs import measure
 from bcdf.cdo.problem import answer_a, build_problem, with_limits
-from bcdf.cdo.report.solution import deal_exhibits, with_sampling_errors
-from bcdf.cdo.sampling_error import (
-    CONFIDENCE_STREAM,
-    VALIDATION_COUNT,
-    SamplingError,
-    ScenarioFigures,
-    sample_error,
-    tail_counts,
-)
+from bcdf.cdo.report.solution import deal_exhibits
+from bcdf.cdo.sampling_error import CONFIDENCE_STREAM, VALIDATION_COUNT, SamplingError, ScenarioFigures
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.engine.base import Engine
@@ -44,35 +37,19 @@ from bcdf.solver.state import Answer, State
 _HOLDOUT_MULTIPLE, _TAIL_HOLDOUT_MULTIPLE = 4, 16
 
 
-@dataclass(frozen=True)
-class _Prepared:
-    """The scenarios that are in use, and where they are read."""
-
-    stores: str
-    engine: Engine
-    defaults: Defaults
-    search: LimitSearch | None
-
-    @property
-    def seen(self) -> dict[str, Defaults]:
-        holdout = self.search and self.search.holdout
-        return {
-            "the optimiser": self.defaults,
-            **({"structure.confidence": holdout.scenarios} if holdout else {}),
-        }
-
-    @property
-    def locations(self) -> list[str]:
-        return [scenarios.location for scenarios in self.seen.values() if scenarios.location is not None]
-
-
 class CdoModel(Model):
-    _prepared: _Prepared
+    # `prepare` sets these.
+    defaults: Defaults
+    seen: dict[str, Defaults]  # the scenarios that shape the answer, by use. They cannot validate it
+    _stores: str
+    _engine: Engine
+    _search: LimitSearch | None
 
     def __init__(self, config: CdoConfig, deal: Deal, plan: ScenarioPlan) -> None:
         plan = plan.tuned_for(tranche.limit for tranche in deal.rated)
         self.config, self.deal, self.plan = config, deal, plan
         self._settings = solver_settings(config.solver, default_starts=1)
+        self._true_probability = config.structure.risk == "poe"
         self._built: Problem | None = None
         self._last_error: tuple[tuple[str, bytes, bytes], SamplingError] | None = None
         self.inputs = inputs = dict(plan.inputs)
@@ -100,28 +77,22 @@ class CdoModel(Model):
     def prepare(self, stores: str, engine: Engine, emit: Emit, count: int | None = None) -> list[str]:
         """Under scenarios.accuracy, `count` is the size to which the sample has grown."""
         defaults = self.plan.prepare(stores, engine, emit, count if self.config.scenarios.accuracy else None)
-        holdout, true_probability = self._holdout(defaults, stores, engine, emit), self._true_probability
-        search = None
-        if holdout is not None or true_probability:
-            search = LimitSearch(self.deal, true_probability, holdout, defaults, engine)
-        self._prepared, self._built = _Prepared(stores, engine, defaults, search), None
-        return self._prepared.locations
-
-    @property
-    def defaults(self) -> Defaults:
-        return self._prepared.defaults
-
-    @property
-    def seen(self) -> dict[str, Defaults]:
-        """The scenarios that shape the answer, by what uses them. None of them can validate it."""
-        return self._prepared.seen
+        holdout = self._holdout(defaults, stores, engine, emit)
+        self.defaults, self._stores, self._engine = defaults, stores, engine
+        self.seen = {"the optimiser": defaults}
+        if holdout is not None:
+            self.seen["structure.confidence"] = holdout.scenarios
+        self._search, self._built = None, None
+        if holdout is not None or self._true_probability:
+            self._search = LimitSearch(self.deal, self._true_probability, holdout, defaults, engine)
+        return self._locations()
 
     @property
     def problem(self) -> Problem:
         """Built on first use, because that reads the scenarios, which is part of solving."""
         if self._built is None:
             source, equal_a = ListSource(self.defaults), self.config.structure.risk == "bpoe"
-            self._built = build_problem(self.deal, source, self._prepared.engine, equal_a)
+            self._built = build_problem(self.deal, source, self._engine, equal_a)
         return self._built
 
     def start(self, earlier: Mapping[str, Any] | None = None) -> State:
@@ -150,7 +121,7 @@ class CdoModel(Model):
 
     def _after_descent(self, after: State, emit: Emit) -> State:
         """The start of another round, under other limits or on more scenarios, or else the last state."""
-        search = self._prepared.search
+        search = self._search
         if after.status != "solved":
             return after if search is None else search.best(after)
         # The first round shows whether the sample is worth a search, and the last whether it was enough.
@@ -163,13 +134,12 @@ class CdoModel(Model):
 
     def result(self, state: State) -> dict[str, Any]:
         self._resize(SearchNotes.of(state).count)
-        prepared, deal = self._prepared, self.deal
-        source, engine = ListSource(prepared.defaults), prepared.engine
+        deal, source, engine = self.deal, ListSource(self.defaults), self._engine
         if not state.done:
             state = descent.conclude(self._limited(state), self._settings, state)
-            state = state if prepared.search is None else prepared.search.best(state)
+            state = state if self._search is None else self._search.best(state)
         result = descent_result(state)
-        result |= {"kind": "cdo", "risk": self.config.structure.risk, "stores": prepared.locations}
+        result |= {"kind": "cdo", "risk": self.config.structure.risk, "stores": self._locations()}
         results.name_slacks(result, deal)
         if (answer := state.answer) is None or not answer.feasible:
             return results.explain_no_answer(result, deal, self.problem)
@@ -183,7 +153,7 @@ class CdoModel(Model):
         error = None
         if self.plan.copula is not None:
             error = optional(partial(self._sampling_error, answer), "the standard errors")
-        tails = tail_counts(self._scenario_figures(answer), deal.limits, self.defaults, engine)
+        tails = sampling_error.tail_counts(self._scenario_figures(answer), deal.limits, self.defaults, engine)
         accuracy.add_errors(result, deal, self.plan, error, tails)
         found, rates = figures.economics, figures.default_rates[-1]
         gains = partial(default_reward_warnings, deal, self.problem, structure, found, rates, source, engine)
@@ -195,17 +165,15 @@ class CdoModel(Model):
 
     def exhibits(self, result: Mapping[str, Any]) -> Exhibits:
         self._resize(result.get("scenarios", {}).get("count"))
-        source, engine = ListSource(self.defaults), self._prepared.engine
-        return with_sampling_errors(deal_exhibits(self.config, self.deal, result, source, engine), result)
+        return deal_exhibits(self.config, self.deal, result, ListSource(self.defaults), self._engine)
 
     def changes(self, earlier: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, Any]:
         source, risk = ListSource(self.defaults), self.config.structure.risk
-        risks = changes.earlier_risks(self.deal, self.problem, earlier, risk, source, self._prepared.engine)
-        return changes.compare(self.deal, earlier, result, risks)
+        previous = changes.previous_structure(self.deal, self.problem, earlier, risk, source, self._engine)
+        return changes.compare(earlier, result, previous)
 
-    @property
-    def _true_probability(self) -> bool:
-        return self.config.structure.risk == "poe"
+    def _locations(self) -> list[str]:
+        return [scenarios.location for scenarios in self.seen.values() if scenarios.location is not None]
 
     def _holdout(self, sample: Defaults, stores: str, engine: Engine, emit: Emit) -> Holdout | None:
         structure, scenarios = self.config.structure, self.config.scenarios
@@ -218,14 +186,12 @@ class CdoModel(Model):
             count = _HOLDOUT_MULTIPLE * sample.count
             if scenarios.tail:
                 count = max(count, min(_TAIL_HOLDOUT_MULTIPLE * sample.count, VALIDATION_COUNT))
-            second = self.plan.fresh(
-                scenarios.seed or 0, structure.confidence_scenarios or count, CONFIDENCE_STREAM
-            )
+            count = structure.confidence_scenarios or count
+            second = self.plan.fresh(scenarios.seed or 0, count, CONFIDENCE_STREAM)
         return Holdout(structure.confidence, second, scenarios.tail)
 
     def _first_limits(self) -> Floats:
-        search = self._prepared.search
-        return self.deal.limits if search is None else search.first_limits()
+        return self.deal.limits if self._search is None else self._search.first_limits()
 
     def _limited(self, state: State) -> Problem:
         return with_limits(self.problem, SearchNotes.of(state).limits.tolist())
@@ -233,7 +199,7 @@ class CdoModel(Model):
     def _resize(self, count: int | None, emit: Emit = ignore) -> None:
         """Change to the sample that a state or a result is of. Only scenarios.accuracy has several."""
         if self.config.scenarios.accuracy is not None and count not in (None, self.defaults.count):
-            self.prepare(self._prepared.stores, self._prepared.engine, emit, count)
+            self.prepare(self._stores, self._engine, emit, count)
 
     def _on_more_scenarios(self, state: State, emit: Emit) -> State | None:
         """A start from a solved state's answer on a larger sample, if scenarios.accuracy calls for one."""
@@ -257,7 +223,8 @@ class CdoModel(Model):
         key = (self.defaults.digest, answer.w.tobytes(), answer_a(self.deal, answer).tobytes())
         if self._last_error is None or self._last_error[0] != key:
             figures = self._scenario_figures(answer)
-            self._last_error = key, sample_error(figures, self.plan, self.defaults, self._prepared.engine)
+            error = sampling_error.sample_error(figures, self.plan, self.defaults, self._engine)
+            self._last_error = key, error
         return self._last_error[1]
 
 

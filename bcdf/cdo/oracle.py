@@ -76,9 +76,8 @@ def tail_sums(chunk: DefaultLists, query: KernelQuery, room: Ints, counts: Seque
     scenarios = marks[filled] // (2 * len(query.x))
     table = kernel.default_table(*lists, scenarios, len(query.loss))
     kept = keys[filled], marks[filled], chunk.probabilities[scenarios], table
-    parts = [
-        tuple(array[start:end] for array in kept) for start, end in pairwise([0, *np.cumsum(used).tolist()])
-    ]
+    ends = [0, *np.cumsum(used).tolist()]
+    parts = [tuple(array[start:end] for array in kept) for start, end in pairwise(ends)]
     terms = zip(parts, thresholds.tolist(), counts, strict=True)
     return TailSums(sums, tuple(Nearest((part,), threshold, count) for part, threshold, count in terms))
 
@@ -113,9 +112,8 @@ def cvars(chunk: DefaultLists, loss: Floats, periods: int, tails: Floats) -> Flo
         for period, pool in enumerate(losses(chunk, loss, periods).T):
             order = np.argsort(-pool, kind="stable")
             mass = np.cumsum(chunk.probabilities[order])
-            found[:, period] = np.interp(
-                tails * mass[-1], mass, np.cumsum((pool * chunk.probabilities)[order]) / mass
-            )
+            tail_means = np.cumsum((pool * chunk.probabilities)[order]) / mass
+            found[:, period] = np.interp(tails * mass[-1], mass, tail_means)
     return found
 
 
@@ -215,9 +213,8 @@ class CdoOracle:
             breakpoint = np.append(enters, leaves)
             period = np.append(choice[enters], period[scenario[leaves]])
             factors = np.repeat([1.0, -1.0], [len(enters), len(leaves)])
-        rows = loss_rows(
-            table, scenario[breakpoint], period, factors, deal.loss_given_default, deal.variables + 2
-        )
+        columns = deal.variables + 2
+        rows = loss_rows(table, scenario[breakpoint], period, factors, deal.loss_given_default, columns)
         rows[np.arange(len(rows)), deal.columns[tranche, period]] = -factors
         rows[:, -1] = factors if is_limit else 0.0
         return WorkingSet(

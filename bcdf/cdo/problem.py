@@ -47,8 +47,9 @@ def build_problem(deal: Deal, source: ListSource, engine: Engine, equal_a: bool)
     rates = engine.reduce(source, oracle.default_rates, names, deal.periods)
     cost = np.zeros(deal.variables)
     cost[:names] = -steps.sum() * (deal.annuities @ rates) * deal.loss_given_default
-    if deal.net:
-        cost[:names] += _net_per_weight(deal, rates)
+    if deal.net:  # add each name's expected losses, less its expected income
+        in_period = np.diff(rates, axis=0, prepend=0.0)
+        cost[:names] += (in_period * deal.net_per_default).sum(axis=0) - deal.full_income
     np.add.at(cost, deal.columns, np.outer(steps[:-1], deal.annuities))
     limits = [
         Term(limit_name(tranche.name), "buffered", deal.periods, limit=tranche.limit, equal_a=equal_a)
@@ -171,12 +172,6 @@ def _on_purchases(deal: Deal) -> Iterator[_Row]:
         row = np.zeros(deal.variables)
         row[name], row[purchase] = 1.0, -1.0
         yield _Row("the weights held at the start", row, upper=float(deal.held[name]))
-
-
-def _net_per_weight(deal: Deal, default_rates: Floats) -> Floats:
-    """(names,): each name's expected losses less its expected income, in bp for a weight of 1."""
-    in_period = np.diff(default_rates, axis=0, prepend=0.0)
-    return (in_period * deal.net_per_default).sum(axis=0) - deal.full_income
 
 
 def with_limits(problem: Problem, limits: Sequence[float]) -> Problem:

@@ -66,12 +66,7 @@ def explain_no_answer(result: dict[str, Any], deal: Deal, problem: Problem) -> d
 
 
 def describe(
-    result: dict[str, Any],
-    section: StructureSection,
-    deal: Deal,
-    state: State,
-    figures: Figures,
-    count: int,
+    result: dict[str, Any], section: StructureSection, deal: Deal, state: State, figures: Figures, count: int
 ) -> dict[str, Any]:
     answer = state.answer
     assert answer is not None
@@ -106,11 +101,7 @@ def describe(
         "income_bp": float(deal.pool.spread_bp @ structure.weights),
         "income_price": answer.prices.get(pool_rule(deal, "min_income_bp")) if has_floor else None,
         "rule_prices": {name: price for name, price in answer.prices.items() if name not in own_names},
-        "scenarios": {
-            "count": count,
-            "periods": deal.periods,
-            "period_years": deal.period_years,
-        },
+        "scenarios": {"count": count, "periods": deal.periods, "period_years": deal.period_years},
         **_comparisons(section, state),
     }
     if section.risk == "poe" and result["status"] == "solved":
@@ -189,16 +180,12 @@ def _relaxations(deal: Deal, result: Result) -> Iterator[tuple[str, str, float]]
             yield label, _raised(cap, step), prices.get(pool_rule(deal, key), 0.0) * step
     cap_rules = {*name_cap_rules(deal), *(obligor_rule(deal, obligor) for obligor in pool.obligor_caps)}
     on_names, caps = sum(prices.get(name, 0.0) for name in sorted(cap_rules)), set(pool.caps.tolist())
-    raised = (
-        _raised(caps.pop(), _CAP_STEP) if len(caps) == 1 else f"up by {100 * _CAP_STEP:g} percentage points"
-    )
+    every_cap = f"up by {100 * _CAP_STEP:g} percentage points"
+    raised = _raised(caps.pop(), _CAP_STEP) if len(caps) == 1 else every_cap
     yield f"Cap on each {'obligor' if pool.obligors else 'name'}", raised, on_names * _CAP_STEP
     for sector, cap in pool.sector_caps.items():
-        yield (
-            f"Cap on {sector}",
-            _raised(cap, _CAP_STEP),
-            prices.get(sector_rule(deal, sector), 0.0) * _CAP_STEP,
-        )
+        price = prices.get(sector_rule(deal, sector), 0.0)
+        yield f"Cap on {sector}", _raised(cap, _CAP_STEP), price * _CAP_STEP
 
 
 def _raised(share: float, step: float) -> str:
@@ -214,9 +201,8 @@ def _binding(result: Result) -> str:
         for label, name in labels.items()
         if label in priced or result["limits"][name]["value"] >= _FULL_USE * result["limits"][name]["limit"]
     ]
-    parts = (
-        [f"the {'limit' if len(tranches) == 1 else 'limits'} of {', '.join(tranches)}"] if tranches else []
-    )
+    noun = "limit" if len(tranches) == 1 else "limits"
+    parts = [f"the {noun} of {', '.join(tranches)}"] if tranches else []
     parts += [f"the {label[0].lower()}{label[1:]}" for label in priced if label not in labels]
     return "; ".join(parts) or "no limit or cap"
 
@@ -238,24 +224,18 @@ def _headline(result: Result, section: StructureSection, deal: Deal) -> list[lis
     else:
         cost = result["confidence"]["cost_bp"]
         extra = "" if cost is None else f", for {cost:.2f} bp"
-        lines.append(
-            ["Confidence", f"{section.confidence:.4g} that all limits hold on fresh scenarios{extra}"]
-        )
+        text = f"{section.confidence:.4g} that all limits hold on fresh scenarios{extra}"
+        lines.append(["Confidence", text])
     lines += [expected_loss, spreads if deal.net else net]
     held = sum(weight > HELD for weight in result["weights"].values())
     income = f"an income of {result['income_bp']:.2f} bp a year"
     lines.append(["Pool", f"{held} of {len(result['weights'])} names, with {income}"])
     if (turnover := result["turnover"]) is not None:
         cap = deal.pool.section.max_turnover
-        lines.append(
-            [
-                "Turnover",
-                f"{turnover:.2%} of the pool" + ("" if cap is None else f", under a cap of {cap:.2%}"),
-            ]
-        )
-    lines.append(
-        ["Limits", f"on {RISK_NAMES[section.risk]}, over {result['scenarios']['count']:,} scenarios"]
-    )
+        under = "" if cap is None else f", under a cap of {cap:.2%}"
+        lines.append(["Turnover", f"{turnover:.2%} of the pool{under}"])
+    count = result["scenarios"]["count"]
+    lines.append(["Limits", f"on {RISK_NAMES[section.risk]}, over {count:,} scenarios"])
     against = [
         f"{name} {row['default_probability']:.3%} against {row['rating']}'s "
         f"{row['limit'] / section.buffer:.3%}"
@@ -296,9 +276,8 @@ def _warnings(deal: Deal, attachments: np.ndarray) -> list[str]:
 
 def sheets(deal: Deal, result: Result) -> dict[str, Sheet]:
     pool = deal.pool
-    terms = dict(
-        zip(pool.names, zip(pool.spread_bp.tolist(), pool.recovery.tolist(), strict=True), strict=True)
-    )
+    quotes = np.column_stack([pool.spread_bp, pool.recovery]).tolist()
+    terms = dict(zip(pool.names, quotes, strict=True))
     weights = [[name, weight, *terms.get(name, (None, None))] for name, weight in result["weights"].items()]
     periods = [f"period_{period}" for period in range(1, result["scenarios"]["periods"] + 1)]
     columns = ["limit", "value", "default_probability", "price", "standard_error"]
@@ -306,11 +285,10 @@ def sheets(deal: Deal, result: Result) -> dict[str, Sheet]:
     limits = [[name, *(row.get(key) for key in columns)] for name, row in result["limits"].items()]
 
     tranche, share = {"tranche": Column("Tranche")}, "{:z.2%}".format
-    by_period = {
-        key: Column(f"{period_name(deal).capitalize()} {t}", share) for t, key in enumerate(periods, 1)
-    }
+    period = period_name(deal)
+    by_period = {key: Column(f"{period.capitalize()} {t}", share) for t, key in enumerate(periods, 1)}
     if deal.flat:
-        by_period = {periods[0]: Column(f"Every {period_name(deal)}", share)}
+        by_period = {periods[0]: Column(f"Every {period}", share)}
     risks = {"limit": Column("Limit", percent)}
     if result["risk"] != "poe":
         risks["value"] = Column(RISK_NAMES[result["risk"]], percent)
@@ -321,13 +299,9 @@ def sheets(deal: Deal, result: Result) -> dict[str, Sheet]:
         "spread_bp": Column("Spread", "{:,.1f} bp".format),
         "recovery": Column("Recovery", "{:.1%}".format),
     }
+    title = "Attachments, as a share of pool notional"
     return {
-        "attachments": Sheet(
-            ["tranche", *periods],
-            attachments,
-            "Attachments, as a share of pool notional",
-            tranche | by_period,
-        ),
+        "attachments": Sheet(["tranche", *periods], attachments, title, tranche | by_period),
         "limits": Sheet(["tranche", *columns], limits, shown=tranche | risks),
         "weights": Sheet(list(holdings), weights, shown=holdings),
     }

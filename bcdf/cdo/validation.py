@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bcdf.cdo import sampling_error
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import Economics
 from bcdf.cdo.given_structure import check_rules
@@ -13,18 +14,7 @@ from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.payoffs import ROUNDING, Payoffs, measure
 from bcdf.cdo.problem import build_problem
-from bcdf.cdo.sampling_error import (
-    FEW_SCENARIOS,
-    Interval,
-    ScenarioFigures,
-    effective_count,
-    mean_interval,
-    ratio_interval,
-    replicate_interval,
-    replicate_means,
-    sample_moments,
-    tail_counts,
-)
+from bcdf.cdo.sampling_error import FEW_SCENARIOS, Interval, ScenarioFigures
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
@@ -67,17 +57,16 @@ class Validation:
             }
         rules = check_rules(self.deal, self.structure, in_sample.economics.pool_expected_loss)
         verdicts = {row["verdict"] for row in tranches.values()}
-        verdicts |= {rule.verdict for rule in rules if rule.verdict == "broken"}
+        verdicts |= {rule["verdict"] for rule in rules if rule["verdict"] == "broken"}
+        worst = next((verdict for verdict in ("broken", "undecided", "holds") if verdict in verdicts), PRICED)
         rated, replicates = [tranche.name for tranche in self.deal.rated], fresh.chunks_are_replicates
         return {
-            "verdict": next(
-                (verdict for verdict in ("broken", "undecided", "holds") if verdict in verdicts), PRICED
-            ),
+            "verdict": worst,
             "risk": self.risk,
             "level": self.level,
             "scenarios": {
                 "count": fresh.count,
-                "effective_count": None if replicates else effective_count(fresh, self.engine),
+                "effective_count": None if replicates else sampling_error.effective_count(fresh, self.engine),
                 "replicates": fresh.chunk_count if replicates else None,
                 "digest": fresh.digest,
             },
@@ -85,7 +74,7 @@ class Validation:
             "cost_bp": _with_in_sample(out_of_sample.cost, in_sample.cost),
             "economics": asdict(out_of_sample.economics),
             "tranches": tranches,
-            "rules": [asdict(rule) for rule in rules],
+            "rules": rules,
             "weights": dict(zip(self.deal.pool.names, self.structure.weights.tolist(), strict=True)),
             "attachments": dict(zip(rated, self.structure.attachments.tolist(), strict=True)),
             "warnings": list(self._warnings(fresh, out_of_sample)),
@@ -95,7 +84,7 @@ class Validation:
         if fresh.chunks_are_replicates and fresh.count >= _AMPLE_TAIL_SCENARIOS:
             return  # counting would draw them all again, and they are spent on these very tails
         figures = ScenarioFigures.of(self.deal, self.structure, found.scalings.get(LIMITED[self.risk]))
-        tails = tail_counts(figures, self.deal.limits, fresh, self.engine)
+        tails = sampling_error.tail_counts(figures, self.deal.limits, fresh, self.engine)
         for tranche, tail in zip(self.deal.rated, tails, strict=True):
             if tranche.limit is not None and tail < FEW_SCENARIOS:
                 yield (
@@ -123,7 +112,7 @@ class Validation:
                 measures[name] = Interval(estimate, min(own.low, estimate), high)
             width, notional = float(widths[index].mean()), float(widths[index, 0])
             protection, premium = found["protection", index], found["premium", index]
-            spread = ratio_interval((protection - tranche.upfront * notional) * 1e4, premium)
+            spread = sampling_error.ratio_interval((protection - tranche.upfront * notional) * 1e4, premium)
             unpaid = protection - premium * (tranche.spread_bp / 1e4)
             measures |= {
                 "expected_loss": found["loss", index] * (1 / width) if width > _NO_WIDTH else None,
@@ -143,14 +132,15 @@ class Validation:
             return {key: Interval(mean, mean, mean) for key, mean in zip(ceilings, sums, strict=True)}
         found: dict[Key, Interval] = {}
         if defaults.chunks_are_replicates:
-            means = replicate_means(defaults, self.engine, outcomes.sums)
+            means = sampling_error.replicate_means(defaults, self.engine, outcomes.sums)
             for (key, ceiling), column in zip(ceilings.items(), means.T, strict=True):
-                if interval := replicate_interval(column, ceiling, self.level):
+                if interval := sampling_error.replicate_interval(column, ceiling, self.level):
                     found[key] = interval
         if len(found) < len(ceilings):  # tail scenarios that are taken for independent ones err wide
-            every = sample_moments(defaults, self.engine, outcomes.values, list(ceilings.values()))
+            highest = list(ceilings.values())
+            every = sampling_error.sample_moments(defaults, self.engine, outcomes.values, highest)
             for key, moments in zip(ceilings, every, strict=True):
-                found.setdefault(key, mean_interval(moments, self.level))
+                found.setdefault(key, sampling_error.mean_interval(moments, self.level))
         return found
 
     def _best_scaling(self, defaults: Defaults, equal_a: bool, guess: Floats | None) -> Floats:

@@ -4,7 +4,6 @@ import textwrap
 
 from bcdf.report.exhibits import (
     Axis,
-    Cell,
     Chart,
     Exhibit,
     Exhibits,
@@ -25,23 +24,18 @@ _BAR_WIDTH = 50  # for a correlation of 1
 
 
 def correlation_text(document: Result) -> str:
-    tables = ["\n".join(exhibit_lines(table)) for table in (_quotes(document), *_limits(document))]
+    quotes, *limits = ("\n".join(exhibit_lines(table)) for table in (_quotes(document), *_limits(document)))
     notes = [_wrapped(note) for row in document["tranches"] for note in row["notes"]]
     advice = map(_wrapped, document["advice"])
-    return "\n\n".join(
-        [_wrapped(_basis(document)), tables[0], *notes, *_bars(document), *tables[1:], *advice]
-    )
+    return "\n\n".join([_wrapped(_basis(document)), quotes, *notes, *_bars(document), *limits, *advice])
 
 
 def correlation_exhibits(document: Result) -> Exhibits:
     suggested, fit = document["suggested_correlation"], document["best_fit"]
+    miss = f"misses the quoted upfronts by {fit['miss']:.2%} of notional, in root mean square"
     figures = [
         KeyFigure("For the config", _shown(suggested, 3), "as scenarios.correlation"),
-        KeyFigure(
-            "Best single fit",
-            _shown(fit["correlation"], 3),
-            f"misses the quoted upfronts by {fit['miss']:.2%} of notional, in root mean square",
-        ),
+        KeyFigure("Best single fit", _shown(fit["correlation"], 3), miss),
         KeyFigure("Expected loss", f"{document['pool']['expected_loss']:.2%}", "of the pool, by maturity"),
     ]
     notes = [Text(note, "warning") for row in document["tranches"] for note in row["notes"]]
@@ -75,8 +69,8 @@ def _quotes(document: Result) -> TableExhibit:
             row["name"],
             f"{row['upfront']:z.2%}",
             f"{row['running_bp']:,.2f} bp",
-            Cell(_shown(row["compound_correlation"])),
-            Cell(_shown(row["base_correlation"])),
+            _shown(row["compound_correlation"]),
+            _shown(row["base_correlation"]),
         ]
         for row in document["tranches"]
     ]
@@ -84,9 +78,8 @@ def _quotes(document: Result) -> TableExhibit:
         "A compound correlation gives a tranche's quote by itself. A base correlation is that of the tranche "
         "from 0 to the detachment."
     )
-    return TableExhibit(
-        ["Tranche", "Upfront", "Running", "Compound", "Base"], rows, "Quotes and correlations", caption
-    )
+    header = ["Tranche", "Upfront", "Running", "Compound", "Base"]
+    return TableExhibit(header, rows, "Quotes and correlations", caption)
 
 
 def _limits(document: Result) -> list[TableExhibit]:
@@ -95,9 +88,8 @@ def _limits(document: Result) -> list[TableExhibit]:
         for name, row in document["limits"].items()
     ]
     header = ["Tranche", "Limit", "Tail begins near", "Base correlation there"]
-    return (
-        [TableExhibit(header, rows, "The correlation that suits each of the config's limits")] if rows else []
-    )
+    title = "The correlation that suits each of the config's limits"
+    return [TableExhibit(header, rows, title)] if rows else []
 
 
 def _points(document: Result, key: str) -> list[tuple[float, float]]:
@@ -119,13 +111,11 @@ def _skew(document: Result) -> list[Exhibit]:
         "Compound": _points(document, "compound_correlation"),
         "Second compound root": second,
     }
-    lines = [
-        Line(
-            name, [x for x, _ in points], [y for _, y in points], colour=colour, dots=True, joined=colour < 2
-        )
-        for colour, (name, points) in enumerate(series.items())
-        if points
-    ]
+    lines = []
+    for colour, (name, points) in enumerate(series.items()):
+        if points:
+            x, y = zip(*points, strict=True)
+            lines.append(Line(name, x, y, colour=colour, dots=True, joined=colour < 2))
     if not lines:
         return []
     if (suggested := document["suggested_correlation"]) is not None:

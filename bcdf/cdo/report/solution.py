@@ -8,15 +8,7 @@ import numpy as np
 from bcdf.cdo.deal import CdoConfig, Deal, Structure
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.payoffs import measure
-from bcdf.cdo.report.structure import (
-    deal_line,
-    economics_topic,
-    key_figures,
-    loss_distribution,
-    structure_topic,
-    terms_topic,
-    weights_topic,
-)
+from bcdf.cdo.report import structure as common
 from bcdf.cdo.results import HELD, RISK_NAMES, period_name, rcdf_equals_bpoe, saves_over_bpoe, shadow_prices
 from bcdf.engine.base import Engine
 from bcdf.report.exhibits import (
@@ -36,11 +28,10 @@ from bcdf.report.sheets import shadow_price_table
 
 VALIDATION = "Validation"
 _NEARLY_FULL_USE = 0.98  # of a limit: near enough for sampling error to break it
+_BOUND = "is an upper bound on a tranche's default probability that also counts how deep its losses go."
 _RISKS = {
-    "rcdf": "1 - rCDF is an upper bound on a tranche's default probability that also counts how deep its "
-    "losses go.",
-    "bpoe": "bPOE is an upper bound on a tranche's default probability that also counts how deep its "
-    "losses go.",
+    "rcdf": f"1 - rCDF {_BOUND}",
+    "bpoe": f"bPOE {_BOUND}",
     "poe": "A tranche's default probability is that of a loss above its attachment in any period.",
 }
 _METHODS = {
@@ -55,15 +46,13 @@ _METHODS = {
 def deal_exhibits(
     config: CdoConfig, deal: Deal, result: Result, source: ListSource, engine: Engine
 ) -> Exhibits:
-    count = source.defaults.count
+    count, risk = source.defaults.count, RISK_NAMES[config.structure.risk]
     title = "CDO structure"
-    subtitle = f"{deal_line(deal)}. Limits on {RISK_NAMES[config.structure.risk]} over {count:,} scenarios."
+    subtitle = f"{common.deal_line(deal)}. Limits on {risk} over {count:,} scenarios."
     if not deal.flat and deal.periods > 1:
-        title = "Step-up CDO structure"
-        subtitle += (
-            f" Step-up means that the attachments may change each {period_name(deal)}. The coupons do not."
-        )
-    terms = terms_topic(config, deal, count)
+        title, period = "Step-up CDO structure", period_name(deal)
+        subtitle += f" Step-up means that the attachments may change each {period}. The coupons do not."
+    terms = common.terms_topic(config, deal, count)
     if result["objective"] is None:
         return Exhibits(title, subtitle, topics=[terms])
     weights = np.array([result["weights"][name] for name in deal.pool.names])
@@ -72,21 +61,28 @@ def deal_exhibits(
     economics = result.get("economics") or asdict(
         measure(deal, structure, np.zeros(deal.columns.shape), source, engine).economics
     )
+    figures, sampling = list(_key_figures(deal, result, economics)), []
+    # A result from a file of scenarios, or from an earlier release, has no sampling errors.
+    if (error := result.get("objective_standard_error")) is not None:
+        objective, shown = figures[0], f"{significant(error, 2)} bp"
+        figures[0] = replace(objective, note=f"{objective.note}. Its standard error is {shown}")
+        sampling.append(_sampling_topic(result, objective.label.lower(), shown))
     topics = [
-        structure_topic(deal, structure, loss_distribution(deal, weights, source, engine), count),
+        common.structure_topic(deal, structure, source, engine),
         Topic("Limits", list(_limits(deal, result))),
+        *sampling,
         Topic("Cost", list(_cost(deal, result))),
-        economics_topic(economics),
-        weights_topic(deal, weights),
+        common.economics_topic(economics),
+        common.weights_topic(deal, weights),
         terms,
     ]
-    return Exhibits(title, subtitle, list(_key_figures(deal, result, economics)), topics)
+    return Exhibits(title, subtitle, figures, topics)
 
 
 def _key_figures(deal: Deal, result: Result, economics: Result) -> Iterator[KeyFigure]:
     meaning = "of pool notional, in expected discounted spread payments"
     cost = KeyFigure("Cost", f"{economics['cost_bp']:,.2f} bp", meaning)
-    expected_loss, net = key_figures(economics)
+    expected_loss, net = common.key_figures(economics)
     yield net if deal.net else cost
     if saves_over_bpoe(deal, result):
         bpoe = result["bpoe_objective"]
@@ -116,17 +112,14 @@ def _limits(deal: Deal, result: Result) -> Iterator[Exhibit]:
     rows = []
     for name, row in reversed(limits.items()):
         limit, value, plain = row["limit"], row["value"], row["default_probability"]
-        rows.append(
-            [name, percent(limit), percent(value), f"{value / limit:.1%}", percent(plain)][: len(header)]
-        )
+        cells = [name, percent(limit), percent(value), f"{value / limit:.1%}", percent(plain)]
+        rows.append(cells[: len(header)])
     yield TableExhibit(header, rows, caption=f"On the scenarios that the optimiser saw. {_RISKS[risk]}")
     if confidence := result.get("confidence"):
         price = "" if confidence["cost_bp"] is None else f" That costs {confidence['cost_bp']:,.2f} bp."
         level = f"{100 * confidence['level']:.4g}%"
-        yield Text(
-            f"The limits were tightened until all held on independent scenarios with {level} "
-            f"confidence.{price}"
-        )
+        text = f"The limits were tightened until all held on independent scenarios with {level} confidence."
+        yield Text(text + price)
     elif any(row["value"] > _NEARLY_FULL_USE * row["limit"] for row in limits.values()):
         yield Text(
             "A limit that is used in full here has about an even chance, or worse, of being broken on other "
@@ -158,26 +151,12 @@ def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:
         yield Text("A warm start skips the bPOE structure, so the saving over it was not measured.", "quiet")
 
 
-def with_sampling_errors(exhibits: Exhibits, result: Result) -> Exhibits:
-    """Unchanged for a result with no errors: one from a file of scenarios, or from an earlier release."""
-    if (error := result.get("objective_standard_error")) is None:
-        return exhibits
-    shown = f"{significant(error, 2)} bp"
-    objective, *figures = exhibits.figures
-    objective = replace(objective, note=f"{objective.note}. Its standard error is {shown}")
-    topics = list(exhibits.topics)
-    after_limits = 1 + [topic.title for topic in topics].index("Limits")
-    topics.insert(after_limits, _sampling_topic(result, objective.label.lower(), shown))
-    return replace(exhibits, figures=[objective, *figures], topics=topics)
-
-
 def _sampling_topic(result: Result, objective: str, error: str) -> Topic:
-    exhibits: list[Exhibit] = [
-        Text(
-            f"A standard error says how much a figure would vary with the seed. That of the {objective} is "
-            f"{error}. It includes the errors in the limits, to which the optimiser fits the structure."
-        )
-    ]
+    meaning = (
+        f"A standard error says how much a figure would vary with the seed. That of the {objective} is "
+        f"{error}. It includes the errors in the limits, to which the optimiser fits the structure."
+    )
+    exhibits = [Text(meaning)]
     if accuracy := result.get("accuracy"):
         text = (
             f"With {result['scenarios']['count']:,} scenarios every limit is exact to "
@@ -197,12 +176,7 @@ def _sampling_topic(result: Result, objective: str, error: str) -> Topic:
         ]
         for name, row in reversed(result["limits"].items())
     ]
-    header = [
-        "Tranche",
-        risk,
-        "Standard error",
-        "95% interval, as a part of the limit",
-        "Scenarios in the tail",
-    ]
+    interval = "95% interval, as a part of the limit"
+    header = ["Tranche", risk, "Standard error", interval, "Scenarios in the tail"]
     caption = f"{_METHODS[result['scenarios']['sampling']]} An error in the model of defaults is not counted."
     return Topic("Sampling error", [*exhibits, TableExhibit(header, rows, caption=caption)])

@@ -127,11 +127,9 @@ def terms_topic(config: CdoConfig, deal: Deal, count: int) -> Topic:
     if limits:
         facts[f"Limits on {RISK_NAMES[structure.risk]}"] = ", ".join(limits)
     if any(tranche.rating for tranche in deal.rated):
-        facts["Rating buffer"] = (
-            f"A rating's limit is {structure.buffer:.4g} times its default rate at maturity"
-        )
-        if structure.buffer > 1:
-            facts["Rating buffer"] += ", so a tranche may default more often than that rate"
+        rule = f"A rating's limit is {structure.buffer:.4g} times its default rate at maturity"
+        caveat = ", so a tranche may default more often than that rate" if structure.buffer > 1 else ""
+        facts["Rating buffer"] = rule + caveat
     if pool.min_income_bp is not None:
         facts["Income floor"] = f"{pool.min_income_bp:g} bp a year"
     if pool.max_expected_loss is not None:
@@ -177,10 +175,10 @@ def deal_line(deal: Deal) -> str:
     return ", ".join(counted(count, noun) for noun, count in sizes.items())
 
 
-def structure_topic(deal: Deal, structure: Structure, losses: LossDistribution, count: int) -> Topic:
-    x = structure.attachments
+def structure_topic(deal: Deal, structure: Structure, source: ListSource, engine: Engine) -> Topic:
+    x, losses = structure.attachments, loss_distribution(deal, structure.weights, source, engine)
     tables = _stepped(deal, x) if np.ptp(x, axis=1).any() else [_flat(deal, x[:, 0])]
-    over_time = [_over_time(deal, x, losses, count)] if deal.periods > 1 else []
+    over_time = [_over_time(deal, x, losses, source.defaults.count)] if deal.periods > 1 else []
     return Topic("Structure", [*tables, *over_time, _tail(deal, x, losses)])
 
 
@@ -205,9 +203,8 @@ def _stepped(deal: Deal, attachments: Floats) -> list[TableExhibit]:
     header = ["Tranche", "Spread", *(labels[period] for period in shown)]
     tables = [TableExhibit(header, rows[::-1], _TITLE, _CAPTION)]
     if len(shown) < deal.periods:
-        periods = [
-            [label, *(f"{x:z.2%}" for x in row)] for label, row in zip(labels, attachments.T, strict=True)
-        ]
+        by_period = zip(labels, attachments.T, strict=True)
+        periods = [[label, *(f"{x:z.2%}" for x in row)] for label, row in by_period]
         names = ["Period", *(tranche.name for tranche in deal.rated)]
         tables.append(TableExhibit(names, periods, f"All {deal.periods} periods", folded=True))
     return tables
@@ -221,16 +218,10 @@ def _over_time(deal: Deal, attachments: Floats, losses: LossDistribution, count:
 
     levels = [alpha for alpha in _QUANTILES if (1 - alpha) * count >= 1]
     edges = [np.zeros(deal.periods + 1), *(extended(losses.quantile(alpha)) for alpha in levels)]
-    bands = [
-        Band(
-            f"{'Loss up to its ' if index == 0 else ''}{100 * alpha:g}% quantile",
-            years,
-            edges[index],
-            edges[index + 1],
-            step=True,
-        )
-        for index, alpha in enumerate(levels)
-    ]
+    bands = []
+    for index, alpha in enumerate(levels):
+        name = f"{'Loss up to its ' if index == 0 else ''}{100 * alpha:g}% quantile"
+        bands.append(Band(name, years, edges[index], edges[index + 1], step=True))
     lines = [
         Line(tranche.name, years, extended(points), step=True, colour=index, named_at_end=True)
         for index, (tranche, points) in enumerate(zip(deal.rated, attachments, strict=True))
@@ -263,10 +254,8 @@ def _tail(deal: Deal, attachments: Floats, losses: LossDistribution) -> Chart:
 def weights_topic(deal: Deal, weights: Floats) -> Topic:
     pool = deal.pool
     order = np.argsort(-weights, kind="stable")
-    held, capped = (
-        order[weights[order] > HELD],
-        (pool.caps < 1) & (weights > np.maximum(pool.caps - HELD, HELD)),
-    )
+    held = order[weights[order] > HELD]
+    capped = (pool.caps < 1) & (weights > np.maximum(pool.caps - HELD, HELD))
     summary = f"The pool holds {len(held):,} of {counted(len(order), 'name')}"
     summary += f", {capped.sum():,} of them at their cap." if capped.any() else "."
     if np.ptp(weights) < HELD:
@@ -278,13 +267,13 @@ def weights_topic(deal: Deal, weights: Floats) -> Topic:
         exhibits = [Text(summary), _largest(deal, weights, held)]
         if len(order) > _MOST_BARS:
             exhibits.append(_by_spread(deal, weights))
+    labels = {}
     if pool.obligors is not None:
         exhibits.append(_totals("obligor", pool.obligors, pool.obligor_caps, weights))
+        labels["Obligor"] = pool.obligors
     if pool.sectors is not None:
         exhibits.append(_totals("sector", pool.sectors, pool.sector_caps, weights))
-    labels = {
-        title: texts for title, texts in (("Obligor", pool.obligors), ("Sector", pool.sectors)) if texts
-    }
+        labels["Sector"] = pool.sectors
     rows = [
         [
             pool.names[index],
@@ -297,9 +286,8 @@ def weights_topic(deal: Deal, weights: Floats) -> Topic:
     ]
     header = ["Name", *labels, "Weight", "Spread", "Recovery"]
     title = f"All {counted(len(rows), 'name')}"
-    return Topic(
-        "Weights", [*exhibits, TableExhibit(header, rows, title, text_columns=len(header) - 3, folded=True)]
-    )
+    exhibits.append(TableExhibit(header, rows, title, text_columns=len(header) - 3, folded=True))
+    return Topic("Weights", exhibits)
 
 
 def _largest(deal: Deal, weights: Floats, held: np.ndarray) -> Bars:
@@ -323,10 +311,9 @@ def _largest(deal: Deal, weights: Floats, held: np.ndarray) -> Bars:
 def _by_spread(deal: Deal, weights: Floats) -> Chart:
     spreads = deal.pool.spread_bp
     across = Axis("Spread, bp", log=bool(spreads.max() > 10 * spreads.min() > 0))
+    up = Axis("Weight", percent=True, lowest=0)
     names = Line("", spreads, weights, dots=True, joined=False)
-    return Chart(
-        "Every name's weight against its spread", across, Axis("Weight", percent=True, lowest=0), [names]
-    )
+    return Chart("Every name's weight against its spread", across, up, [names])
 
 
 def _totals(what: str, labels: Sequence[str], caps: Mapping[str, float], weights: Floats) -> Bars:
@@ -336,9 +323,5 @@ def _totals(what: str, labels: Sequence[str], caps: Mapping[str, float], weights
         totals[label] += weight
     largest = sorted(totals, key=lambda label: -totals[label])[:_MOST_BARS]
     bars = [Bar(label, totals[label], f"{totals[label]:z.1%}", mark=caps.get(label)) for label in largest]
-    title = (
-        f"By {what}"
-        if len(largest) == len(totals)
-        else f"The {len(largest)} largest of {len(totals)} {what}s"
-    )
+    title = f"The {_MOST_BARS} largest of {len(totals)} {what}s" if len(totals) > _MOST_BARS else f"By {what}"
     return Bars(title, bars, f"A black line is the {what}'s cap." if caps else "")

@@ -9,16 +9,8 @@ from bcdf.cdo.economics import summary_lines
 from bcdf.cdo.given_structure import listed
 from bcdf.cdo.model import CdoModel
 from bcdf.cdo.oracle import ListSource
+from bcdf.cdo.report import structure as common
 from bcdf.cdo.report.solution import VALIDATION
-from bcdf.cdo.report.structure import (
-    deal_line,
-    economics_topic,
-    key_figures,
-    loss_distribution,
-    structure_topic,
-    terms_topic,
-    weights_topic,
-)
 from bcdf.cdo.results import RISK_NAMES
 from bcdf.cdo.validation import LIMITED, PRICED
 from bcdf.engine.base import Engine
@@ -64,16 +56,6 @@ _MEASURES = {
         "notional in the first period. If it is negative, the holder pays.",
     ),
 }
-_SHEET_MEASURES = (
-    "default_probability",
-    "one_minus_rcdf",
-    "bpoe",
-    "expected_loss",
-    "expected_loss_bp",
-    "fair_spread_bp",
-    "fair_upfront",
-    "cost_bp",
-)
 _FIGURES = ("estimate", "low", "high", "in_sample")
 
 
@@ -153,9 +135,8 @@ def economics_lines(validation: Validation) -> list[list[str]]:
 def validation_topic(validation: Validation) -> Topic:
     scenarios, created = validation["scenarios"], moment(validation["created"])
     if scenarios["file"] is None:
-        origin = (
-            f"drawn from the deal's model with seed {scenarios['seed']}, independently of the optimiser's"
-        )
+        seed = scenarios["seed"]
+        origin = f"drawn from the deal's model with seed {seed}, independently of the optimiser's"
     else:
         origin = f"read from {scenarios['file']}"
     method = (
@@ -197,9 +178,10 @@ def _use(validation: Validation) -> Bars:
 def validation_sheet(validation: Validation) -> Sheet:
     limited, rows = LIMITED[validation["risk"]], []
     for name, row in validation["tranches"].items():
-        for measure in filter(row.get, _SHEET_MEASURES):
+        measures = {key: value for key, value in row.items() if isinstance(value, Mapping)}
+        for measure, figures in measures.items():
             judged = [row["limit"], row["verdict"]] if measure == limited else [None, None]
-            rows.append([name, measure, *(row[measure][key] for key in _FIGURES), *judged])
+            rows.append([name, measure, *(figures[key] for key in _FIGURES), *judged])
     rows.append([None, "cost_bp", *(validation["cost_bp"][key] for key in _FIGURES), None, None])
     return Sheet(["tranche", "measure", *_FIGURES, "limit", "verdict"], rows)
 
@@ -247,26 +229,24 @@ def what_if_exhibits(
     if run and run["objective"] is not None:
         note = f"in sample. The run's result costs {run['cost_bp']:,.2f} bp"
         figures.append(KeyFigure("Against the run", f"{cost['in_sample'] - run['cost_bp']:+z,.2f} bp", note))
-    figures += key_figures(validation["economics"])
+    figures += common.key_figures(validation["economics"])
     figures.append(KeyFigure("Pool income", f"{deal.pool.spread_bp @ structure.weights:,.2f} bp", "a year"))
-    losses = loss_distribution(deal, structure.weights, ListSource(model.defaults), engine)
     topics = [
-        structure_topic(deal, structure, losses, count),
+        common.structure_topic(deal, structure, ListSource(model.defaults), engine),
         validation_topic(validation),
-        economics_topic(validation["economics"]),
-        weights_topic(deal, structure.weights),
-        terms_topic(model.config, deal, count),
+        common.economics_topic(validation["economics"]),
+        common.weights_topic(deal, structure.weights),
+        common.terms_topic(model.config, deal, count),
     ]
     title = "A typed-in CDO structure" if validation["typed"] else "A CDO structure under other inputs"
-    return Exhibits(title, f"{deal_line(deal)}.", [*figures, key_figure(validation)], topics)
+    return Exhibits(title, f"{common.deal_line(deal)}.", [*figures, key_figure(validation)], topics)
 
 
 def origin(validation: Mapping[str, Any]) -> str:
     """Where the structure comes from, and that nothing was optimised."""
     run, given = validation["run"], " and ".join(validation["typed"].values())
-    text = "The structure " + (
-        f"was read from {given}" if given else f"is that of the run in {run['folder']}"
-    )
+    source = f"was read from {given}" if given else f"is that of the run in {run['folder']}"
+    text = f"The structure {source}"
     if given and run and run["objective"] is not None:
         text += f", with whatever that leaves out from the run in {run['folder']}"
     if run and run["fingerprint"] != validation["fingerprint"]:
