@@ -13,7 +13,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -231,11 +231,7 @@ def merge(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) -> list[
 
 def combine_all(subtrees: Iterable[Subtree[T]], combine: Callable[[T, T], T]) -> T:
     """Combine the subtrees of all chunks, given in chunk order."""
-    first, *rest = merge(subtrees, combine)
-    value = first.value
-    for subtree in rest:
-        value = combine(value, subtree.value)
-    return value
+    return reduce(combine, [subtree.value for subtree in merge(subtrees, combine)])
 
 
 # Engines

@@ -28,7 +28,7 @@ class ChunkCache:
 
     def __init__(self) -> None:
         self._sources: OrderedDict[str, dict[int, Any]] = OrderedDict()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self.nbytes = 0
 
     def get(self, source: Source, index: int, budget: int, *received: Any, ceiling: float = 0) -> Any:
@@ -45,7 +45,7 @@ class ChunkCache:
         with self._lock:
             for other in [other for other in self._sources if other != key]:
                 if self.nbytes + chunk.nbytes > budget:
-                    self._drop(other)
+                    self.evict(other)
             if index not in self._sources.get(key, ()) and self.nbytes + chunk.nbytes <= budget:
                 self._sources.setdefault(key, {})[index] = chunk
                 self.nbytes += chunk.nbytes
@@ -77,10 +77,7 @@ class ChunkCache:
 
     def evict(self, key: str) -> None:
         with self._lock:
-            self._drop(key)
-
-    def _drop(self, key: str) -> None:
-        self.nbytes -= sum(chunk.nbytes for chunk in self._sources.pop(key, {}).values())
+            self.nbytes -= sum(chunk.nbytes for chunk in self._sources.pop(key, {}).values())
 
 
 WORKER_CACHE = ChunkCache()  # that of this process, if it is a Dask worker

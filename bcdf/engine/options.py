@@ -64,9 +64,8 @@ class ClusterOptions:
             raise InputError(
                 "cluster.scheduler (--scheduler) must be HOST:PORT, tcp://HOST:PORT or tls://HOST:PORT."
             )
-        return Address(
-            parts["scheme"] or ("tls" if self.tls_ca else "tcp"), parts["host"], int(parts["port"])
-        )
+        scheme = parts["scheme"] or ("tls" if self.tls_ca else "tcp")
+        return Address(scheme, parts["host"], int(parts["port"]))
 
     def _check_workers(self) -> None:
         if self.scheduler is not None and self.workers is not None:

@@ -115,13 +115,9 @@ def contributions(risk: Expression, w: Any, *, client: Any = None) -> Contributi
     if variables.labels and (labels := split_labels(w, "w")[1]):  # it may name more than the risk depends on
         variables = find_variables([expression], [], labels)
     with open_engine(client=client) as engine:
-        return attribute(
-            matched(expression, variables, "w"),
-            as_vector(w, "w", variables.count, variables.labels, "variable"),
-            engine,
-            cost_of(expression, variables, "risk"),
-            variables.labels,
-        )
+        expression = matched(expression, variables, "w")
+        w = as_vector(w, "w", variables.count, variables.labels, "variable")
+        return attribute(expression, w, engine, cost_of(expression, variables, "risk"), variables.labels)
 
 
 def attribute(

@@ -118,9 +118,8 @@ class Distribution:
             else:
                 masses[part.component] += part.share
                 moments[part.component] += part.share * oracle.summarise(np.zeros(0)).mean[part.component]
-        means = x + _SIGNS[self._form] * np.divide(
-            moments, masses, out=np.full(len(x), np.nan), where=masses > 0
-        )
+        excess = np.divide(moments, masses, out=np.full(len(x), np.nan), where=masses > 0)
+        means = x + _SIGNS[self._form] * excess
         if self._form == "sum":
             bounds = found.value, found.lower, found.value
         else:
@@ -137,9 +136,8 @@ class Distribution:
         return self._oracles[finite.tobytes()].shifted(-sign * x[finite])
 
     def _evaluate(self, oracle: OutcomeOracle, size: int) -> BufferedValue:
-        return evaluate_buffered(
-            oracle, Term("X", "buffered", size, self._form), np.zeros(0), self._tolerance
-        )
+        term = Term("X", "buffered", size, self._form)
+        return evaluate_buffered(oracle, term, np.zeros(0), self._tolerance)
 
 
 def _distribution(

@@ -216,10 +216,9 @@ def find_variables(expressions: Sequence[Expression], linear: Sequence[Variables
 
 def matched(expression: Expression, variables: Variables, name: str) -> Expression:
     """The expression with each outcome a function of `variables`, and without the risks of weight 0."""
-    risks = (
-        replace(risk, outcome=risk.outcome.over(variables, name)) for risk in expression.risks if risk.weight
-    )
-    return Expression(tuple(risks), expression.costs, expression.constant)
+    weighted = [risk for risk in expression.risks if risk.weight]
+    risks = tuple(replace(risk, outcome=risk.outcome.over(variables, name)) for risk in weighted)
+    return Expression(risks, expression.costs, expression.constant)
 
 
 def cost_of(expression: Expression, variables: Variables, name: str) -> Floats:

@@ -27,26 +27,15 @@ def fingerprint(problem: Problem, settings: Settings) -> str:
     """Of a problem from `build_problem`. Data outside a store takes one pass."""
     oracle = problem.oracle
     assert isinstance(oracle, OutcomeOracle)
-    parts: list[Any] = [
-        settings,
-        problem.constraints,
-        problem.cost,
-        problem.constant,
-        problem.terms,
-        problem.guess,
-    ]
+    linear_part = [problem.constraints, problem.cost, problem.constant]
+    parts: list[Any] = [settings, *linear_part, problem.terms, problem.guess]
     for group in oracle.groups:
         parts += [_content(group, oracle), {term: plan.tables for term, plan in group.plans.items()}]
-        parts += [
-            weights.selection and (weights.selection.block, weights.selection.columns)
-            for weights in group.weights.values()
-        ]
+        selections = [weights.selection for weights in group.weights.values()]
+        parts += [selection and (selection.block, selection.columns) for selection in selections]
         for call in group.calls:
-            parts += [
-                call.function,
-                call.variables,
-                [(part.block, part.columns, part.place.cells) for part in call.inputs],
-            ]
+            inputs = [(part.block, part.columns, part.place.cells) for part in call.inputs]
+            parts += [call.function, call.variables, inputs]
     if not problem.known_convex:
         parts.append(_probe(problem))
     digest = hashlib.sha256()
@@ -113,9 +102,8 @@ def _describe(value: Any, seen: set[int]) -> Iterator[bytes]:
 def _parts(value: Any) -> Any:
     value = getattr(value, "py_func", value)  # compiled by Numba
     if isinstance(value, FunctionType):
-        named = {
-            name: value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__
-        }
+        namespace = value.__globals__
+        named = {name: namespace[name] for name in _names(value.__code__) if name in namespace}
         own = {name: part for name, part in named.items() if not _imported(part, value.__module__)}
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return value.__code__, value.__defaults__, value.__kwdefaults__, cells, own
@@ -148,7 +136,5 @@ def _imported(value: Any, module: str) -> bool:
 
 
 def _names(code: CodeType) -> list[str]:
-    inner = [
-        name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names(constant)
-    ]
-    return [*code.co_names, *inner]
+    nested = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return [*code.co_names, *(name for inner in nested for name in _names(inner))]

@@ -9,15 +9,8 @@ import numpy as np
 from bcdf.errors import InputError
 from bcdf.library.expressions import Cost, Expression, Limit, Risk, Side, in_order
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.arguments import (
-    Labels,
-    as_floats,
-    as_labels,
-    numeric_array,
-    order,
-    series_index,
-    split_labels,
-)
+from bcdf.risk.inputs import arguments
+from bcdf.risk.inputs.arguments import Labels, as_floats, split_labels
 from bcdf.risk.outcomes.functions import Convex, counted
 from bcdf.risk.outcomes.outcome import Outcome, Variables
 from bcdf.risk.outcomes.pieces import AbsoluteValues
@@ -66,10 +59,6 @@ def order_warnings(bounds: Any, blocks: Iterable[Rows]) -> tuple[str, ...]:
     return tuple(warnings)
 
 
-def is_scipy_constraint(constraint: Any) -> bool:
-    return all(hasattr(constraint, attribute) for attribute in ("A", "lb", "ub"))
-
-
 def as_rows(constraint: Any, name: str) -> Rows:
     if isinstance(constraint, Rows):
         _check_ends(constraint.lower, constraint.upper, name)
@@ -98,7 +87,7 @@ def _end(value: Any, absent: float, variables: Variables, name: str) -> Floats:
     cells = [values] if _is_scalar(values) else values
     end = as_floats([absent if cell is None else cell for cell in cells], name, infinite=True)
     if labels is not None:
-        end = end[order(labels, variables.labels, name, "variable")]
+        end = end[arguments.order(labels, variables.labels, name, "variable")]
     if end.shape != (variables.count,) and (end.shape != (1,) or labels is not None):
         raise InputError(f"{name}: there are {variables.count} variables, but {len(end)} bounds.")
     return np.broadcast_to(end, variables.count).copy()
@@ -141,9 +130,8 @@ def _bound_names(ends: Floats, side: str, variables: Variables) -> tuple[str, ..
     if (ends == ends[0]).all():
         return (f"the {side} bound of {ends[0]:.10g}",) * len(ends)
     labels = [repr(label) for label in variables.labels or ()] or [f"w[{j}]" for j in range(len(ends))]
-    return tuple(
-        f"the {side} bound of {end:.10g} on {label}" for end, label in zip(ends, labels, strict=True)
-    )
+    pairs = zip(ends, labels, strict=True)
+    return tuple(f"the {side} bound of {end:.10g} on {label}" for end, label in pairs)
 
 
 def as_linear_constraints(bounds: Any, blocks: Sequence[Rows], variables: Variables) -> LinearConstraints:
@@ -194,17 +182,14 @@ class Linear(Expression):
     def __init__(self, coefficients: Any) -> None:
         name = "Linear: coefficients"
         if hasattr(coefficients, "columns"):
-            values, index = coefficients, series_index(coefficients)
-            self.labels: Labels | None = as_labels(coefficients.columns, name)
-            self.row_labels = None if index is None else as_labels(index, name)
+            values, index = coefficients, arguments.series_index(coefficients)
+            self.labels: Labels | None = arguments.as_labels(coefficients.columns, name)
+            self.row_labels = None if index is None else arguments.as_labels(index, name)
         else:
             (values, self.labels), self.row_labels = split_labels(coefficients, name), None
-        array = numeric_array(values, name).astype(np.float64)
-        if (
-            array.ndim not in (1, 2)
-            or not array.size
-            or (isinstance(coefficients, Mapping) and array.ndim > 1)
-        ):
+        array = arguments.numeric_array(values, name).astype(np.float64)
+        allowed_dimensions = (1,) if isinstance(coefficients, Mapping) else (1, 2)
+        if array.ndim not in allowed_dimensions or not array.size:
             raise InputError(
                 f"{name} needs one number for each variable, or a frame or matrix with a row for each rule, "
                 f"but has shape {array.shape}."
@@ -265,7 +250,7 @@ class AbsoluteSum(Expression):
             (size, count), variables, labels, what = of.matrix.shape, of.labels, of.row_labels, "row"
             rows, columns = np.nonzero(of.matrix)
             coefficients = of.matrix[rows, columns]
-        elif isinstance(of, Mapping) or series_index(of) is not None:
+        elif isinstance(of, Mapping) or arguments.series_index(of) is not None:
             raise InputError(
                 "AbsoluteSum takes the labels of the variables first, and numbers as `around` or `weights`, "
                 "as in AbsoluteSum(held.keys(), around=held)."
@@ -286,10 +271,7 @@ def _for_each(
     value: Any, name: str, size: int, labels: Labels | None, what: str, infinite: bool = False
 ) -> Floats:
     """One number for all of `size` things called `what`, or one for each, matched by any labels."""
-    values, given = split_labels(value, name)
-    numbers = as_floats(values, name, infinite=infinite)
-    if given is not None:
-        numbers = numbers[order(given, labels, name, what)]
+    numbers = arguments.matched_floats(value, name, labels, what, infinite=infinite)
     if numbers.shape not in ((), (size,)):
         raise InputError(
             f"{name} needs one number, or one for each {what}, {size} in all, but has shape {numbers.shape}."

@@ -172,14 +172,9 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
     settings = _as_settings(options)
     with open_engine(client=options.get("client"), watcher=Watcher(should_stop=should_stop)) as engine:
         engine.check()
+        maximum, x0, variables = verb == "maximize", options.get("x0"), options.get("variables")
         statement = state_problem(
-            objective,
-            constraints,
-            bounds,
-            maximum=verb == "maximize",
-            x0=options.get("x0"),
-            variables=options.get("variables"),
-            engine=engine,
+            objective, constraints, bounds, maximum=maximum, x0=x0, variables=variables, engine=engine
         )
         problem = build_problem(statement, engine)
         with finishing(should_stop):

@@ -136,14 +136,11 @@ class Result:
     def __str__(self) -> str:
         lines = [f"{self.status}: {self.message}"]
         if self.x is not None:
-            lines += [
-                f"fun: {self.fun:.8g}",
-                f"x: {np.array2string(self.x, precision=6, suppress_small=True)}",
-            ]
+            lines.append(f"fun: {self.fun:.8g}")
+            lines.append(f"x: {np.array2string(self.x, precision=6, suppress_small=True)}")
         for constraint in self.constraints.values():
-            lines.append(
-                f"{constraint.name} is at {np.array2string(np.asarray(constraint.value), precision=8)}"
-            )
+            value = np.array2string(np.asarray(constraint.value), precision=8)
+            lines.append(f"{constraint.name} is at {value}")
         return "\n".join([*lines, *self.warnings])
 
 
@@ -187,16 +184,14 @@ def _linear(rows: Rows, answer: Answer, scale: float | None) -> ConstraintValue:
 
     prices = np.array([answer.prices.get(name, 0.0) for name in rows.row_names])
     price = None if scale is None else shaped(scale * prices + 0.0)
-    return ConstraintValue(
-        rows.name, shaped(rows.matrix @ answer.w), shaped(rows.lower), shaped(rows.upper), price
-    )
+    value = shaped(rows.matrix @ answer.w)
+    return ConstraintValue(rows.name, value, shaped(rows.lower), shaped(rows.upper), price)
 
 
 def _limit(limit: Limit, term: Term, answer: Answer, scale: float | None) -> ConstraintValue:
     price = None if scale is None else scale * answer.prices.get(term.name, 0.0) / term.shown_as[1] + 0.0
-    return ConstraintValue(
-        term.name, term.shown(answer.values[term.name]), *limit.ends, price, answer.a.get(term.name)
-    )
+    value = term.shown(answer.values[term.name])
+    return ConstraintValue(term.name, value, *limit.ends, price, answer.a.get(term.name))
 
 
 def in_original_variables(statement: Statement, problem: Problem, settings: Settings, state: State) -> State:

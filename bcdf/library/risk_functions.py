@@ -88,9 +88,8 @@ class ReducedCDF(Expression):
 
     def __init__(self, outcome: Outcome, x: Any) -> None:
         outcome = _checked(outcome, "ReducedCDF", "convex", vector=True)
-        super().__init__(
-            (Risk("ReducedCDF", "buffered", outcome, 1, -1.0, "max", _point(x, outcome)),), (), 1.0
-        )
+        risk = Risk("ReducedCDF", "buffered", outcome, 1, -1.0, "max", _point(x, outcome))
+        super().__init__((risk,), constant=1.0)
 
 
 class BPOE(Expression):

@@ -111,12 +111,8 @@ class Splitting:
     def constraints(self) -> LinearConstraints:
         """The user's linear constraints on v, and then those that define the combinations."""
         given, combinations = self._constraints, len(self._matrix)
-        rows = np.block(
-            [
-                [given.matrix, np.zeros((len(given.matrix), combinations))],
-                [self._matrix, -np.eye(combinations)],
-            ]
-        )
+        unused = np.zeros((len(given.matrix), combinations))
+        rows = np.block([[given.matrix, unused], [self._matrix, -np.eye(combinations)]])
         unbounded = np.full(self.count - self.first_epigraph, np.inf)
         upper_names = [
             given.upper_names[owner] if is_last and owner < self._original_count else AUXILIARY
@@ -183,7 +179,5 @@ class Splitting:
         above = always_above[:, np.newaxis] | (self._starts[segments] >= breakpoints.points[:, np.newaxis])
         signed = np.where(above, 1.0, -1.0) * breakpoints.weights[:, np.newaxis]
         slope = np.bincount(segments[segments >= 0], signed[segments >= 0], self.count)
-        constant = breakpoints.constant + breakpoints.weights @ np.where(
-            always_above, -breakpoints.points, breakpoints.points
-        )
-        return slope.astype(np.float64), float(constant)
+        offsets = np.where(always_above, -breakpoints.points, breakpoints.points)
+        return slope.astype(np.float64), float(breakpoints.constant + breakpoints.weights @ offsets)

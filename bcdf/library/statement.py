@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,7 @@ from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
 from bcdf.library.expressions import Expression, Limit, Risk, as_expression, cost_of, find_variables, matched
-from bcdf.library.linear import (
-    Rows,
-    as_linear_constraints,
-    as_rows,
-    is_scipy_constraint,
-    order_warnings,
-    with_rows,
-)
+from bcdf.library.linear import Rows, as_linear_constraints, as_rows, order_warnings, with_rows
 from bcdf.library.splitting import Splitting
 from bcdf.library.terms import ProblemBuilder, as_convex, limited_risks, with_covariance
 from bcdf.risk.aggregate import Floats, Oracle, OutsideDomainError
@@ -128,7 +121,8 @@ def state_problem(
     rules = with_rows(builder.constraints, builder.rows)
     _check_names([*(term.name for term in builder.terms), *(row.name for row in builder.rows)], rows.values())
 
-    statement = Statement(
+    guess = None if x0 is None else as_vector(x0, "x0", known.count, known.labels, "variable")
+    return Statement(
         known,
         rules,
         builder.cost,
@@ -137,7 +131,7 @@ def state_problem(
         scale,
         goal.constant,
         checked,
-        guess=None,
+        guess=splitting.split(guess) if splitting and guess is not None else guess,
         constant=builder.constant,
         warnings=order_warnings(bounds, linear.values()) if known.labels and variables is None else (),
         splitting=splitting,
@@ -145,10 +139,6 @@ def state_problem(
         linear_limits=builder.linear_limits,
         parts=builder.parts,
     )
-    if x0 is None:
-        return statement
-    start = as_vector(x0, "x0", known.count, known.labels, "variable")
-    return replace(statement, guess=statement.extended(start))
 
 
 def _objective(goal: Expression, variables: Variables, maximum: bool) -> tuple[list[Risk], Floats, float]:
@@ -181,9 +171,10 @@ def _named(constraints: Any) -> dict[Hashable, Rows | tuple[str, Limit]]:
     named: dict[Hashable, Rows | tuple[str, Limit]] = {}
     for key, constraint in constraints.items() if has_names else enumerate(constraints):
         name = str(key) if has_names else f"constraints[{key}]"
+        from_scipy = all(hasattr(constraint, attribute) for attribute in ("A", "lb", "ub"))
         if isinstance(constraint, Limit):
             named[key] = (f"{name}: {constraint!r}", constraint)
-        elif isinstance(constraint, Rows) or is_scipy_constraint(constraint):
+        elif isinstance(constraint, Rows) or from_scipy:
             named[key] = as_rows(constraint, name)
         else:
             raise InputError(
@@ -213,8 +204,7 @@ def _within_domain(oracle: Oracle, constraints: LinearConstraints, guess: Floats
             with suppress(OutsideDomainError):
                 oracle.summarise(w)
                 return w
-    if len(tried) > 1:
-        others = len(tried) - 1
+    if others := len(tried) - 1:
         message += f" That was the start, and none of {others} others that were tried has a value either."
     if isinstance(cause, ArithmeticError):  # the function may be at fault, so the caller gets its own error
         cause.add_note(message)

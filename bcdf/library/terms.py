@@ -68,10 +68,8 @@ def with_covariance(risk: Risk, engine: Engine) -> Risk:
     """A standard deviation as a convex function that needs no more passes. Any other risk stays as it is."""
     if risk.measure != "deviation":
         return risk
-    variables = risk.outcome.variables
-    function = Convex(
-        AffineMoments(risk.outcome, engine).deviation(), variables=variables.labels or variables.count
-    )
+    deviation, variables = AffineMoments(risk.outcome, engine).deviation(), risk.outcome.variables
+    function = Convex(deviation, variables=variables.labels or variables.count)
     return replace(risk, measure="mean", outcome=function)
 
 
@@ -185,9 +183,8 @@ class ProblemBuilder:
         """A power of 2 near its outcome's size, at a decision of the size that the constraints suggest."""
         constraints = self._original_constraints
         uneven = 0.5 + 0.4 * np.cos(np.arange(len(constraints.lower)))  # so that no hedge is perfect
-        w = np.clip(
-            constraint_scale(constraints) * uneven / len(uneven), constraints.lower, constraints.upper
-        )
+        typical = constraint_scale(constraints) * uneven / len(uneven)
+        w = np.clip(typical, constraints.lower, constraints.upper)
         try:
             oracle = OutcomeOracle([OutcomeTerm(risk.outcome, sign=risk.sign)], self._engine)
             size = float(oracle.summarise(w).magnitude[0])

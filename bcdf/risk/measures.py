@@ -20,7 +20,7 @@ from bcdf.engine.compiling import summing_kernel
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.inputs.arguments import as_floats, as_labels, as_levels, order, split_labels
+from bcdf.risk.inputs.arguments import as_floats, as_labels, as_levels, matched_floats, order
 from bcdf.risk.inputs.data import Data, as_data
 from bcdf.risk.outcomes.outcome import Outcome
 from bcdf.risk.passes.chunks import DataChunk, Sample, SampleColumns, sample_of
@@ -63,11 +63,10 @@ def as_points(x: Any, name: str, data: Data) -> Points:
             raise InputError(f"{name}: its columns differ in length.") from None
     else:
         # For one column, a longer series is a list of thresholds.
-        one_point = size > 1 or (data.place.labels and getattr(x, "shape", None) == (1,))
-        values, given = split_labels(x, name) if one_point else (x, None)
-        points = as_floats(values, name, infinite=True)
-        if given is not None:
-            points = points[order(given, data.place.labels, name, "column")]
+        if size > 1 or (data.place.labels and getattr(x, "shape", None) == (1,)):
+            points = matched_floats(x, name, data.place.labels, "column", infinite=True)
+        else:
+            points = as_floats(x, name, infinite=True)
         if not points.ndim or not data.place.cells or (size == 1 and points.shape[-1] != 1):
             points = np.repeat(points[..., np.newaxis], size, axis=-1)
     if points.shape[-1] != size:
@@ -110,9 +109,8 @@ def _below(chunk: DataChunk, columns: SampleColumns, points: Floats, mirrored: b
     if points.shape[1] > 1 or len(points) <= _MOST_COMPARED:
         return _weight_below(values, weights, points)
     rank = np.argsort(points[:, 0])
-    counts = np.bincount(
-        np.searchsorted(points[rank, 0], values[:, 0]), weights if len(weights) else None, len(rank)
-    )
+    bins = np.searchsorted(points[rank, 0], values[:, 0])
+    counts = np.bincount(bins, weights if len(weights) else None, len(rank))
     return np.cumsum(counts[: len(rank)], dtype=np.float64)[np.argsort(rank)]
 
 

@@ -104,10 +104,8 @@ class AffineMoments:
         parts = []
         for product in products:
             assert isinstance(product.data, Data)
-            constant = np.array([len(self._used)])
-            targets = (
-                constant if product.variables is None else np.searchsorted(self._used, product.variables)
-            )
+            variables, constant = product.variables, np.array([len(self._used)])
+            targets = constant if variables is None else np.searchsorted(self._used, variables)
             parts.append((layout.select(aligned[product.data]), product.columns, targets, product.factor))
         self._coefficients = _Coefficients(parts, len(self._used) + 1, layout.weights(probabilities, engine))
         self._engine, self._source = engine, layout.source

@@ -163,7 +163,6 @@ def select(sample: Sample, needed: Callable[[Buckets], Ints], mirrored: bool = F
         chosen = chosen[table[chosen, 0] < table[chosen, 1]]
         if not len(chosen):
             return buckets
-        table = np.vstack(
-            [np.delete(table, chosen, axis=0), _split(sample, table[chosen, 0], table[chosen, 1])]
-        )
+        finer = _split(sample, table[chosen, 0], table[chosen, 1])
+        table = np.vstack([np.delete(table, chosen, axis=0), finer])
         table = table[np.argsort(table[:, 0])]

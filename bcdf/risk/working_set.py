@@ -83,10 +83,8 @@ class WorkingSet:
         """(breakpoints, variables): the slopes of the components, weighted by `a`."""
         if len(self.rows) == len(self) and (self.breakpoint[1:] > self.breakpoint[:-1]).all():
             return self.rows[:, :-2] * a[self.component, np.newaxis]
-        starts = np.arange(len(self.rows) + 1)
-        mix = sparse.csc_array(
-            (a[self.component], self.breakpoint, starts), shape=(len(self), len(self.rows))
-        )
+        starts, shape = np.arange(len(self.rows) + 1), (len(self), len(self.rows))
+        mix = sparse.csc_array((a[self.component], self.breakpoint, starts), shape=shape)
         return (mix @ self.rows)[:, :-2]
 
     def total(self, shares: Floats) -> Floats:

@@ -95,11 +95,9 @@ def security(options: ClusterOptions) -> Security:
             f"cluster.tls_cert and cluster.tls_key: {certificate} and {key} are not a readable PEM "
             "certificate and its own key, with no passphrase."
         ) from None
-    roles = {
-        f"tls_{role}_{part}": path
-        for role in ("client", "scheduler", "worker")
-        for part, path in (("cert", certificate), ("key", key))
-    }
+    roles: dict[str, str] = {}
+    for role in ("client", "scheduler", "worker"):
+        roles |= {f"tls_{role}_cert": certificate, f"tls_{role}_key": key}
     return Security(require_encryption=True, tls_ca_file=authority, **roles)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.errors import InputError, suggestion
+from bcdf.errors import InputError, first_few, suggestion
 from bcdf.risk.aggregate import Floats
 
 Labels = tuple[Hashable, ...]
@@ -43,8 +43,7 @@ def split_labels(value: Any, place: str) -> tuple[Any, Labels | None]:
 
 
 def listing(labels: Labels, most: int = 8) -> str:
-    shown = ", ".join(repr(label) for label in labels[:most])
-    return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
+    return first_few([repr(label) for label in labels], most)
 
 
 def positions(given: Labels, known: Labels | None, place: str, what: str) -> NDArray[np.intp]:
@@ -134,12 +133,16 @@ def as_levels(value: Any, name: str) -> Floats:
     return levels
 
 
+def matched_floats(value: Any, name: str, labels: Labels | None, what: str, infinite: bool = False) -> Floats:
+    """`as_floats`, in the order of `labels` if `value` has labels of its own."""
+    values, given = split_labels(value, name)
+    numbers = as_floats(values, name, infinite=infinite)
+    return numbers if given is None else numbers[order(given, labels, name, what)]
+
+
 def as_vector(value: Any, name: str, size: int, labels: Labels | None, what: str) -> Floats:
     """One number for each of `size` things called `what`, matched by label if `value` has labels."""
-    values, given = split_labels(value, name)
-    vector = np.atleast_1d(as_floats(values, name))
-    if given is not None:
-        vector = vector[order(given, labels, name, what)]
+    vector = np.atleast_1d(matched_floats(value, name, labels, what))
     if vector.shape != (size,):
         raise InputError(
             f"{name} needs one number for each {what}, {size} in all, but has shape {vector.shape}."

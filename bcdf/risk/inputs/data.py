@@ -11,15 +11,8 @@ from numpy.typing import NDArray
 
 from bcdf.errors import InputError
 from bcdf.files import redact
-from bcdf.risk.inputs.arguments import (
-    Labels,
-    as_labels,
-    first_cell,
-    listing,
-    numeric_array,
-    positions,
-    series_index,
-)
+from bcdf.risk.inputs import arguments
+from bcdf.risk.inputs.arguments import Labels, as_labels
 
 if TYPE_CHECKING:  # whoever has a store has imported it, and other data should not pay for that
     from bcdf.scenarios.store import Store
@@ -85,7 +78,7 @@ class Place:
             part = block[start : start + step]
             if not np.isfinite(part).all():
                 part = part.reshape(len(part), -1)
-                row, cell = first_cell(~np.isfinite(part))
+                row, cell = arguments.first_cell(~np.isfinite(part))
                 label = None if index is None else index[start + row]
                 raise InputError(
                     f"{self.name} has {part[row, cell]}{self.locate(first_row + start + row, cell, label)}. "
@@ -151,7 +144,7 @@ def as_data(value: Any, name: str) -> Data:
 def _stored_data(store: Any, names: NDArray[Any], labels: Labels | None) -> Data:
     """The columns of a store that have these `names`, with each row in the shape of `names`."""
     name = redact(store.location)
-    found = positions(tuple(names.flat), store.names, name, "column")
+    found = arguments.positions(tuple(names.flat), store.names, name, "column")
     probabilities = None
     if store.weighted:
         place = Place(f"{name}: the probabilities", ())
@@ -190,14 +183,14 @@ def _in_memory(value: Any, name: str) -> Data:
     if isinstance(value, Mapping):
         return _from_columns(value, name)
     labels = as_labels(value.columns, name) if hasattr(value, "columns") else None
-    index = series_index(value)
+    index = arguments.series_index(value)
 
     def locate(cell: tuple[int, ...]) -> str:
         if len(cell) == 2:
             return Place(name, (1,), labels).locate(*cell)
         return Place(name, ()).locate(cell[0], 0) if cell else ""
 
-    array = numeric_array(value, name, locate)
+    array = arguments.numeric_array(value, name, locate)
     origin = (array.__array_interface__["data"][0], array.shape, array.strides, array.dtype.str)
     data = _described(array, name, labels, origin, index)
     data.place.check_finite(array, index=index)
@@ -208,7 +201,7 @@ def _from_columns(columns: Mapping[Any, Any], name: str) -> Data:
     labels = as_labels(columns, name)
     parts = [_in_memory(column, f"{name}[{label!r}]") for label, column in columns.items()]
     if len({part.shape for part in parts}) != 1 or parts[0].place.cells:
-        shapes = listing(tuple(part.shape for part in parts))
+        shapes = arguments.listing(tuple(part.shape for part in parts))
         raise InputError(f"{name}: expected columns of one length, but their shapes are [{shapes}].")
     index = next((part.index for part in parts if part.index is not None), None)
     array = np.column_stack([part.aligned(index).array for part in parts])

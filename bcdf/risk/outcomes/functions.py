@@ -124,9 +124,8 @@ class _Function(Outcome):
             slopes = Product(tangent, np.arange(i * count, (i + 1) * count), np.arange(count))
             piece = Piece((slopes, Product(tangent, np.array([i]), None)), np.zeros(count))
             parts.append(Component((piece,), self.curvature))
-        super().__init__(
-            parts, labels, Variables(count, variable_labels), scenarios_of(arrays, probabilities)
-        )
+        scenarios = scenarios_of(arrays, probabilities)
+        super().__init__(parts, labels, Variables(count, variable_labels), scenarios)
 
 
 class Convex(_Function):

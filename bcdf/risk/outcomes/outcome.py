@@ -84,10 +84,8 @@ class Outcome:
 
     def __repr__(self) -> str:
         curvature = " and ".join(sorted({component.curvature for component in self.components}))
-        shape = (
-            f"scenarios={self.scenarios.count or 1}, components={self.size}, variables={self.variables.count}"
-        )
-        return f"<{curvature} outcome: {shape}>"
+        scenarios, variables = self.scenarios.count or 1, self.variables.count
+        return f"<{curvature} outcome: scenarios={scenarios}, components={self.size}, variables={variables}>"
 
     def __call__(self, w: Any = ()) -> Floats:
         """The value in each scenario.
@@ -104,9 +102,8 @@ class Outcome:
         """
         from bcdf.risk.passes.oracle import outcome_values
 
-        values = outcome_values(
-            self, as_vector(w, "w", self.variables.count, self.variables.labels, "variable")
-        )
+        w = as_vector(w, "w", self.variables.count, self.variables.labels, "variable")
+        values = outcome_values(self, w)
         return values[:, 0] if self.size == 1 else values
 
     def __getitem__(self, key: Any) -> "Outcome":
@@ -221,9 +218,8 @@ def _on_same_variables(outcomes: Sequence[Outcome], place: str) -> list[Outcome]
 def _side_by_side(values: Sequence[Any], place: str) -> tuple[Outcome, list[tuple[Component, ...]]]:
     """The widest of the values, and the components that correspond. A single component is repeated."""
     beside = max((v for v in values if isinstance(v, Outcome)), key=lambda v: v.size, default=None)
-    outcomes = _on_same_variables(
-        [as_outcome(value, f"the data in {place}", beside) for value in values], place
-    )
+    outcomes = [as_outcome(value, f"the data in {place}", beside) for value in values]
+    outcomes = _on_same_variables(outcomes, place)
     widest = max(outcomes, key=lambda outcome: (outcome.size, outcome.labels is not None))
     rows = []
     for outcome in outcomes:
@@ -257,11 +253,8 @@ def _add(first: Component, second: Component) -> Component:
 
 
 def _extreme(values: Sequence[Any], curvature: Curvature, place: str) -> Outcome:
-    if (
-        len(values) == 1
-        and isinstance(values[0], list | tuple)
-        and any(isinstance(v, Outcome) for v in values[0])
-    ):
+    one_list = len(values) == 1 and isinstance(values[0], list | tuple)
+    if one_list and any(isinstance(value, Outcome) for value in values[0]):
         values = values[0]
     if not values:
         raise InputError(f"{place} needs at least one outcome.")
@@ -346,9 +339,8 @@ def stack(outcomes: Sequence[Any] | Mapping[Any, Any]) -> Outcome:
     if not isinstance(outcomes, list | tuple | Mapping):
         raise InputError(f"stack takes a list or a dict of outcomes, not {type(outcomes).__name__}.")
     values, labels = split_labels(outcomes, "stack")
-    parts = _on_same_variables(
-        [as_outcome(v, f"part {n} of stack") for n, v in enumerate(values, 1)], "stack"
-    )
+    parts = [as_outcome(value, f"part {number} of stack") for number, value in enumerate(values, 1)]
+    parts = _on_same_variables(parts, "stack")
     if not parts:
         raise InputError("stack needs at least one outcome.")
     components = [component for part in parts for component in part.components]

@@ -43,9 +43,8 @@ class Product:
         data = self.data
         if isinstance(data, Tangent):
             data = replace(data, variables=tuple(position[list(data.variables)].tolist()))
-        return replace(
-            self, data=data, variables=None if self.variables is None else position[self.variables]
-        )
+        variables = None if self.variables is None else position[self.variables]
+        return replace(self, data=data, variables=variables)
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,10 +64,8 @@ class Call:
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise InputError(f"{self._name} must return a pair: its values and its subgradients.")
         rows = (len(arrays[0]),) if arrays else ()
-        return (
-            self._shaped(returned[0], rows, (), "values"),
-            self._shaped(returned[1], rows, (len(w),), "subgradients"),
-        )
+        values = self._shaped(returned[0], rows, (), "values")
+        return values, self._shaped(returned[1], rows, (len(w),), "subgradients")
 
     def _shaped(self, result: Any, rows: tuple[int, ...], last: tuple[int, ...], what: str) -> NDArray[Any]:
         name = f"{self._name}: its result `{what}`"

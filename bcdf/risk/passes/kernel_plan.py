@@ -113,9 +113,8 @@ class KernelPlan:
         self._runs: Table = np.array(runs, np.int64).reshape(-1, 7)
         self._run_starts = np.array(run_starts, np.int64)
         self._matrices = np.array(matrices, np.intp)
-        self._piece_starts = np.cumsum(
-            [0, *(len(part.pieces) for part in outcome.components)], dtype=np.int64
-        )
+        # Component i has the pieces from `piece_starts[i]` to `piece_starts[i + 1]`.
+        self.piece_starts = np.cumsum([0, *(len(part.pieces) for part in outcome.components)], dtype=np.int64)
         self._piece, self._variable, self._matrix, self._column = np.hstack(slots)
         self._factors = np.concatenate(factors)
         self._slopes = np.array([piece.slope for piece in pieces])
@@ -126,25 +125,25 @@ class KernelPlan:
     def tables(self) -> list[NDArray[Any]]:
         """Arrays that determine the plan."""
         numbers = (self._factors, self._slopes, self._offsets)
-        return [self._piece_starts, self._piece, self._variable, self._matrix, self._column, *numbers]
+        return [self.piece_starts, self._piece, self._variable, self._matrix, self._column, *numbers]
 
     def shifted(self, offsets: Floats) -> "KernelPlan":
         """The plan with a number added to each component."""
         plan = copy(self)
-        plan._offsets = self._offsets + np.repeat(offsets, np.diff(self._piece_starts))
+        plan._offsets = self._offsets + np.repeat(offsets, np.diff(self.piece_starts))
         return plan
 
     def at(self, w: Floats) -> Instructions:
         factors = self._factors * np.append(w, 1.0)[self._variable]
         shifts = (self._slopes * w).sum(axis=1)
         operands = Operands(
-            0, self._runs, self._run_starts, self._piece_starts, factors, self._offsets, shifts
+            0, self._runs, self._run_starts, self.piece_starts, factors, self._offsets, shifts
         )
         return Instructions(operands, self._matrices)
 
     def aggregate(self, sums: Floats) -> Aggregate:
         """The aggregate of what `kernels.tail_sums` returned, with the weights scaled to probabilities."""
-        pieces, firsts = len(self._offsets), self._piece_starts[:-1]
+        pieces, firsts = len(self._offsets), self.piece_starts[:-1]
         mass, constants, moments = sums[:pieces], sums[pieces : 2 * pieces], sums[2 * pieces :]
         slope = self._by_piece(self._factors * moments) + mass[:, None] * self._slopes
         return Aggregate(*(np.add.reduceat(part, firsts) for part in (mass, slope, constants)))
@@ -153,14 +152,8 @@ class KernelPlan:
         """Which variables each component depends on, given the columns of each block that are not all 0."""
         starts = np.cumsum([0, *map(len, nonzero)])
         live = np.concatenate(nonzero)[starts[self._matrix] + self._column] & (self._factors != 0)
-        return np.logical_or.reduceat(
-            (self._by_piece(live) > 0) | (self._slopes != 0), self._piece_starts[:-1]
-        )
-
-    @property
-    def piece_starts(self) -> Table:
-        """Component i has the pieces from `piece_starts[i]` to `piece_starts[i + 1]`."""
-        return self._piece_starts
+        by_piece = (self._by_piece(live) > 0) | (self._slopes != 0)
+        return np.logical_or.reduceat(by_piece, self.piece_starts[:-1])
 
     def piece_values(self, w: Floats, blocks: Sequence[NDArray[np.floating]]) -> Floats:
         """The (rows, pieces) values of some rows of a chunk's blocks."""
@@ -178,9 +171,8 @@ class KernelPlan:
             if (np.diff(places) == 1).all():
                 found[:, places[0] : places[-1] + 1] += cells
             else:
-                found += cells @ csr_array(
-                    (np.ones(width), (np.arange(width), places)), (width, found.shape[1])
-                )
+                scatter = csr_array((np.ones(width), (np.arange(width), places)), (width, found.shape[1]))
+                found += cells @ scatter
         return found
 
     def _by_piece(self, values: NDArray[Any]) -> Floats:

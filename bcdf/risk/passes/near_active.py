@@ -181,33 +181,20 @@ def build_working_set(
     breakpoint = np.concatenate([moves, leaves, np.repeat(crosses, held.shape[1])])
     piece = np.concatenate([alternative[moves], lost, held[scenario[crosses]].ravel()])
     gained = np.where(np.arange(len(breakpoint)) < len(moves), True, ~inside[scenario[breakpoint]])
-    return WorkingSet(
-        np.unique(scenario, return_inverse=True)[1],
-        weights[scenario] / total,
-        _signed_rows(plan, blocks, scenario[breakpoint], piece, gained, len(w)),
-        breakpoint,
-        component[piece],
-        len(a),
-        *radius_and_share(threshold, width),
-    )
+    rows = _piece_rows(plan, blocks, scenario[breakpoint], piece, len(w))
+    rows *= np.where(gained, 1.0, -1.0)[:, np.newaxis]
+    renumbered, probability = np.unique(scenario, return_inverse=True)[1], weights[scenario] / total
+    radius, share = radius_and_share(threshold, width)
+    return WorkingSet(renumbered, probability, rows, breakpoint, component[piece], len(a), radius, share)
 
 
-def _signed_rows(
-    plan: KernelPlan,
-    blocks: list[np.ndarray],
-    scenario: Ints,
-    piece: Ints,
-    gained: np.ndarray,
-    variables: int,
-) -> Floats:
+def _piece_rows(plan: KernelPlan, blocks: list[Any], scenario: Ints, piece: Ints, variables: int) -> Floats:
     pieces = np.unique(piece)
     if len(pieces) == 1:  # saves a copy, which counts with thousands of variables
-        rows = plan.piece_rows(pieces[0], blocks, scenario)
-    else:
-        rows = np.empty((len(piece), variables + 2))
-        for one in pieces:
-            rows[piece == one] = plan.piece_rows(one, blocks, scenario[piece == one])
-    rows *= np.where(gained, 1.0, -1.0)[:, np.newaxis]
+        return plan.piece_rows(pieces[0], blocks, scenario)
+    rows = np.empty((len(piece), variables + 2))
+    for one in pieces:
+        rows[piece == one] = plan.piece_rows(one, blocks, scenario[piece == one])
     return rows
 
 
@@ -222,11 +209,10 @@ class HasHessian(Protocol):
 def smooth_working_set(outcome: OutcomeLike, w: Floats) -> WorkingSet:
     """Of an outcome of one piece, whose functions are all `HasHessian`."""
     found: tuple[list[Floats], list[Floats]] = [], []
+    piece = outcome.components[0].pieces[0]
     for tangent in dict.fromkeys(tangents_of(outcome)):
         assert isinstance(tangent.of.function, HasHessian)
-        products = [
-            product for product in outcome.components[0].pieces[0].products if product.data == tangent
-        ]
+        products = [product for product in piece.products if product.data == tangent]
         weight = sum(product.factor for product in products if product.variables is None)
         roots = tangent.of.function.hessian_roots(arguments_at(w, np.array(tangent.variables)))
         for root, kind in zip(roots, found, strict=True):

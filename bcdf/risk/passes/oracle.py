@@ -16,18 +16,11 @@ from bcdf.engine.base import ArraySource, Engine
 from bcdf.engine.threads import ThreadEngine
 from bcdf.errors import InputError, NumericalError
 from bcdf.risk.aggregate import Aggregate, Floats, Form, Query, Summary
+from bcdf.risk.passes import near_active
 from bcdf.risk.passes.calls import Call
 from bcdf.risk.passes.chunks import DataChunk, DataLayout, Weights
 from bcdf.risk.passes.kernel_plan import Instructions, KernelPlan, OutcomeLike, data_of, tangents_of
 from bcdf.risk.passes.kernels import Operands, RowRecords, component_values, tail_sums
-from bcdf.risk.passes.near_active import (
-    HasHessian,
-    SumsAndNearest,
-    build_working_set,
-    room_in_a_chunk,
-    smooth_working_set,
-    sums_and_nearest,
-)
 from bcdf.risk.working_set import WorkingSet, WorkingSetOracle, WorkingSetRequest, chunks_of_subsample
 
 
@@ -123,9 +116,8 @@ class Group:
                 if tangent not in tangents:
                     tangents.append(tangent)
                     inputs = tuple(where[data] for data in tangent.of.data)
-                    self.calls.append(
-                        Call(tangent.of.function, inputs, np.array(tangent.variables), tangent.of.size)
-                    )
+                    variables = np.array(tangent.variables)
+                    self.calls.append(Call(tangent.of.function, inputs, variables, tangent.of.size))
             self.plans[term] = KernelPlan(outcome, where, tangents, self.layout)
             given = outcome.scenarios.probabilities
             probabilities = aligned[term][given] if given else None
@@ -179,9 +171,8 @@ class OutcomeOracle:
         outcome = self.terms[term].outcome
         tangents = tangents_of(outcome)
         one_piece = outcome.size == 1 and len(outcome.components[0].pieces) == 1
-        return not tangents or (
-            one_piece and all(isinstance(one.of.function, HasHessian) for one in tangents)
-        )
+        smooth = all(isinstance(tangent.of.function, near_active.HasHessian) for tangent in tangents)
+        return not tangents or (one_piece and smooth)
 
     def subsample(self) -> "WorkingSetOracle | None":
         if not all(map(self.has_working_set, range(len(self.terms)))):
@@ -207,16 +198,15 @@ class OutcomeOracle:
             tasks = [self._task(group, term, query, request) for term in asked]
             for term, found in zip(asked, group.run(self.engine, tasks, w) if tasks else [], strict=True):
                 plan, total, rows = group.plans[term], group.weights[term].total, self._rows(term)
-                part = plan.aggregate(
-                    _finite(found.sums if isinstance(found, SumsAndNearest) else found) / total
-                )
+                has_nearest = isinstance(found, near_active.SumsAndNearest)
+                part = plan.aggregate(_finite(found.sums if has_nearest else found) / total)
                 whole.mass[rows], whole.slope[rows] = part.mass, part.slope
                 whole.intercept[rows] = part.intercept
-                if request and not isinstance(found, SumsAndNearest):
-                    working_sets[term] = smooth_working_set(group.outcomes[term], w)
+                if request and not has_nearest:
+                    working_sets[term] = near_active.smooth_working_set(group.outcomes[term], w)
                 elif request:
                     arguments = self.tail_arguments(term, query)
-                    working_sets[term] = build_working_set(
+                    working_sets[term] = near_active.build_working_set(
                         plan, w, *arguments, request.width[term], found.nearest, total
                     )
         return whole, working_sets
@@ -226,9 +216,10 @@ class OutcomeOracle:
         if request is None or tangents_of(group.outcomes[term]):
             return group.task(term, w, _tail, *arguments)
         count = int(request.count[term])
-        room = room_in_a_chunk(count, group.source.chunk_count)
+        room = near_active.room_in_a_chunk(count, group.source.chunk_count)
         wanted = float(request.width[term]), float(request.reach[term]), room, count
-        return replace(group.task(term, w, sums_and_nearest, *arguments, *wanted), needs_chunk=True)
+        task = group.task(term, w, near_active.sums_and_nearest, *arguments, *wanted)
+        return replace(task, needs_chunk=True)
 
     def summarise(self, w: Floats) -> Summary:
         w = np.asarray(w, dtype=np.float64)
@@ -282,11 +273,9 @@ def _finite(sums: Floats) -> Floats:
 def outcome_values(outcome: OutcomeLike, w: Floats) -> Floats:
     """The (scenarios, components) values of an outcome of any curvature."""
     signs = np.array([-1.0 if part.curvature == "concave" else 1.0 for part in outcome.components])
-    convex = outcome.with_components(
-        [part.scaled(sign) for part, sign in zip(outcome.components, signs, strict=True)]
-    )
+    convex = [part.scaled(sign) for part, sign in zip(outcome.components, signs, strict=True)]
     with ThreadEngine(cache_bytes=0) as engine:
-        group = Group({0: convex}, engine)
+        group = Group({0: outcome.with_components(convex)}, engine)
         (blocks,) = group.run(engine, [group.task(0, w, _values)], w)
     return np.hstack(blocks).T * signs
 
