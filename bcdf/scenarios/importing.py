@@ -186,12 +186,8 @@ class _Import:
             if files.file_digest(self.file) != self.recipe["file_digest"]:
                 raise InputError(f"{shown} changed while it was being read. Try again when it is complete.")
 
-        attributes = {
-            "file": PurePath(shown).name,
-            "import": self.recipe,
-            "notices": notices,
-            "rules": _READER_VERSION,
-        }
+        name = PurePath(shown).name
+        attributes = {"file": name, "import": self.recipe, "notices": notices, "rules": _READER_VERSION}
         try:
             return write_stream(location, stream.names, chunks(), attributes=attributes, emit=self.emit)
         except InputError:
@@ -208,12 +204,6 @@ class _Import:
                 notices.append((event.text.removeprefix(f"{files.redact(self.file)}: "), event.warning))
             emit(event)
 
-        recipe, options = self.recipe, TableOptions(**self.recipe["options"])
-        return open_numbers(
-            self.file,
-            recipe["columns"],
-            empty=recipe["empty"],
-            options=options,
-            prefix=self.prefix,
-            emit=record,
-        )
+        columns, empty = self.recipe["columns"], self.recipe["empty"]
+        options = TableOptions(**self.recipe["options"])
+        return open_numbers(self.file, columns, empty=empty, options=options, prefix=self.prefix, emit=record)

@@ -80,14 +80,8 @@ class Store:
             [(size, int(checksum, 16)) for size, checksum in zip(c["sizes"], c["checksums"], strict=True)]
             for c in chunks
         ]
-        return cls(
-            location,
-            layout,
-            manifest["digest"],
-            manifest["attributes"],
-            manifest["probability_total"],
-            np.array(records, "<u8").tobytes(),
-        )
+        total, packed = manifest["probability_total"], np.array(records, "<u8").tobytes()
+        return cls(location, layout, manifest["digest"], manifest["attributes"], total, packed)
 
     @classmethod
     def find(cls, location: files.Location) -> "Store | None":

@@ -110,9 +110,8 @@ def _spool(location: str) -> IO[bytes]:
     try:
         return tempfile.TemporaryFile(dir=folder)
     except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
-        raise InputError(
-            f"{files.redact(location)}: a store cannot be written there: {error.strerror}."
-        ) from None
+        shown = files.redact(location)
+        raise InputError(f"{shown}: a store cannot be written there: {error.strerror}.") from None
 
 
 def _blocks(

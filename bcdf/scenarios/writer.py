@@ -155,13 +155,9 @@ class StoreWriter:
         if self._still_open():
             for array, content in zip(self.layout.arrays, encoded, strict=True):
                 self._put(array.key(index), content)
-        return Receipt(
-            index,
-            tuple(map(len, encoded)),
-            tuple(map(checksum, encoded)),
-            tuple(map(content_digest, blocks)),
-            float(blocks[1].sum()) if self.layout.weighted else 0.0,
-        )
+        sizes, checksums = tuple(map(len, encoded)), tuple(map(checksum, encoded))
+        probability = float(blocks[1].sum()) if self.layout.weighted else 0.0
+        return Receipt(index, sizes, checksums, tuple(map(content_digest, blocks)), probability)
 
     def publish(self, receipts: Iterable[Receipt]) -> Store:
         """Finish the store by writing its manifest.
@@ -195,18 +191,13 @@ class StoreWriter:
 
     def _checked(self, index: int, values: np.ndarray, probabilities: np.ndarray | None) -> list[np.ndarray]:
         rows, place = self.layout.rows(index), f"{files.redact(self.location)}, chunk {index}"
-        shape = (len(rows), len(self.layout.names))
-        if values.shape != shape or not np.can_cast(values.dtype, self.layout.dtype):
-            raise InputError(
-                f"{place}: expected {self.layout.dtype} {shape}, not {values.dtype} {values.shape}."
-            )
-        blocks = [np.ascontiguousarray(values, self.layout.dtype)]
-        if (None if probabilities is None else np.shape(probabilities)) != (
-            shape[:1] if self.layout.weighted else None
-        ):
-            raise InputError(
-                f"{place}: expected {len(rows) if self.layout.weighted else 'no'} probabilities."
-            )
+        shape, dtype, weighted = (len(rows), len(self.layout.names)), self.layout.dtype, self.layout.weighted
+        if values.shape != shape or not np.can_cast(values.dtype, dtype):
+            raise InputError(f"{place}: expected {dtype} {shape}, not {values.dtype} {values.shape}.")
+        blocks = [np.ascontiguousarray(values, dtype)]
+        given_shape = None if probabilities is None else np.shape(probabilities)
+        if given_shape != (shape[:1] if weighted else None):
+            raise InputError(f"{place}: expected {len(rows) if weighted else 'no'} probabilities.")
         if probabilities is not None:
             blocks.append(np.ascontiguousarray(probabilities, np.float64))
             if (row := first_invalid(blocks[1])) is not None:

@@ -13,7 +13,6 @@ from bcdf.errors import InputError
 from bcdf.scenarios.tables.options import Reading, quote
 
 MISSING = ("", "NA", "N/A", "n.a.", "NaN", "null", "None", "<NA>", "-", "--", "\u2013", "\u2014")
-SUMMARY = r"(?:grand total|totals?|sum|summe|gesamt|average|mean):?|(?:source|note)s?:.*"
 UNIT = re.compile(
     r"[(\[]?(?:in )?(%|percent|bps?|basis points|fraction|years?|usd|eur|gbp|-*)[)\]]?", re.IGNORECASE
 )
@@ -184,11 +183,6 @@ def is_text(text: str) -> bool:
     return not is_missing(text) and not is_number(text)
 
 
-def is_summary(text: str) -> bool:
-    """Whether it labels a row as a total or a note."""
-    return re.fullmatch(SUMMARY, text, re.IGNORECASE) is not None
-
-
 def is_comment(line: str) -> bool:
     return line.startswith("#") and line[1:2] in ("", " ", "#", "\n")
 
@@ -222,17 +216,6 @@ def infer_decimal_mark(reading: Reading, cells: Iterable[tuple[int, str, str]], 
     raise InputError(
         f"{reading.place(line, column)}: {quote(text)} is {dot:g} with a decimal point and {comma:g} with a "
         f"decimal comma, and no other cell settles which. Set {reading.key('decimal')} to '.' or ','."
-    )
-
-
-def misplaced_words_hint(reading: Reading, row: Row) -> str:
-    """For a row with no number where numbers belong: the options that may settle it."""
-    if not all(map(is_text, filter(None, row.cells))):
-        return ""
-    return (
-        f" If this {reading.unit} is the header, set {reading.key('header_row')} to {row.line}."
-        f" If the table ends above it, set {reading.setting('last_row', row.line - 1)}."
-        f" If the cell marks a gap, list it in {reading.key('missing')}."
     )
 
 

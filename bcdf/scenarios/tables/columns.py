@@ -154,10 +154,9 @@ def _warn_of_events(reading: Reading, header: Sequence[str], sample: Sequence[Se
     weights = options.probability or next(filter(is_named_like_weights, header), None)
     if period is not None and (event is not None or _repeats_over_losses(header, sample, period, weights)):
         numbers = sample[period]
-        counted = (
-            [str(int(numbers[0]) + step) for step in range(len(numbers))] if _is_whole(numbers) else None
-        )
-        if counted is None or list(numbers) == counted:
+        if not numbers or not all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in numbers):
+            return False
+        if list(numbers) == [str(int(numbers[0]) + step) for step in range(len(numbers))]:
             return False  # one row for each period in turn
         count = f"{reading.key('period_count')} to the number of periods"
         rest = reading.setting("probability", weights) if weights else count
@@ -205,7 +204,3 @@ def _repeats_over_losses(
 
 def _first(pattern: re.Pattern[str], header: Sequence[str]) -> int | None:
     return next((column for column, name in enumerate(header) if pattern.fullmatch(header_key(name))), None)
-
-
-def _is_whole(cells: Sequence[str]) -> bool:
-    return bool(cells) and all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells)

@@ -8,26 +8,16 @@ from bcdf.scenarios.tables.cells import Row, header_key, is_missing, is_number
 from bcdf.scenarios.tables.headers import DATE_HEADER
 from bcdf.scenarios.tables.options import Reading, quote
 
+_ORDERS = (("%d", "%m"), ("%m", "%d"))
 _DAYS = (
     *(f"%Y{mark}%m{mark}%d" for mark in "-/."),
-    *(
-        mark.join([*order, year])
-        for mark in "/.-"
-        for order in (("%d", "%m"), ("%m", "%d"))
-        for year in ("%Y", "%y")
-    ),
+    *(mark.join([*order, year]) for mark in "/.-" for order in _ORDERS for year in ("%Y", "%y")),
     *(mark.join(["%d", month, year]) for mark in " -" for month in ("%b", "%B") for year in ("%Y", "%y")),
     *(f"{month} %d{comma} %Y" for month in ("%b", "%B") for comma in (",", "")),
 )
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-FORMATS = (
-    *(day + hour for day in _DAYS for hour in _TIMES),
-    "%Y-%m",
-    "%Y-%m-%d-%H",
-    "%b %Y",
-    "%B %Y",
-    "%m/%Y",
-)
+_OTHER_FORMATS = ("%Y-%m", "%Y-%m-%d-%H", "%b %Y", "%B %Y", "%m/%Y")
+FORMATS = (*(day + hour for day in _DAYS for hour in _TIMES), *_OTHER_FORMATS)
 
 _MAY_BE_DATE = re.compile(r"\d+[-/. ]\w+[-/. ]\d+|[^\W\d]{3,9} \d[\d, ]{3,}|\d{4}-\d\d$|\d\d?/\d{4}$")
 # A date of another kind is meant to differ from the row's own.
@@ -71,12 +61,8 @@ class Calendars:
             return
         main = dates[0] if key is None else key
         names = {header_key(header[column]) for column in used}
-        candidates = [
-            column
-            for column in dates
-            if column != main
-            and (side_by_side or self.have_same_stem(main, column) or self._series_of(column) in names)
-        ]
+        related = [c for c in dates if self.have_same_stem(main, c) or self._series_of(c) in names]
+        candidates = [column for column in (dates if side_by_side else related) if column != main]
         self.columns = [main, *candidates] if candidates else []
 
     def have_same_stem(self, one: int, other: int) -> bool:

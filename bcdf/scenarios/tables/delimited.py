@@ -16,17 +16,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.cells import (
-    MISSING,
-    SUMMARY,
-    Row,
-    clean,
-    is_comment,
-    is_comment_row,
-    is_missing,
-    is_number,
-)
+from bcdf.scenarios.tables.cells import MISSING, Row, clean, is_comment, is_comment_row, is_missing, is_number
 from bcdf.scenarios.tables.headers import ROWS_SEARCHED, find_header
+from bcdf.scenarios.tables.non_data import SUMMARY
 from bcdf.scenarios.tables.options import SEPARATORS, Reading, quote
 from bcdf.scenarios.tables.source import Block, ColumnRequest, NumericBlock, TableSource, open_bytes
 
@@ -80,12 +72,10 @@ class Delimited(TableSource):
         self.header, self.price_columns = header.names, header.price_columns
         self.header_line = header.line
         self.keeps_empty_rows = len(self.header) > 1
-        below = (row.line for row in first if row.line > header.line)
-        self._data_line = next(below, None)
+        self._data_line = next((row.line for row in first if row.line > header.line), None)
         if not given and self.separator not in (",", "\t", ONE_COLUMN):
-            reading.notice(
-                f"cells are separated by {next(n for n, s in SEPARATORS.items() if s == self.separator)}s."
-            )
+            name = next(name for name, mark in SEPARATORS.items() if mark == self.separator)
+            reading.notice(f"cells are separated by {name}s.")
 
     def rows(self) -> Iterator[Row]:
         for line, text in self._texts(self._data_line):
@@ -229,11 +219,10 @@ def _code_page(reading: Reading, head: bytes) -> str:
     from charset_normalizer import from_bytes
 
     guess = from_bytes(head[max(0, found.start() - 2000) :][:65536]).best()
+    perhaps = f" (perhaps {guess.encoding})" if guess else ""
     raise InputError(
         f"{reading.place(line)}: the text is not UTF-8, and as Windows-1252 it reads {quote(word)}. "
-        f"Set {reading.key('encoding')} to its code page"
-        + (f" (perhaps {guess.encoding})" if guess else "")
-        + ", or save the file as UTF-8."
+        f"Set {reading.key('encoding')} to its code page{perhaps}, or save the file as UTF-8."
     )
 
 
@@ -289,14 +278,15 @@ def _is_one_column(reading: Reading, lines: list[str], separator: str) -> bool:
 
 def split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
     if separator == " ":  # any run of blanks
-        lines = (
-            _one_cell(line) if is_comment(line) else line.replace("\t", " ").strip() + "\n" for line in lines
-        )
+        lines = map(_spaced_line, lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _one_cell(line: str) -> str:
-    return '"' + line.strip().replace('"', '""') + '"\n'
+def _spaced_line(line: str) -> str:
+    """With no tabs and no outer blanks. A comment is quoted, so that it stays one cell."""
+    if is_comment(line):
+        return '"' + line.strip().replace('"', '""') + '"\n'
+    return line.replace("\t", " ").strip() + "\n"
 
 
 # The fast path

@@ -82,9 +82,8 @@ def stacked_header(rows: Sequence[Row], expect: Sequence[str]) -> Header | None:
     two_levels = has_third and len(set(upper)) < len(upper) and bool(top_label) == bool(second_label)
     if not (labelled or prices or two_levels) or not any(is_number(c) for row in rows[2:] for c in row.cells):
         return None
-    own = (
-        label for label in (second_label, top_label) if header_key(label) not in _FIELD_ROWS | _TICKER_ROWS
-    )
+    row_names = _FIELD_ROWS | _TICKER_ROWS
+    own = (label for label in (second_label, top_label) if header_key(label) not in row_names)
     first = third[0] if has_third else next(filter(None, own), "" if "Date" in upper else "Date")
     names = (first, *_names(upper, lower, prices, expect))
     padding = ("",) * (len(rows[1].cells) - len(names))

@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from bcdf.errors import InputError, suggestion
+from bcdf.errors import InputError, first_few, suggestion
 from bcdf.scenarios.tables.cells import Row, header_key, is_comment, is_comment_row, is_number, is_text
 from bcdf.scenarios.tables.downloads import Header, closing_prices, stacked_header
 from bcdf.scenarios.tables.options import Reading, quote
@@ -65,8 +65,7 @@ def require_column(header: Sequence[str], name: str, place: str) -> int:
 
 
 def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _NAMES_LISTED:,} more" if len(names) > _NAMES_LISTED else ""
-    return ", ".join(map(quote, names[:_NAMES_LISTED])) + more
+    return first_few([quote(name) for name in names], _NAMES_LISTED)
 
 
 def numbered(width: int) -> tuple[str, ...]:
@@ -77,11 +76,8 @@ def numbered(width: int) -> tuple[str, ...]:
 def holds_dates(name: str, cells: Sequence[str]) -> bool:
     """Date does, and so does Date.1 with numbers such as 20240102 or a spreadsheet's count of days."""
     key = header_key(name)
-    if key == "date":
-        return True
-    return bool(DATE_HEADER.fullmatch(key)) and all(
-        re.fullmatch(r"[0-9]{5,8}", cell) for cell in cells if cell
-    )
+    serial_numbers = all(re.fullmatch(r"[0-9]{5,8}", cell) for cell in cells if cell)
+    return key == "date" or (bool(DATE_HEADER.fullmatch(key)) and serial_numbers)
 
 
 def refuse_duplicates(reading: Reading, header: Sequence[str], columns: Sequence[int]) -> None:
@@ -109,9 +105,8 @@ def find_header(reading: Reading, rows: Sequence[Row], expect: Sequence[str]) ->
         return Header(numbered(max(len(row.cells) for row in data)), 0)
     if wanted:
         if not filled or filled[0].line != wanted:
-            raise InputError(
-                f"{reading.key('header_row')} is {wanted}, but {reading.place(wanted)} is empty."
-            )
+            place = reading.place(wanted)
+            raise InputError(f"{reading.key('header_row')} is {wanted}, but {place} is empty.")
         return _two_row_header(reading, filled, expect) or _single_row_header(filled[0])
     keys = {header_key(name) for name in expect} - {""}
     prose = _prose_rows(filled, keys)
@@ -206,8 +201,7 @@ def _first_table(titles: Sequence[Row]) -> Row | None:
 
 def _width(row: Row) -> int:
     """Its filled cells. A header may leave the column of row labels unnamed."""
-    count = sum(map(bool, row.cells))
-    return count + (not row.cells[0])
+    return 1 + sum(map(bool, row.cells[1:]))
 
 
 def _is_words(row: Row) -> bool:
@@ -268,9 +262,8 @@ def _looks_like_data(row: Row, later: Sequence[Row]) -> bool:
     if not row.cells[0] and row.cells[1:] == [str(column) for column in range(len(row.cells) - 1)]:
         return False  # a data frame with its index and default names
     for column, cell in enumerate(row.cells):
-        if is_text(cell) and any(
-            is_number(other.cells[column]) for other in later if column < len(other.cells)
-        ):
+        below = (other.cells[column] for other in later if column < len(other.cells))
+        if is_text(cell) and any(map(is_number, below)):
             return False
     return True
 

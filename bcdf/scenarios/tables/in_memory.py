@@ -11,21 +11,11 @@ import numpy as np
 from bcdf import files
 from bcdf.errors import InputError
 from bcdf.events import Emit, ignore
-from bcdf.scenarios.tables.cells import (
-    GapCell,
-    Number,
-    Row,
-    decimal_marks,
-    infer_decimal_mark,
-    is_number,
-    is_text,
-    misplaced_words_hint,
-    not_a_number,
-    parse,
-)
+from bcdf.scenarios.tables import cells
+from bcdf.scenarios.tables.cells import GapCell, Number, Row
 from bcdf.scenarios.tables.downloads import PriceColumn, flat_price_columns
 from bcdf.scenarios.tables.headers import match_column, require_column
-from bcdf.scenarios.tables.non_data import drop_total, merge_units
+from bcdf.scenarios.tables.non_data import drop_total, merge_units, misplaced_words_hint
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
 from bcdf.scenarios.tables.sentinels import SentinelDetector, sentinel_values
@@ -68,6 +58,8 @@ class Table:
     _comma_separated: bool = field(repr=False, compare=False)
     _notes: Sequence[str] = field(default=(), repr=False, compare=False)  # above and below the table
     price_columns: Mapping[int, PriceColumn] = field(default_factory=dict, repr=False, compare=False)
+    # The columns that have been searched for sentinels, so that each warns once.
+    _searched_for_sentinels: set[int] = field(default_factory=set, init=False, repr=False, compare=False)
 
     @property
     def file(self) -> str:
@@ -148,9 +140,10 @@ class Table:
         """
         mark, markers, numbers = self._mark(column), sentinel_values(self.reading.options), []
         for position, row in enumerate(self.rows):
-            number = parse(row[column], mark)
+            number = cells.parse(row[column], mark)
             if number is None or math.isinf(number.value):
-                raise self._not_a_number(position, column, mark)
+                hint = misplaced_words_hint(self.reading, Row(self.lines[position], list(row)))
+                raise cells.not_a_number(self.reading, self.place(position, column), row[column], mark, hint)
             if number.value in markers or number.fraction in markers:
                 number = Number(number.text, math.nan, "", math.nan)
             numbers.append(number)
@@ -168,38 +161,25 @@ class Table:
     def where_hint(self, row: int, other: int) -> str:
         """How `where` would keep the first of two rows, if a column of text tells them apart."""
         for name, cell, other_cell in zip(self.header, self.rows[row], self.rows[other], strict=True):
-            if (
-                name
-                and is_text(cell)
-                and not is_number(other_cell)
-                and cell.casefold() != other_cell.casefold()
-            ):
+            differs = cell.casefold() != other_cell.casefold()
+            if name and differs and cells.is_text(cell) and not cells.is_number(other_cell):
                 conditions = self.reading.options.conditions.items()
                 kept = {key: values[0] if len(values) == 1 else list(values) for key, values in conditions}
                 setting = self.reading.setting("where", kept | {str(name): str(cell)})
                 return f" The rows differ in {quote(name)}. To keep one kind, set {setting}."
         return ""
 
-    def _not_a_number(self, row: int, column: int, mark: str) -> InputError:
-        hint = misplaced_words_hint(self.reading, Row(self.lines[row], list(self.rows[row])))
-        return not_a_number(self.reading, self.place(row, column), self.rows[row][column], mark, hint)
-
-    @functools.cached_property
-    def _searched_for_sentinels(self) -> set[int]:
-        """The columns that have been searched for sentinels, so that each warns once."""
-        return set()
-
     @functools.cached_property
     def _marks(self) -> set[str]:
         """Of the cells that allow only one decimal mark."""
-        return {decimal_marks(cell) for cell in set(itertools.chain.from_iterable(self.rows))} - {"", ".,"}
+        return set(map(cells.decimal_marks, set(itertools.chain.from_iterable(self.rows)))) - {"", ".,"}
 
     def _mark(self, column: int) -> str:
         """Other columns resolve an ambiguous decimal mark only if they all agree."""
         if not self.reading.options.decimal and len(self._marks) == 1:
             return next(iter(self._marks))
-        cells = zip(self.lines, itertools.repeat(self.header[column]), (row[column] for row in self.rows))
-        return infer_decimal_mark(self.reading, cells, self._comma_separated)
+        placed = zip(self.lines, itertools.repeat(self.header[column]), (row[column] for row in self.rows))
+        return cells.infer_decimal_mark(self.reading, placed, self._comma_separated)
 
 
 def read_table(
@@ -266,9 +246,9 @@ def read_table(
     if not rows:
         raise InputError(f"{reading.file} has a header but no rows.")
     rows = list(source.kept(rows))
-    cells, lines = tuple(tuple(row.cells) for row in rows), tuple(row.line for row in rows)
+    texts, lines = tuple(tuple(row.cells) for row in rows), tuple(row.line for row in rows)
     prices = source.price_columns or flat_price_columns(source.header)
-    table = Table(header, cells, lines, reading, source.comma_separated, notes, prices)
+    table = Table(header, texts, lines, reading, source.comma_separated, notes, prices)
     if not options.decimal and table._marks == {","}:
         reading.notice("numbers have a decimal comma.")
     return table

@@ -14,19 +14,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.cells import (
-    UNIT,
-    Row,
-    header_key,
-    is_missing,
-    is_number,
-    is_summary,
-    is_text,
-    parse,
-)
+from bcdf.scenarios.tables.cells import UNIT, Row, header_key, is_missing, is_number, is_text, parse
 from bcdf.scenarios.tables.options import Reading, quote
 from bcdf.scenarios.tables.source import Block, NumericBlock, TableSource
 
+SUMMARY = r"(?:grand total|totals?|sum|summe|gesamt|average|mean):?|(?:source|note)s?:.*"
+_SUMMARY_LABEL = re.compile(SUMMARY, re.IGNORECASE)  # calls its row a total or a note
 _NOTE = re.compile(r"(sources?|notes?|quelle)\s*:|copyright|©|\*", re.IGNORECASE)
 _MAX_NOTE_ROWS = 200  # bounds the look-ahead; a longer run of text is passed on as data
 _ROWS_FOR_TYPES = 20  # the first rows, which show which columns hold numbers
@@ -162,6 +155,17 @@ class Footer:
         return f"{self._reading.unit} {rows[0].line} on: {quote(', '.join(filter(None, rows[0].cells)))}"
 
 
+def misplaced_words_hint(reading: Reading, row: Row) -> str:
+    """For a row with no number where numbers belong: the options that may settle it."""
+    if not all(map(is_text, filter(None, row.cells))):
+        return ""
+    return (
+        f" If this {reading.unit} is the header, set {reading.key('header_row')} to {row.line}."
+        f" If the table ends above it, set {reading.setting('last_row', row.line - 1)}."
+        f" If the cell marks a gap, list it in {reading.key('missing')}."
+    )
+
+
 def _is_note(row: Row, set_apart: bool) -> bool:
     """Whether it starts as notes do, or is one cell of three words or more below a blank row."""
     text = _first_cell(row)
@@ -188,7 +192,7 @@ def _first_cell(row: Row) -> str:
 
 def drop_total(reading: Reading, rows: list[Row]) -> list[Row]:
     """Total is also a company, so a last row of that name goes only if it sums or averages a column."""
-    if len(rows) < 3 or not is_summary(label := _first_cell(rows[-1])):
+    if len(rows) < 3 or not _SUMMARY_LABEL.fullmatch(label := _first_cell(rows[-1])):
         return rows
     columns = [cells for cells in zip(*(row.cells for row in rows), strict=True) if is_number(cells[-1])]
     # The decimal mark is not known yet, so each column is tried with both.
@@ -207,7 +211,7 @@ def drop_total(reading: Reading, rows: list[Row]) -> list[Row]:
 def refuse_total(reading: Reading, row: Row, label_columns: Sequence[int]) -> None:
     """Refuse a scenario whose label calls it a total or a note."""
     for column in label_columns:
-        if is_summary(row.cells[column]):
+        if _SUMMARY_LABEL.fullmatch(row.cells[column]):
             raise InputError(
                 f"{reading.place(row.line)}: {quote(row.cells[column])} looks like a summary or a note, "
                 f"not a scenario. If the table ends above it, set "

@@ -9,27 +9,20 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from bcdf.errors import InputError
+from bcdf.scenarios.tables import source
 from bcdf.scenarios.tables.cells import Row, cell_of, clean
 from bcdf.scenarios.tables.headers import numbered
 from bcdf.scenarios.tables.options import Reading
-from bcdf.scenarios.tables.source import (
-    BLOCK_CELLS,
-    Block,
-    ColumnRequest,
-    NumericBlock,
-    TableSource,
-    open_bytes,
-)
 
 _MAX_COLUMNS = 1 << 20
 
 
-class Npy(TableSource):
+class Npy(source.TableSource):
     """An array of (scenarios,) or (scenarios, columns), or a record array with named columns."""
 
     def __init__(self, reading: Reading) -> None:
         self.reading = replace(reading, unit="row")
-        with open_bytes(reading) as file:
+        with source.open_bytes(reading) as file:
             try:
                 old = npy_format.read_magic(file) == (1, 0)
                 read_header = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
@@ -52,9 +45,8 @@ class Npy(TableSource):
         return self._kinds[column].kind in "biuf"
 
     def dtype(self, columns: Sequence[int]) -> np.dtype:
-        single = all(
-            self._kinds[column].kind == "f" and self._kinds[column].itemsize <= 4 for column in columns
-        )
+        kinds = [self._kinds[column] for column in columns]
+        single = all(kind.kind == "f" and kind.itemsize <= 4 for kind in kinds)
         return np.dtype(np.float32 if single else np.float64)
 
     def rows(self) -> Iterator[Row]:
@@ -63,7 +55,7 @@ class Npy(TableSource):
                 values = row[0].tolist() if self._dtype.names else row.tolist()
                 yield Row(line, [cell_of(value) for value in values])
 
-    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
+    def blocks(self, request: source.ColumnRequest) -> Iterator[source.Block]:
         if not all(map(self.numeric_type, request.columns)):
             yield from super().blocks(request)
             return
@@ -72,13 +64,12 @@ class Npy(TableSource):
                 block = np.stack([block[fields[column]][:, 0] for column in request.columns], axis=1)
             elif request.columns != tuple(range(self._width)):
                 block = block[:, request.columns]
-            yield NumericBlock(
-                np.arange(first, first + len(block)), block.astype(self.dtype(request.columns))
-            )
+            lines = np.arange(first, first + len(block))
+            yield source.NumericBlock(lines, block.astype(self.dtype(request.columns)))
 
     def _arrays(self) -> Iterator[tuple[int, np.ndarray]]:
-        step = max(1, BLOCK_CELLS // len(self.header))
-        with open_bytes(self.reading) as file:
+        step = max(1, source.BLOCK_CELLS // len(self.header))
+        with source.open_bytes(self.reading) as file:
             for start in range(0, self._count, step):
                 rows = min(step, self._count - start)
                 if self._by_column:

@@ -158,12 +158,10 @@ class FilteredSource(TableSource):
         found = []
         for column, values in self.conditions:
             held = list(dict.fromkeys(str(cells[column]) for cells in rows if column < len(cells)))
-            found.append(
-                f"{quote(self.header[column])} is to be {listing(values)}, and holds {listing(held)}"
-            )
-        return InputError(
-            f"{self.reading.key('where')} keeps no row of {self.reading.file}: {'; '.join(found)}."
-        )
+            name = quote(self.header[column])
+            found.append(f"{name} is to be {listing(values)}, and holds {listing(held)}")
+        reading = self.reading
+        return InputError(f"{reading.key('where')} keeps no row of {reading.file}: {'; '.join(found)}.")
 
 
 def _to_line(blocks: Iterable[Block], last: int) -> Iterator[Block]:
@@ -171,9 +169,8 @@ def _to_line(blocks: Iterable[Block], last: int) -> Iterator[Block]:
         lines = block.lines if isinstance(block, NumericBlock) else np.array([row.line for row in block])
         count = int(np.count_nonzero(lines <= last))
         if isinstance(block, NumericBlock):
-            yield NumericBlock(
-                lines[:count], block.values[:count], max(0, block.empty_tail - (len(lines) - count))
-            )
+            empty_tail = max(0, block.empty_tail - (len(lines) - count))
+            yield NumericBlock(lines[:count], block.values[:count], empty_tail)
         else:
             yield block[:count]
         if count < len(lines):

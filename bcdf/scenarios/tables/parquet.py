@@ -10,21 +10,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from bcdf.errors import InputError
+from bcdf.scenarios.tables import source
 from bcdf.scenarios.tables.cells import Row, cell_of, clean
 from bcdf.scenarios.tables.options import Reading
-from bcdf.scenarios.tables.source import (
-    BLOCK_CELLS,
-    Block,
-    ColumnRequest,
-    NumericBlock,
-    TableSource,
-    open_bytes,
-)
 
 _ROWS_AS_TEXT = 1024
 
 
-class Parquet(TableSource):
+class Parquet(source.TableSource):
     def __init__(self, reading: Reading) -> None:
         self.reading = replace(reading, unit="row")
         with self._open() as file:
@@ -47,15 +40,15 @@ class Parquet(TableSource):
             for offset, cells in enumerate(zip(*columns, strict=True)):
                 yield Row(line + offset, list(cells))
 
-    def blocks(self, request: ColumnRequest) -> Iterator[Block]:
+    def blocks(self, request: source.ColumnRequest) -> Iterator[source.Block]:
         if not all(map(self.numeric_type, request.columns)):
             yield from super().blocks(request)
             return
         names = [self._schema.names[column] for column in request.columns]
-        for line, batch in self._batches(max(1, BLOCK_CELLS // len(names)), names):
+        for line, batch in self._batches(max(1, source.BLOCK_CELLS // len(names)), names):
             columns = [pc.cast(batch[name], pa.float64(), safe=False) for name in names]
             values = np.stack([column.to_numpy(zero_copy_only=False) for column in columns])
-            yield NumericBlock(np.arange(line, line + len(batch)), values.T)
+            yield source.NumericBlock(np.arange(line, line + len(batch)), values.T)
 
     def _batches(self, rows: int, names: list[str] | None) -> Iterator[tuple[int, pa.RecordBatch]]:
         line = 1
@@ -67,7 +60,7 @@ class Parquet(TableSource):
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:
-        with open_bytes(self.reading) as file:
+        with source.open_bytes(self.reading) as file:
             try:
                 yield pq.ParquetFile(
                     file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True

@@ -9,17 +9,9 @@ from typing import Literal
 import numpy as np
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables.cells import (
-    GapCell,
-    Row,
-    is_number,
-    is_vendor_marker,
-    misplaced_words_hint,
-    not_a_number,
-    parse,
-)
+from bcdf.scenarios.tables.cells import GapCell, Row, is_number, is_vendor_marker, not_a_number, parse
 from bcdf.scenarios.tables.columns import Columns
-from bcdf.scenarios.tables.non_data import refuse_total
+from bcdf.scenarios.tables.non_data import misplaced_words_hint, refuse_total
 from bcdf.scenarios.tables.opening import FilteredSource
 from bcdf.scenarios.tables.options import quote
 from bcdf.scenarios.tables.sentinels import with_float32
@@ -153,13 +145,11 @@ class ScenarioRows:
 
     def _parse(self, block: list[Row]) -> NumericBlock:
         rows = [self._to_width(row) for row in block if row.cells]
-        width = len(self.columns.values)
-        values = np.empty((len(rows), len(self.request.columns)))
+        wanted = [(column, i < len(self.columns.values)) for i, column in enumerate(self.request.columns)]
+        values = np.empty((len(rows), len(wanted)))
         for position, row in enumerate(rows):
             self._check_labels(row)
-            values[position] = [
-                self._number(row, column, is_value=True) for column in self.columns.values
-            ] + [self._number(row, column, is_value=False) for column in self.request.columns[width:]]
+            values[position] = [self._number(row, column, is_value) for column, is_value in wanted]
         filled = (position + 1 for position in reversed(range(len(rows))) if any(rows[position].cells))
         return NumericBlock(np.array([row.line for row in rows], int), values, len(rows) - next(filled, 0))
 

@@ -139,14 +139,11 @@ class SentinelDetector:
 
     def _remedy(self, markers: Iterable[float]) -> str:
         reading = self._reading
-        given = [text if parse(text, ".") is None else _as_number(text) for text in reading.options.markers]
+        texts = reading.options.markers
+        given = [float(text) if _NUMBER.fullmatch(text) and parse(text, ".") else text for text in texts]
         listed = reading.setting("missing", list(dict.fromkeys([*given, *markers])))
         none = reading.setting("missing", []) + (" with no marker" if reading.prefix.endswith("-") else "")
         return f"To read such cells as gaps, set {listed}. If they are data, set {none}."
-
-
-def _as_number(text: str) -> float | str:
-    return float(text) if _NUMBER.fullmatch(text) else text
 
 
 def _as_written(value: float) -> float:

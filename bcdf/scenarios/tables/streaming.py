@@ -91,13 +91,11 @@ class NumberStream:
             count += len(values)
         if self._columns.probability is not None:
             total = math.fsum(sums)
-            check_total(
-                total, f"{reading.file}, column {quote(self._source.header[self._columns.probability])}"
-            )
+            name = self._source.header[self._columns.probability]
+            check_total(total, f"{reading.file}, column {quote(name)}")
             if abs(total - 1) > _SILENT_RESCALING:
-                reading.notice(
-                    f"the probabilities sum to {total:.8g}, and count in proportion.", warning=True
-                )
+                warning = f"the probabilities sum to {total:.8g}, and count in proportion."
+                reading.notice(warning, warning=True)
 
     def _periods(self) -> Iterator[Chunk]:
         sums = _PeriodSums(self._source.reading, len(self.names))
@@ -107,11 +105,9 @@ class NumberStream:
 
     def _checked_rows(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]]:
         """Blocks of lines, values, periods and probabilities. Warnings on all rows come last."""
-        source, names, any_rows = self._source, self.names, False
-        sentinels = SentinelDetector(
-            source.reading, names, source.titles(), only_negative=self._rows.default_times
-        )
-        totals = ColumnSums(len(names))
+        source, names, default_times = self._source, self.names, self._rows.default_times
+        sentinels = SentinelDetector(source.reading, names, source.titles(), only_negative=default_times)
+        totals, any_rows = ColumnSums(len(names)), False
         for lines, block in self._rows:
             probabilities = np.array(block[:, -1], np.float64) if self.weighted else None
             values = block[:, : len(names)]
@@ -129,7 +125,7 @@ class NumberStream:
             raise InputError(f"{source.reading.file} has a header but no scenarios.")
         sentinels.finish()
         totals.warn_of_total(source.reading)
-        if self._columns.may_hide_weights and not self._rows.default_times:
+        if self._columns.may_hide_weights and not default_times:
             self._warn_of_unnamed_weights(totals)
 
     def _warn_of_unnamed_weights(self, totals: ColumnSums) -> None:
@@ -265,9 +261,8 @@ class _PeriodSums:
         if not np.isfinite(periods).all():
             place = reading.place(lines[np.argmin(np.isfinite(periods))], reading.options.sum_by)
             raise InputError(f"{place}: the event has no period. Fill it in, or delete the row.")
-        self._periods, first, slot = np.unique(
-            np.r_[self._periods, periods], return_index=True, return_inverse=True
-        )
+        every_period = np.r_[self._periods, periods]
+        self._periods, first, slot = np.unique(every_period, return_index=True, return_inverse=True)
         sums = np.zeros((len(self._periods), values.shape[1]))
         sums[slot[:known]] = self._sums
         np.add.at(sums, slot[known:], values)

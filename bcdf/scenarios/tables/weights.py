@@ -58,6 +58,7 @@ def check_unnamed_weights(
             continue
         numbers = _nonnegative(sample[column])
         total, largest = math.fsum(numbers), max(numbers, default=math.inf)
+        unread = name and len(header) > 1 and column not in read_unasked
         if named or possible:
             partial = not whole and 0 < total <= 1 + ROUNDING and min(numbers) > 0
             fits = partial or (whole and any(abs(total / one - 1) <= ROUNDING for one in (1, 100)))
@@ -68,12 +69,7 @@ def check_unnamed_weights(
                 )
             if named or fits:
                 suspects.append(name)
-        elif (
-            name
-            and len(header) > 1
-            and column not in read_unasked
-            and sums_to_one(total, len(numbers), largest)
-        ):
+        elif unread and sums_to_one(total, len(numbers), largest):
             suspects.append(name)
     if suspects:
         warn_of_weights(reading, suspects[0])

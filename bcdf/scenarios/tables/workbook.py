@@ -48,22 +48,18 @@ class Workbook(TableSource):
         with self._book(values=True) as book:
             names = [sheet.title for sheet in book.worksheets]
             shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        wanted, key = self.reading.options.sheet, self.reading.key("sheet")
+        file, wanted, key = self.reading.file, self.reading.options.sheet, self.reading.key("sheet")
         if wanted is not None:
             found = [name for name in names if name == wanted]
             found = found or [name for name in names if header_key(name) == header_key(str(wanted))]
             if len(found) != 1:
-                raise InputError(
-                    f"{key}: {self.reading.file} has no sheet {wanted!r}, only {listing(names)}."
-                )
+                raise InputError(f"{key}: {file} has no sheet {wanted!r}, only {listing(names)}.")
             return found[0]
         if len(names) == 1:
             return names[0]
         tables = [name for name in shown if self._has_numbers(name)]
         if len(tables) != 1:
-            raise InputError(
-                f"{self.reading.file} has the sheets {listing(tables or names)}. Set {key} to one."
-            )
+            raise InputError(f"{file} has the sheets {listing(tables or names)}. Set {key} to one.")
         self.reading.notice(f"read the sheet {quote(tables[0])}, the only visible one with numbers.")
         return tables[0]
 
@@ -77,13 +73,9 @@ class Workbook(TableSource):
         written = self._cells_of(sheet, values=False) if self._has_formulas else itertools.repeat(())
         for line, (cells, formulas) in enumerate(zip(saved, written, strict=False), 1):
             texts = [_text(cell) for cell in cells]
-            for column, formula in enumerate(formulas):
+            for column, (formula, cell) in enumerate(zip(formulas, cells, strict=False)):
                 # A program that writes formulas saves no values, and those must not pass for empty cells.
-                if (
-                    formula.data_type == "f"
-                    and cells[column].value is None
-                    and cells[column].data_type == "n"
-                ):
+                if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
                     texts[column] = formula.value if isinstance(formula.value, str) else "={...}"
             while texts and not texts[-1]:
                 texts.pop()
