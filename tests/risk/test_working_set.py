@@ -8,7 +8,7 @@ import pytest
 import bcdf
 from bcdf.engine.threads import ThreadEngine
 from bcdf.risk.aggregate import Query
-from bcdf.risk.passes import chunks, oracle
+from bcdf.risk.passes import chunks, near_active
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.risk.working_set import WorkingSetRequest
 from bcdf.solver.cuts import Breakpoints, component_slices, split
@@ -111,13 +111,13 @@ def test_a_working_set_is_every_breakpoint_within_its_radius_or_a_stated_share_o
 
 
 def test_what_a_worker_returns_does_not_grow_with_the_scenarios(engine, monkeypatch):
-    sizes, build = [], oracle.build_working_set
+    sizes, build = [], near_active.build_working_set
 
     def measured(*arguments):
         sizes.append(len(pickle.dumps(arguments[-2])))
         return build(*arguments)
 
-    monkeypatch.setattr(oracle, "build_working_set", measured)
+    monkeypatch.setattr(near_active, "build_working_set", measured)
     for rows in (2000, 200_000):
         passes = OutcomeOracle(
             [OutcomeTerm(bcdf.Affine(np.random.default_rng(0).normal(size=(rows, 30))))], engine

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bcdf.errors import InputError
-from bcdf.scenarios.tables import npy, open_numbers, parquet, read_table
+from bcdf.scenarios.tables import open_numbers, read_table, source
 from tests.scenarios.tables.reading import POOL, numbers, pool
 
 POOL_ROWS = [["name", "spread_bp", "recovery"], *zip(*POOL, strict=True)]
@@ -60,7 +60,7 @@ def test_a_formula_with_no_value_is_not_an_empty_cell(tmp_path):
 
 
 def test_parquet(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "BLOCK_CELLS", 4)
+    monkeypatch.setattr(source, "BLOCK_CELLS", 4)
     file = tmp_path / "t"
     values = np.array([[0.1, 2], [np.nan, 4], [5, 6], [7, 8], [9, 1.234]], "float32")
     frame = pd.DataFrame(values, columns=["a", "b"], index=[9, 7, 5, 3, 0])
@@ -80,7 +80,7 @@ def test_parquet(tmp_path, monkeypatch):
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "i2", "f2"])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_npy(tmp_path, monkeypatch, dtype, order):
-    monkeypatch.setattr(npy, "BLOCK_CELLS", 7)
+    monkeypatch.setattr(source, "BLOCK_CELLS", 7)
     values = np.arange(15).reshape(5, 3).astype(dtype, order=order)
     np.save(tmp_path / "a.npy", values)
     assert numbers(tmp_path / "a.npy") == (["x1", "x2", "x3"], values.tolist())
