@@ -258,6 +258,7 @@ class ColumnSums:
         if self._kind_of_first(row[None], last[1:]) == "total":
             warn(line, "the total of those below it", "delete it")
 
+    @np.errstate(invalid="ignore", over="ignore")  # a difference that overflows is no agreement
     def _kind_of_first(self, suspects: np.ndarray, others: np.ndarray) -> str | None:
         """What the first of `suspects` is of the stream without them."""
         sums, counts = _sums_and_counts(suspects)

@@ -16,6 +16,7 @@ from bcdf.scenarios.tables.opening import FilteredSource
 from bcdf.scenarios.tables.options import quote
 from bcdf.scenarios.tables.sentinels import with_float32
 from bcdf.scenarios.tables.source import ColumnRequest, NumericBlock
+from bcdf.scenarios.tables.weights import total_weight
 
 Empty = Literal["refuse", "nan"]
 
@@ -74,7 +75,8 @@ class ScenarioRows:
     def total(self, rows: Iterable[Row], column: int) -> float:
         """The sum of the numbers in a column."""
         numbers = (parse(row.cells[column], self.request.mark) for row in rows if column < len(row.cells))
-        return math.fsum(number.fraction for number in numbers if number and math.isfinite(number.fraction))
+        fractions = (number.fraction for number in numbers if number)
+        return total_weight(filter(math.isfinite, fractions))
 
     def place(self, line: int, position: int) -> str:
         return self.source.reading.place(line, self.source.header[self.request.columns[position]])

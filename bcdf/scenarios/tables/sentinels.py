@@ -107,6 +107,7 @@ class SentinelDetector:
             warning=True,
         )
 
+    @np.errstate(over="ignore")  # beside an infinite spread, no distance is large
     def _is_outlier(self, column: int, value: float, count: int) -> bool:
         low, high = self._low[column], self._high[column]
         if np.isnan(low):

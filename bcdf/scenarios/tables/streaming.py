@@ -1,6 +1,5 @@
 """A table of any size as a stream of numbers."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +18,7 @@ from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
 from bcdf.scenarios.tables.rows import Empty, ScenarioRows
 from bcdf.scenarios.tables.sentinels import SentinelDetector, sentinel_values
 from bcdf.scenarios.tables.source import BLOCK_CELLS, ColumnRequest
-from bcdf.scenarios.tables.weights import sums_to_one, warn_of_weights
+from bcdf.scenarios.tables.weights import sums_to_one, total_weight, warn_of_weights
 
 _BYTES_CHECKED = 1 << 20  # to detect the encoding
 _NARROW_COLUMNS = 16  # NumPy is slow to reduce fewer columns than this if they are laid out by rows
@@ -85,12 +84,13 @@ class NumberStream:
         kept = self._probability_kept()
         for _, values, _, probabilities in self._checked_rows():
             if probabilities is not None:
-                probabilities = probabilities / kept
-                sums.append(float(probabilities.sum()))
+                with np.errstate(over="ignore"):  # the total is checked
+                    probabilities = probabilities / kept
+                    sums.append(float(probabilities.sum()))
             yield Chunk(count, values, probabilities)
             count += len(values)
         if self._columns.probability is not None:
-            total = math.fsum(sums)
+            total = total_weight(sums)
             name = self._source.header[self._columns.probability]
             check_total(total, f"{reading.file}, column {quote(name)}")
             if abs(total - 1) > _SILENT_RESCALING:
@@ -98,7 +98,7 @@ class NumberStream:
                 reading.notice(warning, warning=True)
 
     def _periods(self) -> Iterator[Chunk]:
-        sums = _PeriodSums(self._source.reading, len(self.names))
+        sums = _PeriodSums(self._source.reading, self.names)
         for lines, values, periods, weights in self._checked_rows():
             sums.add(lines, periods[:, 0], values, weights)
         yield from sums.chunks()
@@ -250,9 +250,9 @@ def open_numbers(
 class _PeriodSums:
     """Adds up events by period. It holds a row for each period that has an event."""
 
-    def __init__(self, reading: Reading, width: int) -> None:
-        self._reading, self._events = reading, 0
-        self._periods, self._sums, self._weights = np.empty(0), np.empty((0, width)), np.empty(0)
+    def __init__(self, reading: Reading, names: Sequence[str]) -> None:
+        self._reading, self._names, self._events = reading, names, 0
+        self._periods, self._sums, self._weights = np.empty(0), np.empty((0, len(names))), np.empty(0)
 
     def add(
         self, lines: np.ndarray, periods: np.ndarray, values: np.ndarray, weights: np.ndarray | None
@@ -265,7 +265,16 @@ class _PeriodSums:
         self._periods, first, slot = np.unique(every_period, return_index=True, return_inverse=True)
         sums = np.zeros((len(self._periods), values.shape[1]))
         sums[slot[:known]] = self._sums
-        np.add.at(sums, slot[known:], values)
+        try:
+            with np.errstate(over="raise"):
+                np.add.at(sums, slot[known:], values)
+        except FloatingPointError:
+            sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
+            row, column = np.argwhere(sizes == sizes.max())[0]
+            raise InputError(
+                f"{reading.place(lines[row], self._names[column])}: with cells as large as "
+                f"{values[row, column]:g}, the sum of a period's events overflows. Use a larger unit."
+            ) from None
         self._sums, self._events = sums, self._events + len(values)
         if weights is not None:
             self._weights = np.r_[self._weights, weights][first]
@@ -295,7 +304,8 @@ class _PeriodSums:
             for first in range(found, count, step):
                 yield Chunk(first, np.zeros((min(step, count - first), width)), None)
             return
-        rest = 1 - float(self._weights.sum())
+        with np.errstate(over="ignore"):  # the total is checked
+            rest = 1 - float(self._weights.sum())
         if rest < -ROUNDING:
             raise InputError(
                 f"{reading.file}: the weights of the periods sum to {1 - rest:.10g}, more than 1."

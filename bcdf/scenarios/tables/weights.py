@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from bcdf.errors import InputError
 from bcdf.scenarios.layout import ROUNDING
@@ -57,7 +57,7 @@ def check_unnamed_weights(
         if not (named or possible or (whole and column not in asked_for)):
             continue
         numbers = _nonnegative(sample[column])
-        total, largest = math.fsum(numbers), max(numbers, default=math.inf)
+        total, largest = total_weight(numbers), max(numbers, default=math.inf)
         unread = name and len(header) > 1 and column not in read_unasked
         if named or possible:
             partial = not whole and 0 < total <= 1 + ROUNDING and min(numbers) > 0
@@ -74,6 +74,14 @@ def check_unnamed_weights(
     if suspects:
         warn_of_weights(reading, suspects[0])
     return bool(suspects)
+
+
+def total_weight(weights: Iterable[float]) -> float:
+    """Their sum, correctly rounded, or infinity if it overflows."""
+    try:
+        return math.fsum(weights)
+    except OverflowError:
+        return math.inf
 
 
 def sums_to_one(total: float, count: int, largest: float) -> bool:

@@ -122,3 +122,27 @@ def test_adding_samples_of_one_event_gets_a_warning(save):
     file = save("Period,EventId,SampleId,Loss\n1,7,1,5.5\n1,7,2,6.5\n")
     assert "--where SampleId=1" in warnings_of(file, ["Loss"], sum_by="Period", period_count=2)[0]
     assert numbers(file, sum_by="Period", period_count=2, where={"SampleId": 2}) == (["Loss"], [[6.5], [0]])
+
+
+@pytest.mark.parametrize(
+    "column",
+    [[1e308, 1e308, 1.5e308], [1e308, -1e308, 1e308, -1e308, 1], [1, 1e30, 1e308], [1e308, 1, 2, 3, 4]],
+)
+def test_cells_near_the_largest_float_are_read(save, column):
+    file = save("a,b\n" + "".join(f"{row}.5,{cell}\n" for row, cell in enumerate(column)))
+    assert [row[1] for row in numbers(file)[1]] == column
+    assert [number.value for number in read_table(file).numbers(1)] == column
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"probability": "b"}, "column 'b': the probabilities sum to inf"),
+        ({"probability": "b", "where": {"year": 1}}, "column 'b': the probabilities sum to inf"),
+        ({"probability": "b", "sum_by": "year"}, "table: the weights of the periods sum to inf"),
+        ({"period_count": 2, "sum_by": "year"}, r"line [23], column 'b': with cells as large as 1e\+308"),
+    ],
+)
+def test_a_sum_that_overflows_is_refused_with_its_place(save, options, message):
+    with pytest.raises(InputError, match=message):
+        scenarios(save("year,a,b\n1,3,1e308\n1,4,1e308\n2,5,1e308\n"), **options)
