@@ -236,10 +236,13 @@ def _unit_growth(
     cone: _Cone, dual: list[tuple[float, Cuts]], w: Floats, value: float, tolerance: float
 ) -> Floats:
     """The growth of the unit of each variable along which G still falls, too gently for the master to see."""
-    slopes = np.array([share * cut.moments(w)[0] @ cone.basis for share, cut in dual])
-    slopes = slopes.reshape(len(dual), len(cone.v))
+    moments = np.array([share * cut.moments(w)[0] for share, cut in dual]).reshape(-1, len(cone.basis))
+    slopes = moments @ cone.basis
     sizes = np.abs(slopes).sum(axis=0)
-    unseen = (slopes.sum(axis=0) < -max(tolerance, _CLEAR_SLOPE) * sizes) & (sizes < _INVISIBLE_SLOPE * value)
+    # Along a perfect hedge the components' moments cancel, and leave a slope that is only their rounding.
+    rounding = _SUMMATION_ERROR * np.abs(moments).sum(axis=0) @ cone.basis
+    falls = slopes.sum(axis=0) < -np.maximum(max(tolerance, _CLEAR_SLOPE) * sizes, rounding)
+    unseen = falls & (sizes < _INVISIBLE_SLOPE * value)
     return np.divide(value, sizes, out=np.ones(len(sizes)), where=unseen)
 
 

@@ -18,7 +18,7 @@ HARD += (20242, 20448, 20744, 20959, 2364)
 HARD += (30692,)  # the last bits of the weights put an atom below its threshold
 # A joint step to a = 0, components that are 0 and never the largest, and an unproved start that ties.
 HARD += (30410, 31166, 31119, 30839, 31115)
-LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(30_240, 31_500) if seed not in HARD]
+LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(40_320, 41_580) if seed not in HARD]
 
 
 @pytest.mark.parametrize("seed", [*QUICK, *HARD, *LONG])
@@ -93,3 +93,11 @@ def test_ties_that_stall_the_newton_search_do_not_cost_every_point_of_a_scan(mon
     passes = case.solve().passes
     monkeypatch.setattr(expansion, "MANY_SCENARIOS", np.inf)
     assert passes < 3 * case.solve().passes
+
+
+def test_an_a_that_tends_to_infinity_is_followed_there():
+    """Without the extrapolation of a, the descent stops at 0.4501."""
+    case = make_case(1071)
+    result = case.solve()
+    assert result.fun == pytest.approx(case.risk_at(result.x, result.a), rel=1e-6)
+    assert result.fun < 0.449

@@ -12,10 +12,12 @@ from tests.claims.plans import solve_with_bcdf, solve_with_scipy
 from tests.claims.restate import repeated, restate
 
 QUICK = range(70)
-LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(1000, 3000)]
+# These need, in turn: small units raised, HiGHS retried, slack rows' duals dropped, and a missed row shown.
+HARD = (2142, 2592, 2863, 2908)
+LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(1000, 3000) if seed not in HARD]
 
 
-@pytest.mark.parametrize("seed", [*QUICK, *LONG])
+@pytest.mark.parametrize("seed", [*QUICK, *HARD, *LONG])
 def test_status_value_and_prices_match_the_linear_program(seed, monkeypatch, breakdowns):
     if seed % 3 == 0:  # these take the search that larger problems do
         monkeypatch.setattr(expansion, "MANY_VARIABLES", 0)
@@ -38,7 +40,7 @@ def test_status_value_and_prices_match_the_linear_program(seed, monkeypatch, bre
 
 @pytest.mark.parametrize("seed", [*QUICK, *LONG[:700]])
 def test_repeating_every_row_changes_nothing(seed, monkeypatch):
-    """The tables have just under 30,000 rows, or enough for the Newton search, or for a start on a part."""
+    """The tables have just under 30,000 rows, or enough for the Newton search, or for a subsample."""
     plan, rows = make_plan(seed), (29_988, 30_000, 96_000)[seed % 3]
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 12_000)
     status, value = solve_with_scipy(plan)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import bcdf
+from bcdf.errors import NumericalError
 from bcdf.solver.steps import rescale
 from tests.claims.discrete import bpoe_by_enumeration
 from tests.library.programs import dual_buffered, least_bpoe_on_simplex
@@ -136,3 +137,33 @@ def test_a_multiplier_is_positive_only_where_its_threshold_binds(seeds):
         found = bcdf.buffered_cdf(X, x, details=True)
         assert found.value == pytest.approx(dual_buffered(X, x), abs=1e-8)
         assert not ((found.a > 0) & ((found.a < 1e-7) | (found.tail_means < x - 1e-4))).any(), seed
+
+
+def test_a_proof_in_units_that_hid_a_limit_does_not_outlive_a_failure_in_better_ones(monkeypatch):
+    returns, attempt, first = with_cash(0.001), rescale._attempt, iter([True])
+
+    def fail_after_the_first(scaled, point):
+        return attempt(scaled, point) if next(first, False) else (None, NumericalError("It broke."))
+
+    monkeypatch.setattr(rescale, "_attempt", fail_after_the_first)
+    gain = bcdf.Affine(returns)
+    limit = bcdf.StandardDeviation(gain) <= 1e-9
+    result = bcdf.maximize(bcdf.Expectation(gain), [budget(returns), limit], (0, 1))
+    assert (result.optimum, result.proved) == ("unproved", False)
+
+
+def test_a_probability_that_falls_too_gently_for_the_master_to_see_is_followed():
+    """At a = 1e11 only the last scenario is left in the tail, with 1 + 1e11 * 1e-13."""
+    losses = [[-1.0, -1e-11], [-1e-11, -1.0], [1e-13, 1e-13]]
+    assert 1 - bcdf.reduced_cdf(losses, [0, 0], [0.5, 0.45, 0.05]) == pytest.approx(0.05 * 1.01)
+
+
+@pytest.mark.parametrize("seed", [25, 53, 187, 241, *range(301, 341, 2)])
+def test_the_rounding_of_a_perfect_hedge_is_no_slope(seed):
+    """The second column is -3 times the first, exactly but for rounding or in all but a few scenarios."""
+    rng = np.random.default_rng(seed)
+    count = rng.choice([6, 20, 200])
+    X = rng.integers(-2, 3, (count, rng.integers(2, 4))) * rng.choice([0.1, 0.3, 0.07])
+    X[:, 1] = -3 * X[:, 0] + rng.choice([0, 0.1]) * (rng.random(count) < 0.3)
+    x = X[rng.integers(count)] if seed % 3 else np.zeros(X.shape[1])
+    assert bcdf.buffered_cdf(X, x) == pytest.approx(dual_buffered(X, x, np.full(count, 1 / count)), abs=1e-6)

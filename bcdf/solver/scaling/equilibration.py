@@ -147,27 +147,6 @@ class Equilibration:
             sizes = np.where(seen > 2 * _DOMINANCE * sizes, seen / 2, sizes)
         return sizes
 
-    def with_large_lowered(self, sizes: Floats, w: Floats) -> Floats:
-        """Cut back each size whose term dominates all else in a row: the other terms, and the slack at `w`.
-
-        The solver's tolerance is a part of a row's largest term, so such a size would hide that row.
-        """
-        constraints, row, count = self.constraints, self.row, len(self.row_group)
-        at = constraints.matrix @ w
-        slack = _farther(np.abs(at - constraints.row_lower), np.abs(constraints.row_upper - at))
-        shared = np.bincount(row, minlength=count)[row] > 1
-        for _ in range(_MOST_SWEEPS):
-            terms = self.entry * sizes[self.column]
-            is_top = terms == _largest(row, terms, count)[row]
-            alone = is_top & (np.bincount(row, is_top, count)[row] == 1) & shared
-            rest = np.maximum(_largest(row, terms * ~is_top, count), slack)[row]
-            dominates = alone & (terms > _DOMINANCE * rest) & (rest > 0)
-            if not dominates.any():
-                break
-            sizes = sizes.copy()
-            np.minimum.at(sizes, self.column[dominates], (10 * rest / self.entry)[dominates])
-        return sizes
-
     def _levels(self, amounts: Floats) -> Floats:
         """The multiple of its group's proportions at which each row's largest term equals its amount."""
         own = self.group[self.column] == self.row_group[self.row]

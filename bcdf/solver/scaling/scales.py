@@ -199,7 +199,7 @@ def variable_scales(
     room = np.minimum(room, np.maximum(_LARGEST_RATIO**2 * by_cost, np.abs(w - equilibration.origin)))
     sizes = np.where(sensitivity > 0, np.minimum(moves, room), common)
     sizes = equilibration.with_small_raised(np.minimum(sizes, ranges), np.minimum(moves, ranges))
-    return np.maximum(equilibration.with_large_lowered(sizes, w), _VANISHING * np.abs(w))
+    return np.maximum(sizes, _VANISHING * np.abs(w))
 
 
 def _sizes_by_cost(
