@@ -180,7 +180,7 @@ def with_limits(problem: Problem, limits: Sequence[float]) -> Problem:
 
 
 def _scale(deal: Deal, default_rates: Floats) -> Floats:
-    """A diagonal (Jacobi) scaling from the cost's rough curvature, which saves quasi-Newton many passes.
+    """A diagonal (Jacobi) scaling from the cost's rough curvature, which saves the bundle method many passes.
 
     Along a weight the curvature goes as the variance of the name's loss in a tail. Along an attachment it
     goes as the spread that is saved there.

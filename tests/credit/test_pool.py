@@ -174,3 +174,9 @@ def test_the_index_file_needs_no_map():
     pool = pool_in(shared_file("data/CDX_NA_IG_S7_SPREADS.csv"), curves="term_structure")
     assert (len(pool.names), pool.spread_bp[0]) == (125, 24.44)
     assert [years for years, _ in pool.points[0]] == [3, 5, 7, 10]
+
+
+def test_amounts_whose_sum_overflows_are_refused(tmp_path):
+    text = "name,spread_bp,weight\nA,50,1e308\nB,70,1e308\n"
+    with pytest.raises(InputError, match="the sum of the weights overflows"):
+        pool_of(tmp_path, text, fixed="column", units={"weight": "amount"})

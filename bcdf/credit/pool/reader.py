@@ -18,6 +18,7 @@ from bcdf.errors import InputError, suggestion
 from bcdf.events import Emit, Notice, ignore
 from bcdf.limits import check_size
 from bcdf.scenarios.tables.cells import is_missing
+from bcdf.scenarios.tables.weights import total_weight
 
 _USUAL_RECOVERY = 0.4
 _WEIGHT_ROUNDING = 0.01  # weights that sum to 1 within this were rounded, and are scaled
@@ -219,7 +220,9 @@ def _fixed_weights(file: PoolFile, rows: Sequence[int], emit: Emit) -> Vector | 
     if file.section.fixed is None:
         return None
     weights = [1.0] * len(file.table.rows) if file.section.fixed == "equal" else _weight_column(file, rows)
-    total = math.fsum(_take(weights, rows))
+    total = total_weight(_take(weights, rows))
+    if math.isinf(total):
+        raise InputError(f"{file.table.file}: the sum of the weights overflows. Use a larger unit.")
     if total == 0:
         raise InputError(f"{file.table.file}: no quoted name has any weight.")
     if file.section.fixed == "column" and abs(total - 1) > 1e-9:
