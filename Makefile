@@ -6,7 +6,7 @@ install = $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(
 	|| $(BIN)/python -m pip install --quiet $(1)
 compile = $(BIN)/python -m uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
-.PHONY: run test test-long lint docs docs-serve benchmark pins clean
+.PHONY: run test test-quick test-long lint docs docs-serve benchmark pins clean
 
 # The confidence leaves a margin, without which fresh scenarios put about half of the limits just over.
 run: .venv/runtime.done
@@ -15,6 +15,9 @@ run: .venv/runtime.done
 
 test: .venv/dev.done
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-quick: .venv/dev.done
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not long and not slow"
 
 test-long: .venv/dev.done
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m long --timeout 3600

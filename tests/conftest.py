@@ -26,6 +26,18 @@ os.environ.update(
 )
 
 
+def pytest_collection_finish(session):
+    """Under `make test-quick`, a test fails if it starts a Python process or opens a port."""
+
+    def refuse(event, arguments):
+        starts_python = event == "subprocess.Popen" and str(arguments[0]) == sys.executable
+        if starts_python or event == "socket.bind":
+            pytest.fail("This test starts a process or a server, so mark it slow.")
+
+    if "not slow" in session.config.getoption("markexpr"):
+        sys.addaudithook(refuse)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def prefect_home(tmp_path_factory):
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))

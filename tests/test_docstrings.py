@@ -40,6 +40,7 @@ def test_the_docstring_is_whole(name):
         assert described(section(docstring, "Attributes"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", NAMES)
 def test_the_examples_run(name, tmp_path, monkeypatch):

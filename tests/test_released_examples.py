@@ -4,6 +4,8 @@ import pytest
 
 from tests.shared import CASES
 
+pytestmark = pytest.mark.slow
+
 PAGES = ["readme", "conventions", "inputs", "library", "stores"]
 
 

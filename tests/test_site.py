@@ -13,6 +13,8 @@ import bcdf
 from tests.report.conftest import browser  # noqa: F401
 from tests.shared import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):

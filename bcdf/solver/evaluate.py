@@ -26,7 +26,7 @@ from bcdf.solver.problem import Term
 _MOST_ROUNDS = 40  # of solving in new units. Each fits another factor of 10 at least
 _FIRST_TOLERANCE = 0.1  # of a search along the guess, which only finds the length of a
 _CLOSEST_GAP = 1e-8  # a relative gap that the master can always prove
-_SUMMATION_ERROR = 1e-12  # the part of its terms that a sum over the scenarios may be wrong by
+SUMMATION_ERROR = 1e-12  # the part of its terms that a sum over the scenarios may be wrong by
 _MASTER_ERROR = 1e-10  # the part of G, or of the sum of the a_i, that is within the error of the master LP
 # G still falls along a variable if its slope is this part of the cuts' slopes there. The master cannot see
 # that if those slopes are below the second part of G.
@@ -185,7 +185,7 @@ def _minimise_rescaling(
                 cones[j], duals[j] = replace(cone, value=0.0), []
                 continue
             growth = _unit_growth(cone, [] if proved else duals[j], w, values[j], tolerance)
-            if growth.max() > max(cone.v.max() / _SUMMATION_ERROR, 1.0):
+            if growth.max() > max(cone.v.max() / SUMMATION_ERROR, 1.0):
                 # So gentle a slope may be the rounding error of a flat stretch. A pass far along it tells.
                 farther = replace(cone, v=cone.v + tolerance * (growth - 1))
                 if _values(passes, w, {j: farther})[j] >= values[j]:
@@ -240,7 +240,7 @@ def _unit_growth(
     slopes = moments @ cone.basis
     sizes = np.abs(slopes).sum(axis=0)
     # Along a perfect hedge the components' moments cancel, and leave a slope that is only their rounding.
-    rounding = _SUMMATION_ERROR * np.abs(moments).sum(axis=0) @ cone.basis
+    rounding = SUMMATION_ERROR * np.abs(moments).sum(axis=0) @ cone.basis
     falls = slopes.sum(axis=0) < -np.maximum(max(tolerance, _CLEAR_SLOPE) * sizes, rounding)
     unseen = falls & (sizes < _INVISIBLE_SLOPE * value)
     return np.divide(value, sizes, out=np.ones(len(sizes)), where=unseen)

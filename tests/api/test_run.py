@@ -43,6 +43,7 @@ def simulated(tmp_path_factory):
     return bcdf.run(config, config.parent / "out", BPOE, progress=False)
 
 
+@pytest.mark.slow
 def test_a_path_gives_the_answer_of_the_command(deal, tmp_path, bcdf_command, capsys):
     run = bcdf.run(deal, tmp_path / "python", BPOE)
     shown = capsys.readouterr()
@@ -69,6 +70,7 @@ def test_frames_are_matched_by_label_and_kept_with_the_run(tmp_path, bcdf_comman
     assert bcdf_command("validate", tmp_path, "--scenarios", tmp_path / "second.csv").code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table",
     [
@@ -177,6 +179,7 @@ def test_labelled_tables(simulated):
     assert (lines[1].split(), lines[-1].strip()) == (["N44", "0.0440"], "The largest 30 of 45.")
 
 
+@pytest.mark.slow
 def test_validation_is_that_of_the_command_and_joins_the_report(simulated, tmp_path, bcdf_command):
     tested = simulated.validate(count=5000, seed=3, progress=False)
     assert "5,000 fresh scenarios" in simulated._repr_html_()
@@ -226,6 +229,7 @@ def test_a_run_with_a_frame_on_s3(s3_bucket):
     assert bcdf.open_run(f"{s3_bucket}/deal")._repr_html_() == run._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_client_does_the_work_and_stays_open(simulated, tmp_path):
     from distributed import Client, get_task_stream
 
@@ -254,6 +258,7 @@ def test_a_run_of_format_version_1_opens():
     assert "Cost" in repr(run)
 
 
+@pytest.mark.slow
 def test_it_needs_no_pandas_and_starts_no_prefect():
     script = """
 import sys

@@ -42,6 +42,7 @@ def test_plain_errors_are_those_of_independent_scenarios(tmp_path):
     assert result["objective_standard_error"] == pytest.approx(cost.std(ddof=1) / 3000**0.5)
 
 
+@pytest.mark.slow
 def test_tail_errors_match_the_spread_over_seeds(tmp_path):
     result, engine, estimates, errors = (
         solve(deal(count=1024, sampling="tail"), tmp_path),
@@ -76,6 +77,7 @@ def test_the_warning_counts_the_scenarios_in_the_tail(tmp_path):
         assert (result["limits"]["T3"]["tail_scenarios"] < 50) == thin
 
 
+@pytest.mark.slow
 def test_a_sample_grows_until_it_is_accurate_and_resumes_from_any_step(tmp_path, monkeypatch):
     monkeypatch.setattr("bcdf.credit.scenarios.plan.FIRST_COUNT", 256)
     config = deal(accuracy=0.03)
@@ -97,6 +99,7 @@ def test_a_sample_grows_until_it_is_accurate_and_resumes_from_any_step(tmp_path,
     assert prepared(config, tmp_path).start(result).notes["count"] == result["scenarios"]["count"]
 
 
+@pytest.mark.slow
 def test_a_run_says_when_it_stopped_at_the_cap_and_validates_on_that_sample(tmp_path, bcdf_command):
     config, out = simulated_deal(tmp_path / "deal"), tmp_path / "out"
     config.write_text(config.read_text().replace("count = 2000", "accuracy = 1e-4\nmax_count = 17_000"))
@@ -115,6 +118,7 @@ def test_a_run_says_when_it_stopped_at_the_cap_and_validates_on_that_sample(tmp_
     assert "Sampling error" in (out / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", ["rcdf", "poe"])
 def test_confidence_on_tail_scenarios_holds_on_plain_ones(tmp_path, risk):
     result = solve(deal(structure={"risk": risk, "confidence": 0.99}, count=512, sampling="tail"), tmp_path)

@@ -4,6 +4,7 @@ import pytest
 from tests.cdo.deals import decision, prepared, random_case, solve, true_risks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", ["rcdf", "bpoe", "poe"])
 def test_the_previous_structure_is_measured_on_todays_scenarios(risk, tmp_path):
     case = random_case(tmp_path, 2, rows=400, risk=risk)

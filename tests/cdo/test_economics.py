@@ -103,6 +103,7 @@ def test_a_limit_that_cannot_be_met_is_answered_with_the_least_that_can(tmp_path
     assert f"need an expected loss of at least {least:.6g}." in solve(case.config, tmp_path)["message"]
 
 
+@pytest.mark.slow
 def test_recomputations_and_warm_starts_trade_from_their_own_earlier_weights(bcdf_command, tmp_path):
     config, home = simulated_deal(tmp_path / "deal", count=500), tmp_path / "home"
     flags = ("--no-prefect", "--set", "structure.risk=bpoe", "--set", "pool.max_turnover=0.02")
@@ -136,6 +137,7 @@ def test_a_distressed_name_draws_the_warning_and_each_remedy_ends_it(tmp_path):
         assert (gains(cured), cured["economics"]["pool_expected_loss"] < 0.585 / 4) == ([], True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("floor", [True, False])
 @pytest.mark.parametrize("deal", ["example", "index"])
 def test_ordinary_deals_draw_no_warning(deal, floor, tmp_path):

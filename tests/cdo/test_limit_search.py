@@ -27,6 +27,7 @@ def fresh_losses(config, folder, weights, count=400_000):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 7])
 def test_poe_limits_hold_and_cost_less_than_the_same_rcdf_limits(seed, tmp_path):
     case = random_case(tmp_path, seed, rows=600, periods=2)
@@ -42,6 +43,7 @@ def test_poe_limits_hold_and_cost_less_than_the_same_rcdf_limits(seed, tmp_path)
     assert result["objective"] < reduced["objective"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", ["rcdf", "bpoe", "poe"])
 def test_confidence_makes_the_limits_hold_on_other_scenarios(risk, tmp_path):
     config = simulated(risk=risk, confidence=0.99)
@@ -56,6 +58,7 @@ def test_confidence_makes_the_limits_hold_on_other_scenarios(risk, tmp_path):
     assert max(result["confidence"]["upper_use"]) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 5])
 def test_confidence_leaves_default_probabilities_a_margin_of_the_size_of_their_error(seed, tmp_path):
     """The margin aimed at is 2.9 standard errors, and is itself known to about half of one."""

@@ -31,6 +31,7 @@ def assert_keeps_the_rules(case, result):
     assert result["objective"] == pytest.approx(true_cost(case, y, x), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_small_deal_has_its_known_costs(tmp_path):
     """Computed apart from bcdf: bPOE's by an LP with a row for each scenario, and rCDF's by Algorithm 2."""
     strict, reduced = solve(small(risk="bpoe"), tmp_path), solve(small(), tmp_path)
@@ -41,6 +42,7 @@ def test_the_small_deal_has_its_known_costs(tmp_path):
     assert max(strict["gap"], reduced["gap"]) <= 1e-6
 
 
+@pytest.mark.slow
 def test_the_printed_algorithm_descends_with_no_joint_step(tmp_path):
     result = solve(small() | {"solver": {"accelerate": False, "tolerance": 1e-4}}, tmp_path)
     costs = [row["objective"] for row in result["iterations"]]
@@ -51,6 +53,7 @@ def test_the_printed_algorithm_descends_with_no_joint_step(tmp_path):
     assert min(result["iterations"][0]["slacks"]["a-step"].values()) >= -1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_deals_match_the_linear_program(seed, tmp_path):
     case = random_case(tmp_path, seed, risk="bpoe")
@@ -66,6 +69,7 @@ def test_random_deals_match_the_linear_program(seed, tmp_path):
     assert_keeps_the_rules(case, reduced)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
 @pytest.mark.parametrize("variant", ["flat", "fixed", "sectors", "quarterly"])
 def test_variants_match_the_linear_program(variant, seed, tmp_path):

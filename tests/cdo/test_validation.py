@@ -131,6 +131,7 @@ def test_unequal_probabilities_are_squared_before_equal_scenarios_merge(trial):
     assert found["scenarios"]["effective_count"] == pytest.approx(1 / (p @ p))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "weighted", "seeds"),
     [

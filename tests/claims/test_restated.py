@@ -11,6 +11,8 @@ from tests.claims.families import make_plan
 from tests.claims.plans import solve_with_bcdf, solve_with_scipy
 from tests.claims.restate import repeated, restate
 
+pytestmark = pytest.mark.slow
+
 QUICK = range(70)
 # These need, in turn: small units raised, HiGHS retried, slack rows' duals dropped, and a missed row shown.
 HARD = (2142, 2592, 2863, 2908)

@@ -74,6 +74,7 @@ def test_a_feasible_decision_defeats_a_later_claim_that_there_is_none(monkeypatc
     assert (returns @ result.x).std() == pytest.approx(0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limited", [False, True])
 @pytest.mark.parametrize("accounts", [1, 2, 3])
 @pytest.mark.parametrize("rate", [0.001, 0.007, 0.03])
@@ -126,6 +127,7 @@ def test_the_first_point_of_a_frontier_is_the_same_under_a_limit_on_cvar_or_on_b
     assert (beyond.status, beyond.proved) == ("infeasible", True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(80), range(140, 160)])
 def test_a_multiplier_is_positive_only_where_its_threshold_binds(seeds):
     for seed in seeds:

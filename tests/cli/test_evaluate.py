@@ -58,6 +58,7 @@ def test_the_column_that_drives_the_risk_is_named(bcdf_command, tmp_path):
     assert "bCDF leans most on wild." in bcdf_command("evaluate", tmp_path / "t.csv", "--at", 100, 1).out
 
 
+@pytest.mark.slow
 def test_gaps_in_a_table_and_in_its_store(bcdf_command, evaluate, tmp_path):
     table, store = shared_file("data/evd_sealevel.csv"), tmp_path / "sea.zarr"
     arguments = ("--at", 3.6, 2.6, "--columns", "dover", "harwich")

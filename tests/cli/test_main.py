@@ -8,6 +8,7 @@ from bcdf.version import __version__
 from tests.runs.deals import QUICK, run_process
 
 
+@pytest.mark.slow
 def test_the_version_as_a_module():
     assert run_process("--version") == (0, f"bcdf {__version__}\n", "")
 
@@ -50,6 +51,7 @@ def test_an_unexpected_error_has_no_traceback(bcdf_command, monkeypatch):
     assert (done.code, "ZeroDivisionError" in done.err, "Traceback" in done.err) == (1, True, False)
 
 
+@pytest.mark.slow
 def test_a_command_imports_only_what_it_needs(deal, tmp_path):
     script = (
         "import sys; from bcdf.cli.main import main\n"

@@ -48,6 +48,7 @@ def compose_command():
     pytest.skip("Docker Compose is not installed")
 
 
+@pytest.mark.slow
 def test_compose_accepts_the_file_and_publishes_on_loopback_only(tmp_path):
     command = [*compose_command(), "-f", FOLDER / "compose.yaml", "config", "--format", "json"]
     output = subprocess.check_output(command, env={**os.environ, "BCDF_DATA": str(tmp_path)})

@@ -19,6 +19,7 @@ def free_ports():
     return [f"--{name}-port={free_port()}" for name in ("scheduler", "dashboard", "prefect")]
 
 
+@pytest.mark.slow
 def test_a_port_in_use_is_refused_before_anything_starts(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         flags = [*free_ports(), f"--prefect-port={taken.getsockname()[1]}"]

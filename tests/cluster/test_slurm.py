@@ -71,6 +71,7 @@ fi
     assert len((tmp_path / "submitted").read_text().split()) == 2
 
 
+@pytest.mark.slow
 def test_a_dry_run_prints_the_job_script_and_submits_nothing(tmp_path):
     flags = ["--cores=2", "--memory=3GiB", "--partition=short", "--account=desk", "--dry-run"]
     script = slurm(tmp_path, *flags).stdout

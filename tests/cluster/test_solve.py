@@ -12,6 +12,8 @@ from tests.engine import work
 from tests.engine.processes import Cluster
 from tests.runs.deals import answer, result_in, simulated_deal
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def solve(tmp_path_factory):

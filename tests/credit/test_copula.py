@@ -35,6 +35,7 @@ def test_hull_and_white_tranche_spreads(tmp_path, correlation, published):
     assert spreads == pytest.approx(published, rel=0.04, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("probability", "published"), [(0.001, 0.028), (0.01, 0.146), (0.02, 0.226)])
 def test_vasicek_default_rate(tmp_path, probability, published):
     names, count = 250, 150_000

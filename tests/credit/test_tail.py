@@ -186,6 +186,7 @@ def test_a_sample_has_its_count_and_a_total_probability_of_one(tmp_path, count):
     assert probabilities.sum() == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_workers_write_the_same_store_as_one_thread(tmp_path):
     plan = plan_of(pool_of(tmp_path, MIXED), count=70_000, sampling="tail", extra_sector_correlation=0.1)
     with open_engine(ClusterOptions(workers=2)) as engine:

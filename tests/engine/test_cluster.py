@@ -25,6 +25,7 @@ def connect(cluster, **options):
     return open_engine(ClusterOptions(scheduler=cluster.address, **options))
 
 
+@pytest.mark.slow
 def test_workers_killed_in_mid_pass_and_a_late_one_change_nothing(cluster, tmp_path):
     resident = ArraySource([VALUES], EDGES, work.prepare)
     lazy = ArraySource([dask.array.from_array(VALUES, 10)], EDGES, work.prepare)
@@ -48,6 +49,7 @@ def test_workers_killed_in_mid_pass_and_a_late_one_change_nothing(cluster, tmp_p
         assert [engine.reduce(source, work.sums).tobytes() for source in sources] == [expected] * 3
 
 
+@pytest.mark.slow
 def test_a_callers_client_runs_one_task_for_each_worker_and_is_left_as_it_was(cluster):
     cluster.add_workers(2, "--nthreads", "2")
     with Client(cluster.address, set_as_default=False) as client:
@@ -79,6 +81,7 @@ def blocks_held(client):
     return {key: set(holders) for key, holders in client.who_has().items() if "bcdf-" not in str(key)}
 
 
+@pytest.mark.slow
 def test_with_every_worker_gone_a_pass_ends_and_works_again_once_one_is_back(cluster):
     workers = cluster.add_workers(1)
     with connect(cluster, timeout=2) as engine:
@@ -89,6 +92,7 @@ def test_with_every_worker_gone_a_pass_ends_and_works_again_once_one_is_back(clu
         assert engine.reduce(SOURCE, work.sums).tobytes() == work.expected(SOURCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", [None, dask.array.from_array(VALUES, 10)], ids=["store", "lazy"])
 def test_a_pass_that_loses_its_only_worker_is_finished_by_the_next(cluster, tmp_path, array):
     source = SOURCE if array is None else ArraySource([array], EDGES, work.prepare)
@@ -101,6 +105,7 @@ def test_a_pass_that_loses_its_only_worker_is_finished_by_the_next(cluster, tmp_
     assert result.tobytes() == work.expected(SOURCE)
 
 
+@pytest.mark.slow
 def test_with_the_scheduler_gone_a_pass_ends_quietly(cluster, capfd):
     cluster.add_workers(1)
     with connect(cluster, timeout=2) as engine:
@@ -137,6 +142,7 @@ def test_a_pass_waits_for_a_scheduler_that_restarts_and_for_its_first_worker(clu
             restart.join()
 
 
+@pytest.mark.slow
 def test_an_address_with_no_scheduler():
     with pytest.raises(
         ClusterLostError, match=r"No Dask scheduler answered at tcp://127.0.0.1:\d+ within 0.3 s"

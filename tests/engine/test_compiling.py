@@ -38,6 +38,7 @@ def locked_down(folder, *arguments):
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_cache_kernels_run_after_one_notice(tmp_path):
     (tmp_path / "kernels.py").write_text(KERNELS)
     done = locked_down(tmp_path, "-c", "import kernels; print(kernels.first(20))")

@@ -15,6 +15,8 @@ from bcdf.errors import DamagedDataError, InputError
 from tests.engine import work
 from tests.engine.processes import Cluster
 
+pytestmark = pytest.mark.slow
+
 VALUES = np.concatenate([work.IllConditioned(rows=40).load(index).values for index in range(11)])
 EDGES = [*range(0, 440, 45), 440]
 

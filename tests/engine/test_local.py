@@ -60,6 +60,7 @@ def driver():
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_pass_over_the_first_chunk_leaves_the_others_cached():
     whole, first = work.Large(6), work.Large(1)
     with open_engine(ClusterOptions(workers=2)) as engine:
@@ -68,6 +69,7 @@ def test_a_pass_over_the_first_chunk_leaves_the_others_cached():
         assert engine.reduce(whole, work.loads) == loads
 
 
+@pytest.mark.slow
 def test_workers_listen_on_loopback_keep_their_shares_and_end_with_the_engine():
     environment, before = dict(os.environ), listeners([psutil.Process()])
     with open_engine(ClusterOptions(workers=2)) as engine:
@@ -83,6 +85,7 @@ def test_workers_listen_on_loopback_keep_their_shares_and_end_with_the_engine():
     assert dict(os.environ) == environment
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_pass_is_replaced_and_changes_nothing(tmp_path):
     source = work.IllConditioned()
     with open_engine(ClusterOptions(workers=2)) as engine:
@@ -103,6 +106,7 @@ def test_a_task_that_kills_every_worker_ends_with_an_error():
         engine.reduce(work.IllConditioned(1), lambda _: os.kill(os.getpid(), signal.SIGKILL))
 
 
+@pytest.mark.slow
 def test_four_times_the_workers_memory_streams_with_no_pause_or_restart():
     source = work.Large(2 * 4 * 800 // 16)
     with open_engine(ClusterOptions(workers=2, memory_limit="800 MB")) as engine:
@@ -125,6 +129,7 @@ def test_an_array_larger_than_the_workers_memory_streams(ones):
         assert engine.client.nthreads() == workers
 
 
+@pytest.mark.slow
 def test_a_pass_after_an_interrupted_one_gets_its_own_results(caplog):
     def interrupting(chunk, driver):
         os.kill(driver, signal.SIGINT)
@@ -145,6 +150,7 @@ def test_a_pass_after_an_interrupted_one_gets_its_own_results(caplog):
     assert "never retrieved" not in caplog.text
 
 
+@pytest.mark.slow
 def test_the_driver_keeps_its_workers_through_ctrl_c_and_sigterm_and_prints_no_noise():
     with driver() as process:
         # The first Ctrl-C comes while the workers are still starting.
@@ -157,6 +163,7 @@ def test_the_driver_keeps_its_workers_through_ctrl_c_and_sigterm_and_prints_no_n
         assert process.returncode == 0
 
 
+@pytest.mark.slow
 def test_workers_do_not_outlive_a_killed_driver():
     with driver() as process:
         assert process.stdout.readline() == "working\n"

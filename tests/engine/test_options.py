@@ -63,6 +63,7 @@ def test_a_client_must_be_a_dask_client():
         open_engine(client="tcp://127.0.0.1:8786")
 
 
+@pytest.mark.slow
 def test_threads_import_nothing_of_distributed():
     script = """
 import sys

@@ -25,6 +25,7 @@ def other_bcdf(folder, version_file):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_workers_must_see_the_drivers_files(cluster, tmp_path, monkeypatch):
     cluster.add_workers(1)
@@ -61,6 +62,7 @@ def test_workers_need_credentials_for_s3(cluster, s3_bucket, monkeypatch):
     assert os.environ["AWS_SECRET_ACCESS_KEY"] not in cluster.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_bcdf_or_none_is_named(cluster, tmp_path):
     cases = {"runs bcdf 0.0.1": "__version__ = '0.0.1'", "cannot import bcdf": "raise ModuleNotFoundError"}
     cluster.add_workers(1)
@@ -87,6 +89,7 @@ def test_a_scheduler_with_no_bcdf_is_named(cluster, tmp_path):
         open_engine(ClusterOptions(scheduler=cluster.address))
 
 
+@pytest.mark.slow
 def test_a_module_that_workers_lack_is_named(cluster, tmp_path, monkeypatch):
     (tmp_path / "driver").mkdir()
     (tmp_path / "driver" / "my_outcome.py").write_text("def loss(chunk): return 1")

@@ -55,6 +55,7 @@ def theirs(tmp_path):
     return credentials(tmp_path, "theirs")
 
 
+@pytest.mark.slow
 def test_only_the_right_certificate_is_let_in(tmp_path, ours, theirs):
     with Cluster(tmp_path, tls=ours) as cluster:
         cluster.add_workers(1)
@@ -72,11 +73,13 @@ def test_only_the_right_certificate_is_let_in(tmp_path, ours, theirs):
             )
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_no_tls_is_not_used_when_tls_is_asked_for(cluster, ours):
     with pytest.raises(ClusterError, match="does not use TLS"):
         open_engine(ClusterOptions(scheduler=cluster.address.replace("tcp", "tls"), **ours))
 
 
+@pytest.mark.slow
 def test_local_workers_use_the_certificates(ours):
     with open_engine(ClusterOptions(workers=1, **ours)) as engine:
         assert [address[:6] for address in engine.client.nthreads()] == ["tls://"]

@@ -31,6 +31,7 @@ def quick_notices(monkeypatch):
     monkeypatch.setattr(waiting, "NOTICE_SECONDS", 1.0)
 
 
+@pytest.mark.slow
 def test_the_cache_shrinks_as_the_workers_other_memory_grows(cluster):
     cluster.add_workers(1, "--memory-limit", "600 MB")
     source = work.Large(36)  # 576 MB
@@ -44,6 +45,7 @@ def test_the_cache_shrinks_as_the_workers_other_memory_grows(cluster):
         assert engine.reduce(source, work.sums)[0] == 125_000 * sum(range(36))
 
 
+@pytest.mark.slow
 def test_a_paused_worker_is_passed_over_and_a_wait_for_the_last_one_ends(cluster, quick_notices):
     cluster.add_workers(2, "--memory-limit", "450 MB")
     notices, reasons = [], []
@@ -102,12 +104,14 @@ def test_after_a_stop_a_short_pass_still_ends_and_an_endless_one_is_left(cluster
     assert any(f"The worker at {address} has been busy" in notice.text for notice in notices)
 
 
+@pytest.mark.slow
 def test_a_stop_ends_the_wait_for_a_scheduler(quick_notices):
     options = ClusterOptions(scheduler=f"127.0.0.1:{free_port()}", timeout=20)
     with pytest.raises(WaitStoppedError, match=r"enough\. The Dask scheduler at \S+ has not answered"):
         open_engine(options, watcher=Watcher(should_stop=lambda: "enough"))
 
 
+@pytest.mark.slow
 def test_a_cluster_scales_from_zero_and_keeps_its_worker_between_passes():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
@@ -123,6 +127,7 @@ def test_a_cluster_scales_from_zero_and_keeps_its_worker_between_passes():
             until(lambda: not client.nthreads())
 
 
+@pytest.mark.slow
 def test_a_worker_with_other_libraries_is_reported_once_and_recorded(cluster, tmp_path):
     installed = tmp_path / "older" / "numpy-1.0.dist-info"
     installed.mkdir(parents=True)

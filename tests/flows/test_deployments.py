@@ -14,6 +14,8 @@ from tests.flows.api import SMALL_DEAL_COST
 from tests.runs.deals import edit_pool, result_in, simulated_deal
 from tests.shared import ROOT
 
+pytestmark = pytest.mark.slow
+
 PREFECT = [sys.executable, "-m", "prefect", "--no-prompt"]
 
 

@@ -49,6 +49,7 @@ def new_run(api, deployment, **parameters):
     return api.call("POST", f"/deployments/{deployment['id']}/create_flow_run", body)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("states", "end"),
     [
@@ -71,6 +72,7 @@ def test_a_dead_run_is_ended_and_its_slot_is_freed(connected, deployment, bcdf_c
     )
 
 
+@pytest.mark.slow
 def test_a_live_run_and_one_on_another_machine_are_left(connected, deployment, tmp_path):
     from bcdf.flows.recovery import recover
 
@@ -86,6 +88,7 @@ def test_a_live_run_and_one_on_another_machine_are_left(connected, deployment, t
     advance(connected, elsewhere, "COMPLETED")
 
 
+@pytest.mark.slow
 def test_a_slot_that_no_run_holds_is_freed(connected, deployment):
     from bcdf.flows.recovery import recover
 
@@ -98,6 +101,7 @@ def test_a_slot_that_no_run_holds_is_freed(connected, deployment):
     )
 
 
+@pytest.mark.slow
 def test_a_server_with_its_leases_in_memory_is_pointed_out(connected, bcdf_command):
     assert "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE=" in bcdf_command("recover").err
 

@@ -18,6 +18,7 @@ from tests.runs.deals import finish, result_in, run_process, started, wait_until
 BPOE = ("--set", "structure.risk=bpoe")
 
 
+@pytest.mark.slow
 def test_ctrl_c_on_the_embedded_server_is_recorded_and_leaves_nothing_running(deal, tmp_path):
     with started("run", deal, "--out", tmp_path, *BPOE, fault=("SIGSTOP", "pass", 30)) as process:
         wait_until_paused(process)
@@ -59,6 +60,7 @@ def test_a_server_that_dies_costs_only_its_record_of_the_run(deal, tmp_path):
     assert "Warning: Prefect did not record the end of the run" in done.err
 
 
+@pytest.mark.slow
 def test_a_server_that_does_not_answer_is_named(deal, tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
@@ -68,6 +70,7 @@ def test_a_server_that_does_not_answer_is_named(deal, tmp_path):
     assert f"Error: The Prefect server at {url} (PREFECT_API_URL) does not answer" in done.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", ["shared", pytest.param("own", marks=pytest.mark.long)])
 def test_one_command_serves_the_schedule(deal, tmp_path, request, server):
     out, cron = tmp_path / "out", "* * * * * */10"
@@ -93,6 +96,7 @@ def test_a_bad_schedule_is_refused(bcdf_command, deal, tmp_path, flag, value):
     assert (done.code, done.err.startswith(f"Error: {flag}")) == (2, True)
 
 
+@pytest.mark.slow
 def test_another_deals_schedule_is_not_taken_over(connected, bcdf_command, deal, tmp_path):
     flow = connected.call("POST", "/flows/", {"name": "bcdf-recompute"})
     other = {"flow_id": flow["id"], "name": "desk", "parameters": {"out": "/other/deal"}}

@@ -10,6 +10,8 @@ from tests.engine.processes import until
 from tests.flows.api import SMALL_DEAL_COST
 from tests.runs.deals import IMPOSSIBLE, QUICK, answer, edit_pool, result_in, simulated_deal
 
+pytestmark = pytest.mark.slow
+
 FLAGS = [flag for flag in QUICK if flag != "--no-prefect"]
 
 

@@ -68,6 +68,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", MISTAKES, ids=lambda setting: setting[:50])
 def test_a_mistake(refused, returns, tmp_path, setting):
     assert MISTAKES[setting] in refused(setting)

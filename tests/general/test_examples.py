@@ -9,6 +9,8 @@ import bcdf
 from tests.library.programs import dual_buffered, dual_reduced
 from tests.shared import shared_file
 
+pytestmark = pytest.mark.slow
+
 WAVES = "data/ec-benchmark_dataset_A_1year.txt"
 
 

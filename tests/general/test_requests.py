@@ -58,6 +58,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_charts")
 @pytest.mark.parametrize("rule", RULES)
 def test_a_rule_against_the_linear_program(solved, rule):
@@ -73,6 +74,7 @@ def test_a_rule_against_the_linear_program(solved, rule):
     assert all(name.startswith("the lower bound of -1") for name in result["bound_prices"])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_charts")
 @pytest.mark.parametrize(
     ("formula", "shift", "cap"),

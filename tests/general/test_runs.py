@@ -110,6 +110,7 @@ def test_a_sweep_over_a_parameter_shares_one_store(run, returns, tmp_path, no_ch
     assert len(list((tmp_path / "out" / "stores").iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_a_store_streams_on_workers_to_the_same_bits(solved, tmp_path, no_charts):
     values = np.random.default_rng(0).normal(0.001, [0.01, 0.02, 0.03, 0.04], (300_000, 4))
     store = write_stream(tmp_path / "big.zarr", NAMES, [Chunk(0, values, None)])

@@ -60,6 +60,7 @@ def test_least_bpoe_with_probabilities(solved, returns, tmp_path, formula):
     assert result["probability"] == pytest.approx(p[returns @ decision(result) <= -0.01].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sum", "max"])
 def test_a_joint_objective_is_as_good_as_a_grid_over_a(solved, returns, form):
     x = np.array([0.005, 0.0] if form == "sum" else [0.02, 0.015])

@@ -84,6 +84,7 @@ def test_every_change_gives_another_fingerprint(tmp_path):
     assert len(set(digests)) == len(digests)
 
 
+@pytest.mark.slow
 def test_a_function_has_the_same_fingerprint_in_another_process():
     call = "digest(bcdf.Convex(hinge, RETURNS, variables=3))"
     script = f"from tests.library.test_checkpoint import *; print({call})"
@@ -93,6 +94,7 @@ def test_a_function_has_the_same_fingerprint_in_another_process():
     assert printed.stdout.strip() == digest(bcdf.Convex(hinge, RETURNS, variables=3))
 
 
+@pytest.mark.slow
 def test_a_client_gives_the_same_bits_and_stays_open(monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 100)
     lazy, broken = da.from_array(RETURNS, (100, 3)), np.where(RETURNS[399, 2] == RETURNS, np.nan, RETURNS)

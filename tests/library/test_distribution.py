@@ -25,6 +25,7 @@ def sample(seed):
     return X, points, None if p is None else p / p.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_each_equals_its_dual_program_and_bounds_the_cdf(seed):
     X, points, p = sample(seed)
@@ -74,6 +75,7 @@ def test_weights_of_some_rows_read_only_their_chunks(monkeypatch):
     assert read == [50, 50]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS[:12])
 def test_one_column_identities(seed):
     X, points, p = sample(seed)
@@ -96,6 +98,7 @@ def test_bpoe_of_the_maximum_is_the_weaker_bound(seed):
     assert 1 - bcdf.reduced_cdf(X, x, p) <= bcdf.bpoe((X - x).max(axis=1), 0, p) + 1e-8  # (15d)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_averaging_scenarios_never_adds_risk(seed):
     X, (low, high), given = sample(seed)
@@ -107,6 +110,7 @@ def test_averaging_scenarios_never_adds_risk(seed):
     assert bcdf.reduced_cdf(means, high, merged[merged > 0]) >= bcdf.reduced_cdf(X, high, given) - 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS[:12])
 def test_units_and_chunking_change_nothing(seed, monkeypatch):
     X, (low, high), p = sample(seed)

@@ -47,6 +47,7 @@ def cheapest(cost, pieces, limit):
     return found.fun if found.success else np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_objective_matches_the_grid(kind, seed):
@@ -59,6 +60,7 @@ def test_objective_matches_the_grid(kind, seed):
     assert result.fun == pytest.approx(true_risk(slopes, constants, form, result.x), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_limit_matches_the_grid(kind, seed):
@@ -76,6 +78,7 @@ def test_limit_matches_the_grid(kind, seed):
     assert result.constraints[1].value <= limit * (1 + 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts", [1, None])
 @pytest.mark.parametrize("form", ["sum", "max"])
 def test_a_problem_that_is_infeasible_at_equal_a_is_solved(form, starts):
@@ -129,6 +132,7 @@ def test_components_with_their_own_variables_get_the_global_optimum(seed):
     assert result.fun == pytest.approx(linprog(cost, A_ub=matrix, b_ub=-np.ones(len(returns))).fun, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_pieces_and_a_function_of_the_same_outcome_agree():
     slopes, constants = excesses(0, "sum")
 

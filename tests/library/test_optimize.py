@@ -47,6 +47,7 @@ def test_least_bpoe(seed):
     assert result.fun == pytest.approx(bcdf.bpoe(-returns @ result.x, 0.012, p), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_mixed_limits_and_a_weighted_objective(seed):
     returns, p = market(seed)
@@ -197,6 +198,7 @@ def risk_problem(kind, unit):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["superquantile", "bpoe", "bcdf", "rcdf", "rcdf limit"])
 def test_units_change_nothing(kind):
     results = []

@@ -15,10 +15,12 @@ def loaded_after(statement):
     return set(printed.stdout.split())
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_no_dependency():
     assert not loaded_after("pass") & {"numpy", "numba", "scipy", "dask", "zarr", "highspy", "prefect"}
 
 
+@pytest.mark.slow
 def test_the_library_needs_neither_prefect_nor_a_cluster_nor_pandas():
     assert not loaded_after("bcdf.minimize, bcdf.buffered_cdf") & {"prefect", "distributed", "pandas", "zarr"}
 

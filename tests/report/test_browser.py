@@ -12,6 +12,8 @@ from bcdf.report.exhibits import Axis, Band, Bar, Bars, Chart, Exhibits, Line, M
 from bcdf.report.page import render
 from tests.runs.deals import QUICK, result_in, simulated_deal
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["<script>alert(1)</script>", '"><img src=x onerror=alert(2)>', "{{ 7 * 7 }} &amp; Müller", "W" * 90]
 TRANCHE = "</title></svg><script>alert(3)</script>"
 

@@ -21,6 +21,7 @@ def settings(*given):
     return [word for setting in given for word in ("--set", setting)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "phrases"),
     [
@@ -107,6 +108,7 @@ def test_an_unfinished_search_shows_no_shadow_prices(deal, tmp_path, bcdf_comman
     assert not re.search("Shadow prices|Binding", done.out + words(tmp_path))
 
 
+@pytest.mark.slow
 def test_a_warm_run_shows_what_changed(deal, tmp_path, bcdf_command):
     bcdf_command("run", deal, "--out", tmp_path / "a", *QUICK)
     warm = ["--warm-start", tmp_path / "a", *settings("pool.min_income_bp=95")]
@@ -118,6 +120,7 @@ def fail(*arguments):
     raise ZeroDivisionError("no ink")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exhibits", [fail, Model.exhibits])
 def test_with_no_charts_the_page_has_the_headline_and_tables(
     deal, tmp_path, bcdf_command, monkeypatch, exhibits
@@ -130,6 +133,7 @@ def test_with_no_charts_the_page_has_the_headline_and_tables(
     assert "N011" in text
 
 
+@pytest.mark.slow
 def test_with_no_page_the_result_is_written_and_the_old_page_goes(deal, tmp_path, bcdf_command, monkeypatch):
     bcdf_command("run", deal, "--out", tmp_path, *QUICK)
     monkeypatch.setattr(page, "render", fail)

@@ -27,6 +27,7 @@ def exact_measures(values, counts, alpha, threshold):
     return float(quantile), float(superquantile), float(bpoe)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_measures_equal_their_definitions(seed):
     rng = np.random.default_rng(seed)

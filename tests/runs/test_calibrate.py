@@ -76,6 +76,7 @@ def itraxx():
     return index_config([0.382 * 0.6 * 100] * 125, rate=np.expm1(0.03))
 
 
+@pytest.mark.slow
 def test_the_itraxx_example(itraxx):
     """The correlations were computed independently, by quadrature over the exact binomial loss."""
     quotes = rows(

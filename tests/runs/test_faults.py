@@ -26,6 +26,8 @@ from tests.runs.deals import (
     wait_until_paused,
 )
 
+pytestmark = pytest.mark.slow
+
 
 class Straight(NamedTuple):
     """A run that met no fault."""

@@ -29,6 +29,7 @@ def test_one_holder_at_a_time(place, request, tmp_path):
             check()
 
 
+@pytest.mark.slow
 def test_another_machines_lease_holds_until_it_ends(s3_bucket):
     claim_from_elsewhere(s3_bucket, 60)
     with pytest.raises(FolderInUseError, match=r"process 7 on elsewhere.*within 60 s"), locked(s3_bucket):
@@ -40,6 +41,7 @@ def test_another_machines_lease_holds_until_it_ends(s3_bucket):
     assert claims(s3_bucket) == []
 
 
+@pytest.mark.slow
 def test_a_lease_is_renewed_while_the_run_is_busy(s3_bucket, monkeypatch):
     from tests.engine.processes import until
 
@@ -50,6 +52,7 @@ def test_a_lease_is_renewed_while_the_run_is_busy(s3_bucket, monkeypatch):
         until(lambda: json.loads(files.read_bytes(own))["expires"] > first + 0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rival_has_finished", [False, True])
 def test_a_run_that_was_cut_off_for_longer_than_its_lease_may_not_write(
     s3_bucket, monkeypatch, rival_has_finished

@@ -23,6 +23,7 @@ def recompute(bcdf_command, config, home):
     return partial(bcdf_command, "recompute", config, "--out", home, *QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["disk", "s3"])
 def test_no_work_without_a_change_and_a_warm_run_after_one(bcdf_command, config, home, request, place):
     home = str(home) if place == "disk" else request.getfixturevalue("s3_bucket")

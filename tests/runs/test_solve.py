@@ -44,6 +44,7 @@ def test_the_result_holds_the_answer_and_how_it_was_made(bcdf_command, deal, out
         ]
 
 
+@pytest.mark.slow
 def test_a_finished_folder_is_not_solved_again_unless_fresh(run, out):
     run()
     before = published(out)
@@ -57,6 +58,7 @@ def test_a_finished_folder_is_not_solved_again_unless_fresh(run, out):
     assert answer(result_in(out)) == answer(json.loads(before["result.json"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "code", "status"),
     [
@@ -89,6 +91,7 @@ def test_an_impossible_deal_names_its_rules_each_time(run, out):
         assert "pool.max_weight" in done.err
 
 
+@pytest.mark.slow
 def test_a_run_that_keeps_meeting_its_time_limit_gets_to_the_same_bits(
     run, bcdf_command, deal, out, tmp_path
 ):
@@ -178,6 +181,7 @@ def test_a_moved_run_opens_again_until_its_input_changes(run, deal, out, tmp_pat
         open_run(moved)
 
 
+@pytest.mark.slow
 def test_a_whole_run_on_s3_stops_resumes_and_holds_no_secret(bcdf_command, s3_bucket, tmp_path):
     deal, out = simulated_deal(tmp_path / "deal"), f"{s3_bucket}/out"
     bcdf_command("run", deal, "--out", tmp_path / "disk", *QUICK)
@@ -196,6 +200,7 @@ def test_a_whole_run_on_s3_stops_resumes_and_holds_no_secret(bcdf_command, s3_bu
     assert not any(b"made-up" in files.read_bytes(f"{out}/{name}") for name in files.file_sizes(out))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["--out={}", "--set=pool.file={}/pool.csv", "--warm-start={}"])
 def test_a_password_in_a_url_is_not_repeated(run, s3_bucket, flag):
     done = run(flag.format(s3_bucket.replace("//", "//me:hunter2@")), "--debug")

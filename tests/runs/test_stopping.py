@@ -32,6 +32,7 @@ def out_of_time(monkeypatch):
     return at
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["plain", "tail"])
 def test_a_solved_run_with_no_time_for_its_errors_says_so_and_the_same_command_adds_them(
     sampling, tmp_path, bcdf_command, out_of_time
@@ -70,6 +71,7 @@ def test_a_stopped_deal_keeps_its_limits_by_bounds_and_resumes(tmp_path, bcdf_co
     assert answer(result_in(tmp_path / "cut")) == answer(result_in(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_a_stop_between_the_rounds_of_confidence_resumes_to_the_same_answer(
     tmp_path, bcdf_command, out_of_time
 ):

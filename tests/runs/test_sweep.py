@@ -17,6 +17,7 @@ def frontier(folder):
     return json.loads((folder / "frontier.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_frontier_on_one_store_has_the_answers_of_single_runs(sweep, bcdf_command, tmp_path):
     out, over = tmp_path / "out", ("--over", "pool.min_income_bp=90,150,300")
     done = sweep(*over)

@@ -28,6 +28,7 @@ def typed(config, tmp_path, bcdf_command):
     return call
 
 
+@pytest.mark.slow
 def test_a_runs_own_tables_in_another_order_give_its_own_figures(config, tmp_path, bcdf_command, typed):
     out = tmp_path / "out"
     edit_pool(config, "N003", "=N003")

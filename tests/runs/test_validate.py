@@ -34,6 +34,7 @@ def out(solved, tmp_path):
     return shutil.copytree(solved / "out", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_the_default_is_a_million_fresh_scenarios_and_the_result_is_untouched(out, bcdf_command):
     before, result = published(out), result_in(out)
     done = bcdf_command("validate", out)
@@ -65,6 +66,7 @@ def test_the_default_is_a_million_fresh_scenarios_and_the_result_is_untouched(ou
     assert b"Not run" not in after["report.html"]
 
 
+@pytest.mark.slow
 def test_seeds_repeat_and_never_give_the_scenarios_that_shaped_the_answer(tmp_path, bcdf_command):
     sure = ["--set", "structure.confidence=0.8", "--set", "structure.confidence_scenarios=2000"]
     assert bcdf_command("run", simulated_deal(tmp_path / "deal"), "--out", tmp_path, *QUICK, *sure).code == 0
@@ -211,6 +213,7 @@ def test_a_folder_in_use_is_refused(out, bcdf_command):
         assert "in use" in bcdf_command("validate", out, *FEW).err
 
 
+@pytest.mark.slow
 def test_workers_and_s3_give_the_same_figures(solved, out, s3_bucket, bcdf_command):
     remote = f"{s3_bucket}/run"
     assert bcdf_command("run", solved / "deal" / "deal.toml", "--out", remote, *QUICK).code == 0
@@ -220,6 +223,7 @@ def test_workers_and_s3_give_the_same_figures(solved, out, s3_bucket, bcdf_comma
     assert b"4,000 fresh scenarios" in files.read_bytes(f"{remote}/report.html")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("correlation", "spreads"), [(0.1, [2279, 450, 89, 1]), (0.3, [1487, 472, 203, 7])])
 def test_fair_spreads_are_those_of_hull_and_white(tmp_path, bcdf_command, correlation, spreads):
     """Table 7 of Hull and White (2004), to 4% or 1 bp."""

@@ -40,6 +40,7 @@ def test_the_result_gets_a_page_with_its_shadow_prices(earlier, tmp_path):
     assert "fall by 2.78 bp of pool notional" in page  # its income_price
 
 
+@pytest.mark.slow
 def test_the_result_is_a_warm_start(earlier, bcdf_command, deal, tmp_path):
     assert (
         bcdf_command("run", deal, "--out", tmp_path / "out", "--warm-start", earlier, "--no-prefect").code

@@ -11,6 +11,7 @@ from tests.runs.deals import QUICK, answer, finish, result_in, simulated_deal, s
 from tests.shared import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "code", "cause"),
     [

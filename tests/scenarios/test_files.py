@@ -82,6 +82,7 @@ def test_unusable_urls_are_refused_without_their_secrets(monkeypatch):
         files.exists("s3://bucket/a")
 
 
+@pytest.mark.slow
 def test_missing_credentials_are_named(s3_bucket, monkeypatch):
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
@@ -89,6 +90,7 @@ def test_missing_credentials_are_named(s3_bucket, monkeypatch):
         files.read_bytes(f"{s3_bucket}/a")
 
 
+@pytest.mark.slow
 def test_importing_is_light():
     code = "import sys, bcdf.scenarios.importing; print({'zarr', 'fsspec', 'pyarrow'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -126,12 +128,14 @@ def failing_s3(s3_bucket, s3_server, monkeypatch):
         proxy.shutdown()
 
 
+@pytest.mark.slow
 def test_one_internal_error_of_s3_is_retried_at_once(s3_bucket, failing_s3):
     with files.open_binary(f"{s3_bucket}/folder/key") as file:
         failing_s3.append(True)
         assert (file.seek(3), file.read(), file.tell(), failing_s3) == (3, b"tent", 7, [])
 
 
+@pytest.mark.slow
 def test_a_lasting_internal_error_names_s3_and_the_key_and_counts_as_passing(
     s3_bucket, failing_s3, monkeypatch
 ):

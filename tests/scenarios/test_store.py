@@ -13,6 +13,7 @@ from tests.scenarios.stores import sample, start, values_of, write
 from tests.shared import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["uint8", "float32", "float64"])
 def test_what_was_written_is_read(folder, tmp_path, dtype):
     values = sample(dtype)
@@ -54,6 +55,7 @@ def flipped(content, position):
     return content[:position] + bytes([content[position] ^ 1]) + content[position + 1 :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "key"), [("uint8", "values/c/1/0"), ("float32", "probabilities/c/1")])
 def test_damaged_chunks_are_refused_by_name(folder, dtype, key):
     store = write(folder, sample(dtype), np.random.default_rng(0).dirichlet(np.ones(20_003)))

@@ -16,6 +16,7 @@ from tests.scenarios.stores import sample, start, values_of, write
 NAMES = ["n0", "n1", "n2"]
 
 
+@pytest.mark.slow
 def test_dask_tasks_and_a_stream_write_the_same_store(tmp_path):
     values = sample("uint8", rows=300_001)
     writer = StoreWriter.create(tmp_path / "tasks", NAMES, len(values), "uint8")

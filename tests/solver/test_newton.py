@@ -100,6 +100,7 @@ def test_a_weight_that_a_bound_holds_is_exactly_on_it(newton_alone):
     assert list(found.x == 0) == list(cvar_lp([loss], (0, 1)).x[:100] == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e7])
 def test_a_limit_on_weighted_piecewise_losses_has_the_value_and_price_of_the_lp(newton_alone, unit):
     losses = [-returns(1200, 40, seed) for seed in (1, 2)]

@@ -12,6 +12,7 @@ QUICK = [*range(40), 156, 165, 171, 484, 529, 614, 637]
 LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(700) if seed not in QUICK]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("seed", QUICK + LONG)
 def test_status_and_optimum_match_the_linear_program(seed):
