@@ -88,7 +88,7 @@ def minimise(program: ConvexProgram, passes: Passes, start: Floats, termination:
     if functions.constraints:
         inside = Termination(lambda value: abs(value) / 2, target=-_PHASE_ONE_SLACK, cutoff=TOLERANCE)
         phase_one = _Minimisation(bundle, functions.phase_one(), inside, main.start)
-        least_violation = phase_one.by_newton() or phase_one.by_cutting_planes_or_incumbent()
+        least_violation = phase_one.by_newton() or phase_one.by_cutting_planes()
         if least_violation.value > TOLERANCE:
             return replace(least_violation, status="infeasible")
         first_feasible = least_violation.v
@@ -157,15 +157,6 @@ class _Minimisation:
                 return solution
             centre = self._incumbent().v
         raise self._failure()
-
-    def by_cutting_planes_or_incumbent(self) -> Solution:
-        """After a breakdown, the best point with no bound. It may show the units in which to try again."""
-        try:
-            return self.by_cutting_planes()
-        except NumericalError:
-            if self._best is None:
-                raise
-            return Solution("optimal", self._best.v, self._best.value)
 
     # The bundle method's oracle.
 
