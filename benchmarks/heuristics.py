@@ -12,7 +12,7 @@ import bcdf
 from benchmarks import data
 from benchmarks.bench import CONFIG, Bench, Row
 
-_SAMPLES = 3
+_SAMPLES = 2
 
 
 def _cvar(
@@ -22,7 +22,7 @@ def _cvar(
     loss = bcdf.Convex(lambda w, x: (x @ w, x), losses, variables=assets) if own else bcdf.Affine(losses)
     cvar = bcdf.Superquantile(loss, 0.95)
     objective, limits = (cvar, []) if limit is None else (losses.mean(axis=0), [cvar <= limit])
-    return bcdf.minimize(objective, [budget, *limits], (floor, 1), time_limit=20).passes
+    return bcdf.minimize(objective, [budget, *limits], (floor, 1), time_limit=10).passes
 
 
 def _deal(sample: int) -> int:

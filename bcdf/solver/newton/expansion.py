@@ -58,6 +58,8 @@ _LEAST_SCREENED_CELLS, _MOST_KEPT = 50_000, 0.8  # a smaller model, or a larger 
 # centre. The earlier one has at most this weight, which decays at this rate for each mean excess between the
 # two.
 _AMPLE_PER_VARIABLE, _MOST_MEMORY, _MEMORY_DECAY = 12, 0.6, 3
+_ON_BOUND = 1e-4  # a variable this near to a bound counts as on it
+_ON_BREAKPOINT = 0.02  # of the radius. By chance, about this share of the breakpoints lies so near
 
 Tangents = Callable[[int, Cuts], tuple[Floats, Floats]]  # the values and gradients of some cuts of a summand
 
@@ -179,6 +181,19 @@ class Expansion:
     def is_complete(self) -> bool:
         return all(summand.is_complete for summand in self.summands)
 
+    @property
+    def is_at_a_vertex(self) -> bool:
+        """Whether far more breakpoints are active than chance would give, as after an exact finish."""
+        complete = [one for one in self.summands if one.is_complete and np.isfinite(one.radius)]
+        active = sum(int((one.distances < _ON_BREAKPOINT * one.radius).sum()) for one in complete)
+        by_chance = _ON_BREAKPOINT * sum(map(len, complete))
+        return active > 1.5 * by_chance + self._variables_off_bounds / 4 + 5
+
+    @property
+    def _variables_off_bounds(self) -> int:
+        room = np.minimum(self.centre - self.region.lower, self.region.upper - self.centre)
+        return int((room > _ON_BOUND).sum())
+
     def smoothed_values(self, widths: Sequence[float]) -> Floats:
         biases = [summand.smoothing_bias(width) for summand, width in zip(self.summands, widths, strict=True)]
         return self.values + self.functions.weights @ biases
@@ -191,8 +206,7 @@ class Expansion:
         """With only the breakpoints that such a move could reach, and enough to determine a vertex."""
         if sum(summand.slopes.size for summand in self.summands) < _LEAST_SCREENED_CELLS:
             return self
-        off_bounds = np.minimum(self.centre - self.region.lower, self.region.upper - self.centre) > 1e-4
-        variables = max(off_bounds.sum(), self.free.sum() / 2)
+        variables = max(self._variables_off_bounds, self.free.sum() / 2)
         least_share, summands = _KEPT_PER_VARIABLE * variables / max(sum(map(len, self.summands)), 1), []
         for summand in self.summands:
             fewest = max(int(least_share * len(summand)), _KEPT_PER_SUMMAND)

@@ -100,6 +100,8 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
         self._damping, self._safeguard, self._expected_gain = _FIRST_DAMPING, 1.0, 1.0
         self._likely_move: Floats | None = None  # of about the size of the next
         self._backtrack: _NewtonStep | None = None
+        if not self._is_exact and self.here.is_at_a_vertex:  # smoothing would only lead away from it
+            self._is_exact, self._likely_move, self._expected_gain = True, np.zeros(len(start)), 0.0
 
     def _propose(self) -> _NewtonStep | None:
         step, self._backtrack = self._backtrack, None
