@@ -22,7 +22,7 @@ HARD += (30692,)  # the last bits of the weights put an atom below its threshold
 # A joint step to a = 0, components that are 0 and never the largest, and an unproved start that ties.
 HARD += (30410, 31166, 31119, 30839, 31115)
 HARD += (40594, 41067, 41287)  # all but 1e-10 in cash, and atoms within 1e-14 of their thresholds
-LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(40_320, 41_580) if seed not in HARD]
+LONG = [pytest.param(seed, marks=pytest.mark.long) for seed in range(42_840, 44_100) if seed not in HARD]
 
 
 @pytest.mark.parametrize("seed", [*QUICK, *HARD, *LONG])

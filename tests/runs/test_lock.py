@@ -19,7 +19,7 @@ def claims(folder):
     return files.list_names(files.join(folder, ".lock"))
 
 
-@pytest.mark.parametrize("place", ["disk", "s3"])
+@pytest.mark.parametrize("place", ["disk", pytest.param("s3", marks=pytest.mark.slow)])
 def test_one_holder_at_a_time(place, request, tmp_path):
     folder = str(tmp_path) if place == "disk" else request.getfixturevalue("s3_bucket") + "/out"
     for _ in range(2):

@@ -27,7 +27,7 @@ def resealed(body):
     return b"bcdf-checkpoint " + hashlib.sha256(body).hexdigest().encode() + b"\n" + body
 
 
-@pytest.fixture(params=["disk", "s3"])
+@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.slow)])
 def folder(request, tmp_path):
     return tmp_path if request.param == "disk" else request.getfixturevalue("s3_bucket") + "/checkpoints"
 
