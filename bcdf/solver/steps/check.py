@@ -121,7 +121,7 @@ def _rounding_warnings(scaled: ScaledProblem, answer: Answer) -> Iterator[str]:
     terms = scaled.slopes_seen() @ np.abs(answer.w)
     for j in scaled.buffered:
         name, value = scaled.terms[j].name, answer.values[scaled.terms[j].name]
-        error = min(SUMMATION_ERROR * answer.a[name] @ terms[scaled.part(j)], 1.0)
+        error = min(SUMMATION_ERROR * float(answer.a[name] @ terms[scaled.part(j)]), 1.0)
         # A value of 0 is exact, unless the rounding is as large as the margin that keeps the tail empty.
         if error >= (_LARGEST_SILENT_ERROR * value if value else 1.0):
             yield (
