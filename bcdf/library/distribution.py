@@ -24,7 +24,7 @@ from bcdf.risk.inputs.arguments import Labels, as_tolerance
 from bcdf.risk.measures import as_points, buffered_tail, sample_data
 from bcdf.risk.outcomes.outcome import Outcome, plain
 from bcdf.risk.passes.chunks import sample_of
-from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm, WeightedTail, scenario_weights
+from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm, scenario_weights
 from bcdf.solver.evaluate import BufferedValue, evaluate_buffered
 from bcdf.solver.problem import Term
 
@@ -109,7 +109,7 @@ class Distribution:
     def details(self, x: Floats) -> Details:
         oracle = self._oracle(x)
         found = self._evaluate(oracle, len(x))
-        tails = [WeightedTail(part.share, part.a, part.z, part.component) for part in found.dual]
+        tails = found.dual
         masses, moments = np.zeros((2, len(x)))
         for part in tails:
             if part.component is None:

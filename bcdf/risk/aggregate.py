@@ -69,6 +69,16 @@ class Summary:
         )
 
 
+@dataclass(frozen=True)
+class TailSet:
+    """The sets B_i of the query (a, z), with their share in the dual weights W_i = sum of share * 1(B_i)."""
+
+    share: float
+    a: Floats
+    z: float
+    component: int | None = None  # if given, the set is every scenario, and belongs to this component alone
+
+
 class Oracle(Protocol):
     """All that the solver knows of the scenarios. Each call is one pass."""
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcdf.errors import NumericalError
-from bcdf.risk.aggregate import Floats, Oracle, Query, Summary
+from bcdf.risk.aggregate import Floats, Oracle, Query, Summary, TailSet
 from bcdf.solver.breakdown import logged_arithmetic
 from bcdf.solver.convex.minimise import Solution, minimise
 from bcdf.solver.convex.program import Restriction, Termination
@@ -31,16 +31,6 @@ _MASTER_ERROR = 1e-10  # the part of G, or of the sum of the a_i, that is within
 # G still falls along a variable if its slope is this part of the cuts' slopes there. The master cannot see
 # that if those slopes are below the second part of G.
 _CLEAR_SLOPE, _INVISIBLE_SLOPE = 1e-6, 1e-3
-
-
-@dataclass(frozen=True)
-class TailSet:
-    """The sets B_i of the query (a, z), with their share in the dual weights W_i = sum of share * 1(B_i)."""
-
-    share: float
-    a: Floats
-    z: float
-    component: int | None = None  # if given, the set is every scenario, and belongs to this component alone
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bcdf.engine.base import ArraySource, Engine
 from bcdf.engine.threads import ThreadEngine
 from bcdf.errors import InputError, NumericalError
-from bcdf.risk.aggregate import Aggregate, Floats, Form, Query, Summary
+from bcdf.risk.aggregate import Aggregate, Floats, Form, Query, Summary, TailSet
 from bcdf.risk.passes import near_active
 from bcdf.risk.passes.calls import Call
 from bcdf.risk.passes.chunks import DataChunk, DataLayout, Weights
@@ -280,17 +280,7 @@ def outcome_values(outcome: OutcomeLike, w: Floats) -> Floats:
     return np.hstack(blocks).T * signs
 
 
-@dataclass(frozen=True)
-class WeightedTail:
-    """The tail sets of the query (a, z), or every scenario for one `component`, and what they count for."""
-
-    share: float
-    a: Floats
-    z: float
-    component: int | None = None
-
-
-def _dual_weights(operands: Operands, weights: Floats, tails: Sequence[WeightedTail], is_sum: bool) -> Floats:
+def _dual_weights(operands: Operands, weights: Floats, tails: Sequence[TailSet], is_sum: bool) -> Floats:
     dual = np.zeros((operands.rows, 1 if is_sum else len(operands.piece_starts) - 1))
     records = RowRecords.blank(components=operands.rows)
     active = records.components
@@ -304,9 +294,7 @@ def _dual_weights(operands: Operands, weights: Floats, tails: Sequence[WeightedT
     return np.minimum(dual, 1.0)
 
 
-def scenario_weights(
-    oracle: OutcomeOracle, tails: Sequence[WeightedTail], start: int, stop: int | None
-) -> Floats:
+def scenario_weights(oracle: OutcomeOracle, tails: Sequence[TailSet], start: int, stop: int | None) -> Floats:
     """The sum of share * 1(B_i) for an oracle's only term, of plain data: (rows, 1) in the sum form."""
     (group,), (term,), w = oracle.groups, oracle.terms, np.zeros(0)
     source = group.layout.source

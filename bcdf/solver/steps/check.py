@@ -22,7 +22,7 @@ ONLY_BOUNDS = (
     "The risk functions were not evaluated exactly at this decision. Each value that is shown is a bound, "
     "and errs on the side of more risk."
 )
-_LARGEST_SILENT_ERROR = 1e-3  # of a probability, by a bound that is usually ten times the true error or more
+_LARGEST_SILENT_ERROR = 1e-3  # of a probability. A larger bound on its rounding error gives a warning
 
 
 def evaluate_answer(scaled: ScaledProblem, candidate: Candidate) -> Answer:
