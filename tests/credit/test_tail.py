@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 from bcdf.cdo.sampling_error import replicate_interval
 from bcdf.credit.scenarios.copula import Laws
-from bcdf.credit.scenarios.tail_sampling import _own_cdf_table, _read_cdf
+from bcdf.credit.scenarios.tail_sampling import _own_cdf_table, _place, _read_cdf
 from bcdf.engine.launch import ClusterOptions, open_engine
 from bcdf.engine.threads import ThreadEngine
 from bcdf.errors import InputError
@@ -110,7 +110,7 @@ def test_double_t_thresholds_invert_the_convolution(loading):
 def test_the_tabulated_cdf_is_as_exact_as_it_says(degrees):
     law = stats.norm() if degrees is None else stats.t(degrees, scale=np.sqrt(1 - 2 / degrees))
     probabilities, table = np.geomspace(1e-6, 0.999, 400), _own_cdf_table(Laws(own=degrees))
-    assert [_read_cdf.py_func(table, x) for x in law.ppf(probabilities)] == pytest.approx(
+    assert [_read_cdf.py_func(table, _place.py_func(x)) for x in law.ppf(probabilities)] == pytest.approx(
         probabilities, rel=1e-4
     )
 

@@ -16,7 +16,7 @@ portfolio credit risk". The strata, the lattice's criterion, and the tilt by nam
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
@@ -50,6 +50,9 @@ _MIN_FACTORS, _MIN_NAMES = 2, 10  # so that no one variable has too much weight 
 _WINDOW = 0.12  # over which a product's effect changes, as a Gaussian kernel
 _CUSP_WEIGHT, _CUSP_DECAY = 0.3, 3  # of an exponential kernel that is added to it
 _SINGLES_WINDOW = 0.02  # over which each name alone must also default evenly
+
+Streams = Callable[..., np.random.Generator]  # by name
+Strata = tuple[NDArray[np.intp], Periods, Floats]  # their numbers, default periods and probabilities
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,13 +138,20 @@ class _TailScenarios(Defaults):
         return np.concatenate([periods, extra])[order], probabilities[order]
 
 
-def _draw_replicate(
-    copula: Copula, tuning: Tuning, rows: int, generator: Callable[..., np.random.Generator]
-) -> tuple[Periods, Floats]:
-    """The pool's default periods, and probabilities that sum to 1. `generator` gives named streams.
+def _draw_replicate(copula: Copula, tuning: Tuning, rows: int, generator: Streams) -> tuple[Periods, Floats]:
+    """The pool's default periods, and probabilities that sum to 1.
 
     The rows are shuffled, so that any run of them is a fair sample of the whole.
     """
+    places = generator("order").permutation(rows)
+    periods, probabilities = np.empty((rows, len(copula.obligor_of)), np.uint8), np.empty(rows)
+    for strata, drawn, masses in _draw_strata(copula, tuning, rows, generator):
+        periods[places[strata]], probabilities[places[strata]] = drawn, masses
+    return periods, probabilities / probabilities[places].sum()
+
+
+def _draw_strata(copula: Copula, tuning: Tuning, rows: int, generator: Streams) -> Iterator[Strata]:
+    """A replicate in the order of its strata, some at a time, before its probabilities are normalised."""
     z, probabilities = _strata(tuning, rows, generator("severity"))
     tilts = np.interp(z, Z_GRID, tuning.tilts)
 
@@ -161,20 +171,16 @@ def _draw_replicate(
         _own_cdf_table(copula.laws),
     )
 
-    places = generator("order").permutation(rows)
-    periods = np.zeros((rows, names), np.uint8)
     for first in range(0, rows, _BLOCK_ROWS):
         block = np.arange(first, min(first + _BLOCK_ROWS, rows))
         uniforms = (shifts[:others] + np.outer(block, steps[:others])) % 1
         normals = _reflected(tuning.direction, np.column_stack([z[block], _normal(uniforms)]))
         factors = copula.laws.market_from_normal(normals)
         mixing = copula.laws.mixing_from_normal(normals[:, -1])
-        probabilities[block] *= _draw_defaults(
-            periods, places[block], first, shifts[own], steps[own], factors, mixing, tilts[block], *terms
-        )
-    shuffled = np.empty(rows)
-    shuffled[places] = probabilities / probabilities.sum()
-    return copula.for_pool(periods), shuffled
+        periods = np.zeros((len(block), names), np.uint8)
+        lattice = first, shifts[own], steps[own]
+        ratios = _draw_defaults(periods, *lattice, factors, mixing, tilts[block], *terms)
+        yield block, copula.for_pool(periods), probabilities[block] * ratios
 
 
 def _strata(tuning: Tuning, rows: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
@@ -236,8 +242,13 @@ def _own_cdf_table(laws: Laws) -> Floats:
 
 
 @inlined
-def _read_cdf(table: Floats, x: float) -> float:
-    place = (x / (1 + abs(x)) + 1) * (_CDF_CELLS / 2)
+def _place(x: float) -> float:
+    """In the table of the CDF. Unlike `/`, `np.divide` has no test for 0, so a loop over it vectorises."""
+    return float((np.divide(x, 1 + abs(x)) + 1) * (_CDF_CELLS / 2))
+
+
+@inlined
+def _read_cdf(table: Floats, place: float) -> float:
     cell = np.uint32(place)
     return float(table[cell] + (place - cell) * (table[cell + np.uint32(1)] - table[cell]))
 
@@ -251,7 +262,6 @@ def _tilt_factor(tilt: float) -> float:
 @kernel
 def _draw_defaults(
     periods: Periods,
-    places: NDArray[np.int64],
     first_stratum: int,
     shifts: Floats,
     steps: Floats,
@@ -267,7 +277,7 @@ def _draw_defaults(
     late_tilt: float,
     table: Floats,
 ) -> Floats:
-    """Fill the rows `places` of `periods`, and return their likelihood ratios.
+    """Fill `periods`, which is all 0, and return its rows' likelihood ratios.
 
     Thresholds and loadings come divided by each name's idiosyncratic loading.
     """
@@ -275,10 +285,11 @@ def _draw_defaults(
     early_thresholds, last_thresholds = thresholds[:, early_periods - 1].copy(), thresholds[:, -1].copy()
     common, levels, early = np.empty(names), np.empty(names), np.empty(names)
     early_factors, late_factors = np.empty(names), np.empty(names)
+    early_places, last_places = np.empty(names), np.empty(names)
     defaulted, counts = np.empty(names + 1, np.uint32), np.empty(names, np.uint32)
-    ratios = np.empty(len(places))
+    ratios = np.empty(len(periods))
     # The loops have no branches on the draws, which the processor could not predict.
-    for row in range(len(places)):
+    for row in range(len(periods)):
         scale, ratio, found = mixing[row], 1.0, np.uint32(0)
         for name in range(names):
             sector = factors[row, np.uint32(sectors[name])]
@@ -288,8 +299,10 @@ def _draw_defaults(
             levels[name] = uniform - np.floor(uniform)
             early_factors[name], late_factors[name] = _tilt_factor(tilt), _tilt_factor(tilt * late_tilt)
         for name in range(names):
-            early[name] = _read_cdf(table, early_thresholds[name] * scale - common[name])
-            whole = _read_cdf(table, last_thresholds[name] * scale - common[name])
+            early_places[name] = _place(early_thresholds[name] * scale - common[name])
+            last_places[name] = _place(last_thresholds[name] * scale - common[name])
+        for name in range(names):
+            early[name], whole = _read_cdf(table, early_places[name]), _read_cdf(table, last_places[name])
             tilted = early[name] * early_factors[name] + (whole - early[name]) * late_factors[name]
             total = tilted + (1 - whole)
             ratio *= total
@@ -311,8 +324,9 @@ def _draw_defaults(
             for entry in range(found):
                 own = defaulted[entry]
                 threshold = thresholds[own, np.uint32(counts[entry] + half - 1)]
-                counts[entry] += half * (levels[own] >= _read_cdf(table, threshold * scale - common[own]))
+                place = _place(threshold * scale - common[own])
+                counts[entry] += half * (levels[own] >= _read_cdf(table, place))
             span -= half
         for entry in range(found):
-            periods[places[row], defaulted[entry]] = counts[entry] + 1
+            periods[row, defaulted[entry]] = counts[entry] + 1
     return ratios
