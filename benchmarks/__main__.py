@@ -29,6 +29,7 @@ BENCHMARKS = {
     "stop": stopping.overrun,
     "sampling": sampling.gains,
     "seeds": sampling.seeds,
+    "coverage": sampling.coverage,
     "variants": structures.variants,
     "confidence": structures.confidence,
 }

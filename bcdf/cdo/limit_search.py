@@ -202,7 +202,7 @@ class LimitSearch:
             return found.buffered, self._margins(found.buffered_square - found.buffered**2)
         figures = ScenarioFigures.of(self.deal, structure, None if self.true_probability else a)
         means = sampling_error.replicate_means(second, self.engine, figures.sums)
-        error = SamplingError(np.cov(means, rowvar=False) / len(means), len(means))
+        error = SamplingError([np.cov(means, rowvar=False) / len(means)], len(means) - 1)
         # The margin covers the errors of this estimate and of a validation's, and then the width of the
         # validation's interval, so that it can show that the limit holds.
         later = math.sqrt(second.count / self._later_count)

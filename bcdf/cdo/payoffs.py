@@ -27,8 +27,9 @@ import numpy as np
 
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.economics import Economics, economics
-from bcdf.cdo.kernel import DefaultLists
+from bcdf.cdo.kernel import DefaultLists, table_losses
 from bcdf.cdo.oracle import ListSource, default_rates, losses
+from bcdf.credit.scenarios.copula import Periods
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
 
@@ -68,6 +69,11 @@ class Payoffs:
 
     def pool_losses(self, chunk: DefaultLists) -> Floats:
         return losses(chunk, self.loss, len(self.annuities)).T.copy()
+
+    def row_losses(self, periods: Periods) -> Floats:
+        """`pool_losses` of scenarios as they are stored, which is quicker than listing them for one use."""
+        table = periods - np.uint8(1)  # a survivor's 0 wraps round to the kernel's NEVER
+        return table_losses(table, self.loss, len(self.annuities)).T.copy()
 
     def annuity(self, pool: Floats, tranche: int) -> Floats:
         clipped = self._clipped(pool, tranche)

@@ -1,9 +1,21 @@
 """Monte Carlo error: the standard errors of a structure's figures, and confidence intervals for them.
 
 Plain scenarios are independent, so a variance follows from the spread among them. Tail scenarios are not, so
-it follows from the spread among independent replicates, and an interval is Student's. By the delta method the
-optimal cost errs as cost - sum_m shadow_price_m risk_m does at the optimum: see Shapiro (1991), "Asymptotic
-analysis of stochastic programs".
+it follows from R fresh replicates. Strata that lie far apart are nearly independent, so a few replicates will
+do. With p_rk and y_rk the probability and the outcome in stratum k of replicate r, and m the mean outcome,
+
+    s_rj = sum_k w_jk p_rk (y_rk - m)      over a window j of neighbouring strata, where sum_j w_jk^2 = 1
+    v_j = the sample variance of s_rj over r
+    V = sum_j v_j                          the variance of one replicate's estimate
+    degrees of freedom = (R + 1) V^2 / sum_j v_j^2 - 2
+
+and an interval is Student's. These are overlapping, tapered batch means. The degrees of freedom are
+Satterthwaite's, with Welch's correction for the bias of a squared variance. One window gives the plain
+variance among the replicates, on R - 1 degrees of freedom. V is raised to that if it is less, because a
+lattice may repeat one coincidence of rare defaults in all the strata, which no short window can see.
+
+By the delta method the optimal cost errs as cost - sum_m shadow_price_m risk_m does at the optimum: see
+Shapiro (1991), "Asymptotic analysis of stochastic programs".
 
 Among independent scenarios, the interval for the mean of an outcome between 0 and a known ceiling is our own.
 Each end adds one more scenario, the worst for that end, and takes a quantile of the beta distribution with
@@ -25,8 +37,10 @@ from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.kernel import DefaultLists, default_lists
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.payoffs import Payoffs
+from bcdf.credit.scenarios.copula import Periods
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.credit.scenarios.plan import ScenarioPlan
+from bcdf.credit.scenarios.tail_sampling import REPLICATES, Part, TailSampler
 from bcdf.engine.base import Engine
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
@@ -37,6 +51,12 @@ VALIDATION_COUNT = 1_000_000  # the fewest scenarios of a validation, unless the
 FEW_SCENARIOS = 50  # in a limit's tail
 RISKS = slice(2, None)  # of the outcomes
 _AT_CEILING = 1e-14  # a mean this near to its ceiling is there but for rounding
+
+# More replicates give a truer error than more windows, so more than the fewest are drawn where they cost
+# little: up to this many scenarios, or half of the sample.
+_FEWEST_REPLICATES, _CHEAP_SCENARIOS = 4, 65_536
+_WINDOWS = 21  # over R - 1. Fewer give a noisier error, and more a biased one
+_BINS = 256  # of strata, within which a window is constant
 
 Outcomes = Callable[[DefaultLists], Iterable[Floats]]  # each has a value for each scenario of the chunk
 Sums = Callable[[DefaultLists], Floats]  # over a chunk, weighted by probability
@@ -57,38 +77,52 @@ class ScenarioFigures:
 
     def outcomes(self, chunk: DefaultLists) -> Floats:
         """(outcomes, scenarios): the objective up to a constant, the pool's last loss, and each risk."""
-        payoffs, pool = self.payoffs, self.payoffs.pool_losses(chunk)
-        objective = payoffs.spreads_bp @ [payoffs.annuity(pool, tranche) for tranche in payoffs.tranches]
+        found = self._of_losses(self.payoffs.pool_losses(chunk))
         if self.net_per_default is not None:
-            scenarios = np.repeat(np.arange(len(objective)), np.diff(chunk.ends))
+            scenarios = np.repeat(np.arange(found.shape[1]), np.diff(chunk.ends))
             costs = self.net_per_default[chunk.periods, chunk.names]
-            objective += np.bincount(scenarios, costs, len(objective))
+            found[0] += np.bincount(scenarios, costs, found.shape[1])
+        return found
+
+    def row_outcomes(self, periods: Periods) -> Floats:
+        """`outcomes` of scenarios as they are stored."""
+        found = self._of_losses(self.payoffs.row_losses(periods))
+        if self.net_per_default is not None:
+            costs = np.pad(self.net_per_default, [(1, 0), (0, 0)])  # survival costs nothing
+            found[0] += np.take_along_axis(costs, periods, axis=0).sum(axis=1)
+        return found
+
+    def risks(self, pool: Floats) -> list[Floats]:
+        payoffs = self.payoffs
         if self.a is None:
-            risks = [payoffs.default(pool, tranche) for tranche in payoffs.tranches[1:]]
-        else:
-            risks = [payoffs.buffered_default(pool, tranche, self.a) for tranche in payoffs.tranches[1:]]
-        return np.vstack([objective, pool[-1], *risks])
+            return [payoffs.default(pool, tranche) for tranche in payoffs.tranches[1:]]
+        return [payoffs.buffered_default(pool, tranche, self.a) for tranche in payoffs.tranches[1:]]
 
     def sums(self, chunk: DefaultLists) -> Floats:
         return self.outcomes(chunk) @ chunk.probabilities
 
+    def _of_losses(self, pool: Floats) -> Floats:
+        payoffs = self.payoffs
+        cost = payoffs.spreads_bp @ [payoffs.annuity(pool, tranche) for tranche in payoffs.tranches]
+        return np.vstack([cost, pool[-1], *self.risks(pool)])
+
 
 @dataclass(frozen=True)
 class SamplingError:
-    covariance: Floats  # of the estimates of the outcomes' means
-    replicates: int | None  # from whose spread it was found. None for independent scenarios
+    covariances: Sequence[Floats]  # estimates of that of the outcomes' means. A figure takes its largest
+    degrees: Floats | int | None  # of freedom, of each limit's error. None for independent scenarios
 
     @property
     def of_limits(self) -> Floats:
-        return np.sqrt(np.maximum(np.diag(self.covariance)[RISKS], 0.0))
+        return np.sqrt(np.max([np.diag(one)[RISKS] for one in self.covariances], axis=0, initial=0.0))
 
     def half_widths(self, level: float = 0.95) -> Floats:
         """Of each limit's two-sided interval."""
         return self.score((1 + level) / 2) * self.of_limits
 
-    def score(self, probability: float) -> float:
+    def score(self, probability: float) -> Floats:
         """The standard errors by which an estimate falls short with at most 1 - `probability`."""
-        return float(stdtrit(self.replicates - 1, probability) if self.replicates else ndtri(probability))
+        return ndtri(probability) if self.degrees is None else stdtrit(self.degrees, probability)
 
     def of_optimum(self, loss_price: float, limit_prices: list[float]) -> float:
         """Of the least cost. An error in a limited figure moves that as a change in its limit would.
@@ -96,7 +130,7 @@ class SamplingError:
         A shadow price is the change in the objective for a unit rise of the limit.
         """
         slopes = np.array([1.0, -loss_price, *np.negative(limit_prices)])
-        return float(np.sqrt(max(slopes @ self.covariance @ slopes, 0.0)))
+        return math.sqrt(max(0.0, *(slopes @ one @ slopes for one in self.covariances)))
 
 
 def sample_error(
@@ -106,13 +140,30 @@ def sample_error(
     if plan.sampler is None:
         moments = engine.reduce(ListSource(sample), _moments, figures)
         means = moments[0]
-        return SamplingError((moments[1:] - np.outer(means, means)) / max(sample.count - 1, 1), None)
-    others = plan.sampler.like_sample(plan.section.seed or 0, sample.count, ERROR_STREAM)
-    # They are read once, so they are kept out of the workers' caches.
-    sums_at = partial(_sums_at, figures, ListSource(others))
-    sums = engine.map(sums_at, range(others.chunk_count), lambda done: check_stop())
-    covariance = np.cov(np.array(sums) * len(sums), rowvar=False)
-    return SamplingError(covariance / plan.sampler.replicates_in(sample.count), len(sums))
+        return SamplingError([(moments[1:] - np.outer(means, means)) / max(sample.count - 1, 1)], None)
+    return tail_error(figures, plan.sampler, plan.section.seed or 0, sample.count, engine)
+
+
+def tail_error(
+    figures: ScenarioFigures, sampler: TailSampler, seed: int, count: int, engine: Engine
+) -> SamplingError:
+    """The error on `count` tail scenarios, from fresh replicates of the same size as theirs."""
+    in_sample = sampler.replicates_in(count)
+    replicates = min(max(_CHEAP_SCENARIOS // count, in_sample // 2, _FEWEST_REPLICATES), REPLICATES)
+    fresh = [sampler.parts(seed, ERROR_STREAM, number, count // in_sample) for number in range(replicates)]
+    sums = np.array(engine.map(partial(_binned_sums, figures), fresh, lambda done: check_stop()))
+    masses, weighted = sums[:, :, :1], sums[:, :, 1:]  # (replicates, parts, 1 or outcomes, bins)
+    mass = masses.sum(axis=(0, 3), keepdims=True)  # 0 outside a stress that is certain
+    means = weighted.sum(axis=(0, 3), keepdims=True) / np.where(mass > 0, mass, 1.0)
+    residuals = weighted - masses * means
+    residuals -= residuals.mean(axis=0)
+    windowed = residuals @ _sine_windows(_WINDOWS // (replicates - 1))
+    by_window = np.einsum("rpiw,rpjw->pwij", windowed, windowed) / (replicates - 1)
+    variances = np.einsum("pwii->ipw", by_window)[RISKS]
+    total, squares = variances.sum(axis=(1, 2)), (variances**2).sum(axis=(1, 2))
+    effective_windows = np.divide(total**2, squares, out=np.ones_like(total), where=squares > 0)
+    covariances = by_window.sum(axis=(0, 1)), np.cov(residuals.sum(axis=(1, 3)), rowvar=False)
+    return SamplingError([one / in_sample for one in covariances], (replicates + 1) * effective_windows - 2)
 
 
 def replicate_means(scenarios: Defaults, engine: Engine, sums: Sums) -> Floats:
@@ -127,7 +178,8 @@ def tail_counts(figures: ScenarioFigures, limits: Floats, scenarios: Defaults, e
     """
     if not scenarios.weighted:
         return limits * scenarios.count
-    mass, squares, _ = _weighted_sums(scenarios, engine, partial(_tail_sums, figures=figures))
+    task = partial(_tail_sums_at, figures, scenarios)
+    mass, squares = np.sum(engine.map(task, range(scenarios.chunk_count), lambda done: check_stop()), axis=0)
     typical = np.divide(squares[1:], mass[1:], out=np.full(len(limits), squares[0]), where=mass[1:] > 0)
     return limits / typical
 
@@ -231,17 +283,32 @@ def _moments(chunk: DefaultLists, figures: ScenarioFigures) -> Floats:
     return np.vstack([weighted.sum(axis=1), weighted @ values.T])
 
 
-def _sums_at(figures: ScenarioFigures, source: ListSource, index: int) -> Floats:
-    return figures.sums(source.load(index))
+def _binned_sums(figures: ScenarioFigures, replicate: list[Part]) -> Floats:
+    """(parts, 1 + outcomes, bins): the sums of p, and then of each p y, over runs of strata."""
+    found = []
+    for part in replicate:
+        blocks = [np.vstack([p, p * figures.row_outcomes(periods)]) for periods, p in part.in_order()]
+        bins = np.arange(part.rows) * _BINS // part.rows
+        found.append([np.bincount(bins, row, _BINS) for row in np.hstack(blocks)])
+    return np.array(found)
+
+
+def _sine_windows(count: int) -> Floats:
+    """(bins, windows). Each overlaps half of the next, and in every bin their squares sum to 1."""
+    distances = np.linspace(0, count - 1, _BINS)[:, np.newaxis] - np.arange(count)
+    return np.sin(np.pi / 2 * np.maximum(1 - np.abs(distances), 0))
 
 
 def _in_a_list(chunk: DefaultLists, sums: Sums) -> list[Floats]:
     return [sums(chunk)]
 
 
-def _tail_sums(chunk: DefaultLists, figures: ScenarioFigures) -> Floats:
-    """The probability of the chunk, and then that of each limit's tail."""
-    return np.append(chunk.probabilities.sum(), (figures.outcomes(chunk)[RISKS] > 0) @ chunk.probabilities)
+def _tail_sums_at(figures: ScenarioFigures, scenarios: Defaults, index: int) -> Floats:
+    """(2, 1 + limits): the sums of p and of p^2, over the chunk and then over each limit's tail."""
+    periods, p = scenarios.read(index)
+    assert p is not None
+    inside = np.array([p, *figures.risks(figures.payoffs.row_losses(periods))]) > 0
+    return np.array([inside @ p, inside @ p**2])
 
 
 def _power_sums(chunk: DefaultLists, outcomes: Outcomes) -> Floats:

@@ -11,6 +11,7 @@ from bcdf.cdo.sampling_error import RISKS, ScenarioFigures, sample_error
 from bcdf.engine.threads import ThreadEngine
 from bcdf.solver.descent import Control
 from bcdf.solver.state import State
+from benchmarks.sampling import equal_pool_trials
 from tests.cdo.deals import decision, prepared, solve
 from tests.cdo.test_limit_search import fresh_losses, simulated
 from tests.runs.deals import QUICK, result_in, simulated_deal
@@ -58,6 +59,32 @@ def test_tail_errors_match_the_spread_over_seeds(tmp_path):
         if seed <= 5:
             errors.append(sample_error(figures, model.plan, model.defaults, engine).of_limits)
     assert np.mean(errors, axis=0) == pytest.approx(np.std(estimates, axis=0, ddof=1), rel=0.35)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"count": 512},  # 16 replicates and one window
+        {"count": 16_384, "periods": 2},  # 4 replicates and 7 windows
+        {"count": 16_384, "periods": 1, "stress": {"probability": 0.001, "default_rate": 0.5}},
+    ],
+)
+def test_tail_intervals_cover_the_exact_figures(tmp_path, keys):
+    deviations, errors, half_widths = equal_pool_trials(tmp_path, 30, keys, range(120))
+    assert 0.92 <= np.mean(np.abs(deviations) <= half_widths) <= 0.99
+    assert errors.mean(axis=0) == pytest.approx(np.sqrt(np.mean(deviations**2, axis=0)), rel=0.3)
+
+
+@pytest.mark.parametrize("objective", ["spreads", "net"])
+def test_stored_rows_have_the_outcomes_of_their_lists(tmp_path, objective):
+    model = prepared(deal(structure={"objective": objective}, count=500, sampling="tail"), tmp_path)
+    names, attachments = len(model.deal.pool.names), np.array([[0.03, 0.05], [0.08, 0.12]])
+    structure = Structure(np.random.default_rng(0).dirichlet(np.ones(names)), attachments)
+    figures = ScenarioFigures.of(model.deal, structure, 1 / attachments)
+    periods, probabilities = model.defaults.read(0)
+    expected = figures.sums(ListSource(model.defaults).load(0))
+    assert figures.row_outcomes(periods) @ probabilities == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.long

@@ -56,6 +56,36 @@ Strata = tuple[NDArray[np.intp], Periods, Floats]  # their numbers, default peri
 
 
 @dataclass(frozen=True, eq=False)
+class Part:
+    """The stressed rows of a replicate, or all the others. Each part has strata of its own."""
+
+    copula: Copula
+    tuning: Tuning
+    rows: int
+    streams: Streams
+    probability: float = 1.0
+    stress: Callable[[Periods, int, int], None] | None = None  # `Stress.apply`, with its key
+
+    def in_order(self) -> Iterator[tuple[Periods, Floats]]:
+        """In blocks. The probabilities are not normalised, which would tie every row to every other."""
+        for strata, periods, masses in _draw_strata(self.copula, self.tuning, self.rows, self.streams):
+            if self.stress is not None:
+                self.stress(periods, int(strata[0]), self.rows)
+            yield periods, masses * self.probability
+
+    def shuffled(self) -> tuple[Periods, Floats]:
+        """Any run of these rows is a fair sample of the whole."""
+        places = self.streams("order").permutation(self.rows)
+        periods = np.empty((self.rows, len(self.copula.obligor_of)), np.uint8)
+        probabilities = np.empty(self.rows)
+        for strata, drawn, masses in _draw_strata(self.copula, self.tuning, self.rows, self.streams):
+            periods[places[strata]], probabilities[places[strata]] = drawn, masses
+        if self.stress is not None:
+            self.stress(periods, 0, self.rows)
+        return periods, probabilities / probabilities[places].sum() * self.probability
+
+
+@dataclass(frozen=True, eq=False)
 class TailSampler:
     copula: Copula
     targets: Targets
@@ -85,19 +115,28 @@ class TailSampler:
         rows = max(-(-count // replicates), _MIN_ROWS)
         return self._scenarios(seed, stream, range(0, rows * replicates, rows), replicates)
 
-    def like_sample(self, seed: int, count: int, stream: int) -> Defaults:
-        """REPLICATES fresh replicates, each the size of those in a sample of `count`."""
-        return self.fresh(seed, REPLICATES * (count // self.replicates_in(count)), stream)
+    def parts(self, seed: int, stream: int | None, number: int, rows: int) -> list[Part]:
+        """Of one replicate. A stress gets rows of its own, far more than its probability would give it."""
+        streams, stress = partial(random_stream, "tail", seed, stream, number), self.stress
+        if stress is None or stress.probability is None:
+            return [Part(self.copula, self.tuning, rows, streams)]
+        stressed = max(round(rows * np.clip(stress.probability, *_STRESSED_ROWS)), 1)
+        top_up = partial(replace(stress, probability=1.0).apply, key=f"{seed} {stream} {number}")
+        untilted = self.tuning.untilted()
+        return [
+            Part(self.copula, self.tuning, rows - stressed, streams, 1 - stress.probability),
+            Part(self.copula, untilted, stressed, partial(streams, "stressed"), stress.probability, top_up),
+        ]
 
     def _scenarios(self, seed: int, stream: int | None, first_rows: range, replicates: int) -> Defaults:
         digest = json_digest([self.digest, seed, first_rows.stop, stream])
-        return _TailScenarios(digest, first_rows, None, True, self, self.tuning, seed, stream, replicates)
+        _ = self.tuning  # made here and pickled with the sampler, so that every worker has the same bits
+        return _TailScenarios(digest, first_rows, None, True, self, seed, stream, replicates)
 
 
 @dataclass(frozen=True, eq=False)
 class _TailScenarios(Defaults):
     sampler: TailSampler
-    tuning: Tuning  # made once, so that every worker has the same bits
     seed: int
     stream: int | None
     replicates: int
@@ -123,31 +162,12 @@ class _TailScenarios(Defaults):
         return ((row + 1) * self.replicates - 1) // self.count
 
     def _replicate(self, number: int, rows: int) -> tuple[Periods, Floats]:
-        """A stress gets rows of its own, far more than its probability would give it, which share that."""
-        copula, stress = self.sampler.copula, self.sampler.stress
-        streams = partial(random_stream, "tail", self.seed, self.stream, number)
-        if stress is None or stress.probability is None:
-            return _draw_replicate(copula, self.tuning, rows, streams)
-        stressed = max(round(rows * np.clip(stress.probability, *_STRESSED_ROWS)), 1)
-        periods, probabilities = _draw_replicate(copula, self.tuning, rows - stressed, streams)
-        untilted = self.tuning.untilted()
-        extra, masses = _draw_replicate(copula, untilted, stressed, partial(streams, "stressed"))
-        replace(stress, probability=1.0).apply(extra, 0, stressed, f"{self.seed} {self.stream} {number}")
-        probabilities = np.append(probabilities * (1 - stress.probability), masses * stress.probability)
-        order = streams("stressed rows").permutation(rows)
-        return np.concatenate([periods, extra])[order], probabilities[order]
-
-
-def _draw_replicate(copula: Copula, tuning: Tuning, rows: int, generator: Streams) -> tuple[Periods, Floats]:
-    """The pool's default periods, and probabilities that sum to 1.
-
-    The rows are shuffled, so that any run of them is a fair sample of the whole.
-    """
-    places = generator("order").permutation(rows)
-    periods, probabilities = np.empty((rows, len(copula.obligor_of)), np.uint8), np.empty(rows)
-    for strata, drawn, masses in _draw_strata(copula, tuning, rows, generator):
-        periods[places[strata]], probabilities[places[strata]] = drawn, masses
-    return periods, probabilities / probabilities[places].sum()
+        parts = self.sampler.parts(self.seed, self.stream, number, rows)
+        if len(parts) == 1:
+            return parts[0].shuffled()
+        periods, probabilities = zip(*(part.shuffled() for part in parts), strict=True)
+        order = parts[0].streams("stressed rows").permutation(rows)
+        return np.concatenate(periods)[order], np.concatenate(probabilities)[order]
 
 
 def _draw_strata(copula: Copula, tuning: Tuning, rows: int, generator: Streams) -> Iterator[Strata]:
@@ -178,8 +198,9 @@ def _draw_strata(copula: Copula, tuning: Tuning, rows: int, generator: Streams) 
         factors = copula.laws.market_from_normal(normals)
         mixing = copula.laws.mixing_from_normal(normals[:, -1])
         periods = np.zeros((len(block), names), np.uint8)
-        lattice = first, shifts[own], steps[own]
-        ratios = _draw_defaults(periods, *lattice, factors, mixing, tilts[block], *terms)
+        ratios = _draw_defaults(
+            periods, first, shifts[own], steps[own], factors, mixing, tilts[block], *terms
+        )
         yield block, copula.for_pool(periods), probabilities[block] * ratios
 
 
