@@ -24,6 +24,7 @@ from bcdf.runs.launcher import FinishedRun, Launcher, StopRequest
 
 if TYPE_CHECKING:
     from bcdf.flows.tasks import FlowRunLauncher
+    from bcdf.runs.config import Config
 
 T = TypeVar("T")
 
@@ -47,13 +48,17 @@ class CommandLauncher(Launcher):
         assert self._flow_run is not None
         return self._flow_run.task(name, work)
 
-    def flow(self, name: str, work: Callable[[], FinishedRun]) -> FinishedRun:
+    def flow(self, name: str, config: "Config", work: Callable[[], FinishedRun]) -> FinishedRun:
+        from bcdf.runs.warm_up import warm_up
+
         self._listener(Notice("Starting Prefect. --no-prefect runs the same steps without it."))
-        with prefect_server(), ExitStack() as without_retries:
+        with prefect_server(meanwhile=lambda: warm_up(config)), ExitStack() as without_retries:
             from prefect import Flow, State
             from prefect.exceptions import TerminationSignal
 
             from bcdf.flows.tasks import FlowRunLauncher
+
+            self.stop.check()  # Ctrl-C raises nothing if it lands in a callback from Numba's compiler
 
             def watched_work() -> FinishedRun:
                 try:
@@ -92,8 +97,10 @@ def silence_console() -> None:
 
 
 @contextmanager
-def prefect_server(port: int | None = None, emit: Emit = ignore) -> Iterator[str]:
-    """Yield the API's URL.
+def prefect_server(
+    port: int | None = None, emit: Emit = ignore, meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[str]:
+    """Yield the API's URL. `meanwhile` is called while an embedded server starts.
 
     With a port, an embedded server also runs schedules and the web interface, and is restarted if it dies.
     """
@@ -101,7 +108,7 @@ def prefect_server(port: int | None = None, emit: Emit = ignore) -> Iterator[str
         yield _reachable()
         return
     with closing(_EmbeddedServer()) as server:
-        url = server.start(port)
+        url = server.start(port, meanwhile)
         if not url:
             yield _reachable()
             return
@@ -152,7 +159,7 @@ class _EmbeddedServer:
         self._process: subprocess.Popen[bytes] | None = None
         self._closed = threading.Event()
 
-    def start(self, port: int | None) -> str:
+    def start(self, port: int | None, meanwhile: Callable[[], None] = lambda: None) -> str:
         """Return the API's URL, or nothing if Prefect's own settings name a server."""
         # -P: a file in the user's working folder must not shadow a library.
         command = [sys.executable, "-P", "-m", "bcdf.flows.server_process"]
@@ -174,6 +181,7 @@ class _EmbeddedServer:
             with process.stdout:
                 import prefect.flow_engine  # noqa: F401 (it takes seconds, and so does the server's start)
 
+                meanwhile()
                 line = process.stdout.readline()
             if not line:
                 process.wait()

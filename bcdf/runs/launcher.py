@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from bcdf.events import Emit, Event, ignore
 
-if TYPE_CHECKING:  # it loads NumPy, and every command imports this module
+if TYPE_CHECKING:  # they load NumPy, and every command imports this module
     from bcdf.report.sheets import Sheet
+    from bcdf.runs.config import Config
 
 T = TypeVar("T")
 
@@ -89,8 +90,8 @@ class Launcher:
     def emit(self, event: Event) -> None:
         self._listener(event)
 
-    def flow(self, name: str, work: Callable[[], FinishedRun]) -> FinishedRun:
-        """Do all of a command's work. Its input has been checked, and its folder is locked."""
+    def flow(self, name: str, config: "Config", work: Callable[[], FinishedRun]) -> FinishedRun:
+        """Do all of a command's work on `config`. Its input has been checked, and its folder is locked."""
         return work()
 
     def task(self, name: str, work: Callable[[], T]) -> T:

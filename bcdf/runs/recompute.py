@@ -140,7 +140,7 @@ def recompute(
             with launcher.stop.deferred():
                 return launcher.task("latest", conclude)
 
-        return launcher.flow("recompute", work)
+        return launcher.flow("recompute", config, work)
 
 
 def _concluded(outcome: FinishedRun, history: History, latest: str | None) -> FinishedRun:

@@ -55,7 +55,7 @@ def solve(
     folder = RunFolder.at(out_folder(out, "run"))
     with locked(folder.location) as check_lock, closing(Engines(config.cluster, client)) as engines:
         steps = Steps(Job(loaded, folder, earlier, fresh), launcher, check_lock, launcher.started)
-        return steps.finished() or launcher.flow("solve", lambda: steps.run(engines))
+        return steps.finished() or launcher.flow("solve", config, lambda: steps.run(engines))
 
 
 def read_warm_start(location: str, kind: str) -> WarmStart:

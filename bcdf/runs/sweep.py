@@ -46,8 +46,9 @@ def sweep(
     """Every point starts cold, so it has the answer that `bcdf run` gives for the same values."""
     home = out_folder(out, "sweep")
     points = _points(source, home, over, launcher, fresh)
-    with locked(home) as check_lock, closing(Engines(points[0].job.loaded.config.cluster)) as engines:
-        return launcher.flow("sweep", lambda: _solve_all(points, home, launcher, engines, check_lock))
+    config = points[0].job.loaded.config
+    with locked(home) as check_lock, closing(Engines(config.cluster)) as engines:
+        return launcher.flow("sweep", config, lambda: _solve_all(points, home, launcher, engines, check_lock))
 
 
 def _points(

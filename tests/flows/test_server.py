@@ -14,6 +14,7 @@ import pytest
 from tests.engine.processes import beyond_loopback, ended, listeners, until
 from tests.flows.api import SMALL_DEAL_COST, Api
 from tests.runs.deals import finish, result_in, run_process, started, wait_until_paused
+from tests.shared import ROOT
 
 BPOE = ("--set", "structure.risk=bpoe")
 
@@ -36,6 +37,35 @@ def test_ctrl_c_on_the_embedded_server_is_recorded_and_leaves_nothing_running(de
         run, state = database.execute(newest).fetchone()
         tasks = database.execute("select state_name from task_run where flow_run_id = ?", [run]).fetchall()
     assert (state, tasks) == ("Stopped", [("Completed",)] * 5)
+
+
+@pytest.mark.slow
+def test_a_first_run_compiles_every_kernel_while_the_server_starts(tmp_path):
+    def kernels():
+        return set((tmp_path / "cache").rglob("*.nbc"))
+
+    config, keys = ROOT / "configs/cdo.toml", ("--set=scenarios.count=8192", "--set=structure.confidence=0.9")
+    command = ("run", config, "--out", tmp_path / "out", *keys)
+    with started(*command, fault=("SIGSTOP", "pass", 1), NUMBA_CACHE_DIR=str(tmp_path / "cache")) as process:
+        wait_until_paused(process)
+        before_the_first_pass = kernels()
+        process.send_signal(signal.SIGCONT)
+        assert finish(process).code == 0
+    assert before_the_first_pass == kernels() != set()
+
+
+@pytest.mark.slow
+def test_ctrl_c_while_the_kernels_compile_leaves_nothing_behind(deal, tmp_path):
+    cache, scratch, out = tmp_path / "cache", tmp_path / "scratch", tmp_path / "out"
+    scratch.mkdir()
+    with started("run", deal, "--out", out, NUMBA_CACHE_DIR=str(cache), TMPDIR=str(scratch)) as process:
+        until(lambda: any(cache.rglob("*.nbc")), seconds=240)
+        (server,) = psutil.Process(process.pid).children()
+        os.killpg(process.pid, signal.SIGINT)
+        done = finish(process)
+    assert (done.code, "Traceback" in done.err, (out / "result.json").exists()) == (4, False, False)
+    until(lambda: ended(server))
+    assert not any(scratch.iterdir())
 
 
 @pytest.mark.long
