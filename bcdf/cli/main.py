@@ -4,6 +4,8 @@ A command imports what does the work inside its function, so that --help and mis
 """
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -42,6 +44,8 @@ _EXIT_CODES = (
 )
 # Dask gives each core a task of its own, and NumPy reads these only when it is loaded.
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Imports and Numba make many objects that stay. At Python's 10, scanning them takes a tenth of a first run.
+_FULL_COLLECTION_THRESHOLD = 1000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,6 +56,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     for name in _BLAS_THREADS:
         os.environ.setdefault(name, "1")
+    gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION_THRESHOLD)
+    atexit.register(gc.freeze)  # the interpreter's last collections would take a second
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     session = Session(quiet=getattr(arguments, "quiet", False), debug=getattr(arguments, "debug", False))
     code = _execute(arguments, session)

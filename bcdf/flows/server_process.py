@@ -5,6 +5,7 @@ already name a server.
 """
 
 import argparse
+import gc
 import os
 import socket
 import sqlite3
@@ -23,6 +24,7 @@ _LONGEST_START_SECONDS = 300
 
 
 def main() -> None:
+    gc.disable()  # until it has started, since collections would take a seventh of that time
     parser = argparse.ArgumentParser()
     parser.add_argument("--port", type=int, help="with the scheduler and the web interface, on this port")
     port = parser.parse_args().port
@@ -47,6 +49,8 @@ def main() -> None:
             # Two first starts would both create the tables.
             with FileLock(settings.home / "bcdf-start.lock"), _whole_database(settings.home):
                 await super().startup(sockets)
+            gc.freeze()
+            gc.enable()
             started.set()
             if self.started and not orphaned.is_set():
                 print(f"http://{LOOPBACK}:{listener.getsockname()[1]}/api", file=parent, flush=True)
@@ -56,6 +60,7 @@ def main() -> None:
 
     listener = _listen(port or 0)
     settings.home.mkdir(parents=True, exist_ok=True)
+    gc.freeze()  # which spares the collection that `final` asks for
     app = create_app(ephemeral=port is None, final=True)
     if orphaned.is_set():
         return
