@@ -6,18 +6,31 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks import deals, dense, heuristics, local_models, plot, sampling, stopping, structures
+from benchmarks import (
+    deals,
+    dense,
+    first_run,
+    heuristics,
+    local_models,
+    plot,
+    sampling,
+    scaling,
+    stopping,
+    structures,
+)
 from benchmarks.bench import CONFIG, Bench, check_out, machine
 
 BENCHMARKS = {
     "cdo": deals.paper_size,
+    "first-run": first_run.first_run,
     "index": deals.index,
     "names": deals.many_names,
     "most-names": deals.most_names,
     "warm": deals.warm,
     "cvxpy": deals.against_cvxpy,
     "growth": deals.growth,
-    "workers": deals.workers,
+    "workers": scaling.workers,
+    "division": scaling.division,
     "large": deals.large,
     "cvar": dense.least_cvar,
     "shapes": dense.shapes,

@@ -1,7 +1,6 @@
 """Benchmarks of the CDO, each through the real command."""
 
 import csv
-import time
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -76,29 +75,14 @@ def growth(bench: Bench) -> Iterator[Row]:
     yield Row("3 million scenarios", *map(str, bench.medians(CONFIG, repeats=3, scenarios__count=3_000_000)))
 
 
-def workers(bench: Bench) -> Iterator[Row]:
-    stored = _stored(bench, 10_000_000)
-    pairs = [[bench.run(CONFIG, "--workers", count, **stored) for count in (1, 2)] for _ in range(3)]
-    pairs.sort(key=lambda pair: pair[0].solve_seconds / pair[1].solve_seconds)
-    least, middle, most = (one.solve_seconds / two.solve_seconds for one, two in pairs)
-    one, two = pairs[1]
-    seconds = f"{two.solve_seconds:.1f} s against {one.solve_seconds:.1f} s"
-    measured = [f"{middle:.2f} times ({least:.2f} to {most:.2f}): {seconds}"]
-    if bench.earlier:
-        slow, fast = (
-            bench.run(CONFIG, "--workers", n, package=bench.earlier, **stored).solve_seconds for n in (1, 2)
-        )
-        measured.append(f"{slow / fast:.2f} times: {fast:.1f} s against {slow:.1f} s")
-    yield Row("2 workers against 1, 10 million scenarios", *measured)
-    yield Row("A round trip through a scheduler to 2 workers", f"{1e3 * _round_trip():.0f} ms")
-
-
 def large(bench: Bench) -> Iterator[Row]:
-    runs = bench.medians(CONFIG, "--workers", 2, cluster__memory_limit="2GB", **_stored(bench, 30_000_000))
+    runs = bench.medians(
+        CONFIG, "--workers", 2, cluster__memory_limit="2GB", **stored_keys(bench, 30_000_000)
+    )
     yield Row("30 million scenarios, 2 workers capped at 2 GB", *map(str, runs))
 
 
-def _stored(bench: Bench, count: int) -> dict[str, Any]:
+def stored_keys(bench: Bench, count: int) -> dict[str, Any]:
     """The keys of a run on scenarios that are simulated once."""
     store = bench.folder / "store.zarr"
     watch("-m", "bcdf", "simulate", CONFIG, "--out", store, "--set", f"scenarios.count={count}")
@@ -152,25 +136,3 @@ def _arrays(run: Run) -> dict[str, np.ndarray]:
         "tranche_spreads": np.array([tranche["spread_bp"] for tranche in config["tranches"]]),
         "limits": np.array([tranche["limit"] for tranche in config["tranches"][1:]]),
     }
-
-
-def _round_trip() -> float:
-    """A pass that does no work, on a client's cluster: the way that `--scheduler` takes."""
-    from distributed import Client
-
-    from bcdf.engine.base import ArraySource
-    from bcdf.engine.launch import open_engine
-
-    source = ArraySource([np.zeros(2)], [0, 1, 2], np.add)
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with Client(n_workers=2, threads_per_worker=1, **local) as client, open_engine(client=client) as engine:
-        seconds = []
-        for _ in range(100):
-            began = time.perf_counter()
-            engine.reduce(source, np.sum)
-            seconds.append(time.perf_counter() - began)
-    return float(np.median(seconds))

@@ -37,6 +37,7 @@ def main() -> None:
         print(file=parent, flush=True)
         return
 
+    import httpx
     import uvicorn
     from filelock import FileLock
     from prefect.server.api.server import create_app
@@ -54,6 +55,8 @@ def main() -> None:
             started.set()
             if self.started and not orphaned.is_set():
                 print(f"http://{LOOPBACK}:{listener.getsockname()[1]}/api", file=parent, flush=True)
+                # FastAPI takes a second to build its routes for the first request. The parent need not wait.
+                await httpx.AsyncClient(transport=httpx.ASGITransport(app)).get(f"http://{LOOPBACK}/api/")
 
         async def on_tick(self, counter: int) -> bool:
             return orphaned.is_set() or await super().on_tick(counter)
