@@ -10,8 +10,9 @@ from scipy import sparse
 from bcdf.engine.native import one_thread
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.convex.program import Region
+from bcdf.solver.newton.hinges import Hinges
 from bcdf.solver.newton.interior_point import interior_point
-from bcdf.solver.newton.local_model import Hinges, LocalModel
+from bcdf.solver.newton.local_model import LocalModel
 from benchmarks import data
 from benchmarks.bench import Bench, Row
 

@@ -1,6 +1,8 @@
 """The compiled loops of a CDO pass. A scenario is a short list of defaults, in order of period.
 
 `oracle` states the sums that a pass returns. Most scenarios are near no tail, and are screened out first.
+
+Python allocates for the larger kernels, because Numba would compile each kind of allocation anew.
 """
 
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ from numpy.typing import NDArray
 
 from bcdf.engine.compiling import helper, kernel
 from bcdf.risk.aggregate import Floats
-from bcdf.risk.passes.near_active import offer
+from bcdf.risk.passes.near_active import key_of, offer, outer_key_of
 from bcdf.risk.working_set import Ints
 
 NEVER = 255  # later than any period
@@ -33,27 +35,36 @@ class DefaultLists:
 
 def default_lists(periods: NDArray[np.uint8], probabilities: Floats) -> DefaultLists:
     """From (scenarios, names) periods of default, with 0 for survival. Equal scenarios are merged."""
-    return DefaultLists(*_lists(periods, *_distinct(periods, probabilities)))
+    count, width = periods.shape
+    table = np.full(2 << (count - 1).bit_length(), -1, np.int32)
+    rows, sizes, merged = np.empty(count, np.int32), np.empty(count, np.int32), np.zeros(count)
+    coefficients = np.random.default_rng(0).integers(1 << 32, size=(width,), dtype=np.uint32)
+    found = _distinct(periods, probabilities, coefficients, table, rows, sizes, merged)
+    # The shortest come first, so that the processor can predict each inner loop's length.
+    order = np.argsort(sizes[:found].astype(np.uint16), kind="stable")
+    ends = np.zeros(found + 1, np.uint32)
+    np.cumsum(sizes[order], out=ends[1:])
+    names, when = np.empty(ends[-1], np.uint16), np.empty(ends[-1], np.uint8)
+    scratch = np.empty(width + 1, np.uint16), np.empty(int(periods.max(initial=0)) + 1, np.uint32)
+    _lists(periods, rows[order], ends, names, when, *scratch)
+    return DefaultLists(ends, names, when, merged[order])
 
 
 @kernel
-def _distinct(periods: NDArray[np.uint8], probabilities: Floats) -> tuple[NDArray, NDArray, Floats]:
-    """The first row, the number of defaults and the probability of each distinct scenario.
+def _distinct(
+    periods: NDArray[np.uint8],
+    probabilities: Floats,
+    coefficients: NDArray,
+    table: NDArray,
+    rows: NDArray,
+    sizes: NDArray,
+    merged: Floats,
+) -> int:
+    """Write the first row, the number of defaults and the probability of each distinct scenario. Count them.
 
     They are found by a hash table with linear probing. A row's hash is a random linear form of its periods.
     """
-    count, width = periods.shape
-    slots = 2
-    while slots < 2 * count:
-        slots *= 2
-    table = np.full(slots, -1, np.int32)
-    coefficients = np.empty(width, np.uint32)
-    state = np.uint64(1)
-    for name in range(width):
-        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        coefficients[name] = state >> np.uint64(32)
-    rows, sizes, merged = np.empty(count, np.int32), np.empty(count, np.int32), np.zeros(count)
-    found = 0
+    (count, width), slots, found = periods.shape, len(table), 0
     for row in range(count):
         if probabilities[row] == 0:
             continue
@@ -74,42 +85,36 @@ def _distinct(periods: NDArray[np.uint8], probabilities: Floats) -> tuple[NDArra
             table[slot], rows[found], sizes[found] = found, row, size
             found += 1
         merged[table[slot]] += probabilities[row]
-    return rows[:found], sizes[:found], merged[:found]
+    return found
 
 
 @kernel
 def _lists(
-    periods: NDArray[np.uint8], rows: NDArray, sizes: NDArray, merged: Floats
-) -> tuple[NDArray, NDArray, NDArray, Floats]:
-    """A counting sort puts the shortest first, so that the processor can predict each inner loop's length."""
-    width = periods.shape[1]
-    next_place = np.zeros(width + 2, np.int64)
-    for size in sizes:
-        next_place[size + 1] += 1
-    for size in range(width + 1):
-        next_place[size + 1] += next_place[size]
-    order = np.empty(len(rows), np.int64)
-    for scenario in range(len(rows)):
-        order[next_place[sizes[scenario]]] = scenario
-        next_place[sizes[scenario]] += 1
-
-    total = sizes.sum()
-    ends, probabilities = np.zeros(len(rows) + 1, np.uint32), np.empty(len(rows))
-    names, when = np.empty(total, np.uint16), np.empty(total, np.uint8)
-    defaulted = np.empty(width + 1, np.uint16)
-    for place in range(len(order)):
-        row, size, first = rows[order[place]], 0, np.int64(ends[place])
-        for name in range(width):
+    periods: NDArray[np.uint8],
+    rows: NDArray,
+    ends: NDArray,
+    names: NDArray,
+    when: NDArray,
+    defaulted: NDArray,
+    next_place: NDArray,
+) -> None:
+    """Write the `names` that default in each of the `rows`, and `when`, by counting sort."""
+    for place in range(len(rows)):
+        row, size = rows[place], 0
+        for name in range(periods.shape[1]):
             defaulted[size] = name
             size += periods[row, name] != 0
+        for period in range(len(next_place)):
+            next_place[period] = 0
         for entry in range(size):
-            period, at = periods[row, defaulted[entry]] - 1, first + entry
-            while at > first and when[at - 1] > period:
-                names[at], when[at] = names[at - 1], when[at - 1]
-                at -= 1
-            names[at], when[at] = defaulted[entry], period
-        ends[place + 1], probabilities[place] = first + size, merged[order[place]]
-    return ends, names, when, probabilities
+            next_place[periods[row, defaulted[entry]]] += 1
+        next_place[0] = ends[place]
+        for period in range(1, len(next_place)):
+            next_place[period] += next_place[period - 1]
+        for entry in range(size):
+            own = np.uint32(periods[row, defaulted[entry]] - 1)
+            names[next_place[own]], when[next_place[own]] = defaulted[entry], own
+            next_place[own] += 1
 
 
 @kernel
@@ -127,19 +132,31 @@ def pool_losses(ends: NDArray, names: NDArray, periods: NDArray, loss: Floats, p
 
 
 class KernelQuery(NamedTuple):
-    """A `Query` as the kernel takes it. The arrays of two axes are (periods, rated tranches)."""
+    """A `Query` as the kernel takes it. The arrays of two axes are (rated tranches, periods)."""
 
     loss: Floats  # (names,): what each name's default costs the pool
     safe_loss: Floats  # (periods,): up to this loss a scenario is near no tail, in that period or later
-    x: Floats  # the attachments
+    x: Floats  # the attachments, as the limits have them
     a: Floats  # of the limits
     z: Floats  # (tranches,)
-    sorted_x: Floats  # each period's x in rising order, with infinity for a cost term that is skipped
+    cost_x: Floats  # the attachments, with infinity for a cost term that is skipped
     cost_a: Floats  # the coefficient of [L - x]+ in each tranche's cost term
+    annuities: Floats  # (periods,)
     flat: bool  # then the last period has the largest loss, and no other can take its place
-    # As in a `WorkingSetRequest`: (terms,), limits first. A reach of 0 asks for no working set.
+    # As in a `WorkingSetRequest`: for limits, costs and the limits' outer samples. Zeros ask for none.
     width: Floats
     reach: Floats
+
+
+class Sums(NamedTuple):
+    """Sums of probabilities over the scenarios. An axis of `names + 1` has the defaults, and then all."""
+
+    # (3, tranches, periods, names + 1). [0, m, t] is over the scenarios in which a (L - x) is above z and
+    # largest in period t. [1] and [2] are what smoothing changes in that, as `working_set.Smoothing` says.
+    limits: Floats
+    spread: Floats  # (tranches,): as in `Smoothing`
+    cost_names: Floats  # (tranches, names): the annuities of the periods in which L > x, after each default
+    cost_periods: Floats  # (tranches, periods): the probability that L > x
 
 
 class _NearActive(NamedTuple):
@@ -149,36 +166,34 @@ class _NearActive(NamedTuple):
     marks: Ints
     used: Ints
     threshold: Floats
-    width: Floats
     room: Ints
 
 
-@kernel
 def tail_sums(
     ends: NDArray, names: NDArray, periods: NDArray, probabilities: Floats, query: KernelQuery, room: Ints
-) -> tuple[Floats, Floats, Ints, Ints, Floats]:
-    """Sum the probability of each tail set, and of each name's default within it.
+) -> tuple[Sums, Floats, Ints, Ints, Floats]:
+    """The sums, and each term's near-active scenarios: their keys, marks and number, and the threshold.
 
-    In the sums, [0, t, m] is the set where the loss in period t exceeds exactly m + 1 attachments, and
-    [1, t, m] the set where a (L - x) is above z[m] and largest in period t. The last axis has each name's
-    default by period t, then the whole set.
-
-    The rest is each term's near-active scenarios: their keys, marks and number, and the threshold on keys. A
-    mark is 2 (scenario * periods + period), plus 1 inside the tail.
+    A mark is 2 (scenario * periods + period), plus 1 inside the tail.
     """
-    period_count, tranches = query.x.shape
-    sums = np.zeros((2, period_count, tranches, len(query.loss) + 1))
-    keys, marks = np.empty((2 * tranches, room.max())), np.empty((2 * tranches, room.max()), np.int64)
-    used, threshold = np.zeros(2 * tranches, np.int64), query.reach.copy()
-    near_active = _NearActive(keys, marks, used, threshold, query.width, room)
+    (tranches, period_count), name_count = query.x.shape, len(query.loss)
+    sums = Sums(
+        np.zeros((3, tranches, period_count, name_count + 1)),
+        np.zeros(tranches),
+        np.zeros((tranches, name_count)),
+        np.zeros((tranches, period_count)),
+    )
+    keys, marks = np.empty((len(room), room.max())), np.empty((len(room), room.max()), np.int64)
+    used, threshold = np.zeros(len(room), np.int64), query.reach.copy()
+    near_active = _NearActive(keys, marks, used, threshold, room)
     candidates = np.empty(len(probabilities), np.uint32)
     count = _screen(ends, names, periods, query.loss, query.safe_loss, candidates)
-    scratch = np.zeros(period_count), np.zeros(period_count, np.uint32)
+    scratch = np.zeros(period_count), np.zeros(period_count + 1), np.zeros(period_count, np.uint32)
     _accumulate(candidates[:count], ends, names, periods, probabilities, query, sums, near_active, *scratch)
     return sums, keys, marks, used, threshold
 
 
-@helper
+@kernel
 def _screen(
     ends: NDArray, names: NDArray, periods: NDArray, loss: Floats, safe_loss: Floats, candidates: NDArray
 ) -> int:
@@ -195,14 +210,28 @@ def _screen(
 
 
 @helper
-def _offer(near_active: _NearActive, term: int, distance: float, mark: int) -> None:
-    keys, marks, used, threshold, width, room = near_active
-    used[term], threshold[term] = offer(
-        distance, mark, width[term], keys[term, : room[term]], marks[term], used[term], threshold[term]
-    )
+def _offer(near_active: _NearActive, term: int, key: float, mark: int) -> None:
+    keys, marks, used, threshold, room = near_active
+    if key < threshold[term]:
+        own = keys[term, : room[term]], marks[term]
+        used[term], threshold[term] = offer(key, mark, *own, used[term], threshold[term])
 
 
 @helper
+def _sparsemax_level(values: Floats, largest: float, width: float) -> tuple[float, int]:
+    """The level above which the excesses of `values` add up to `width`, and how many lie above it."""
+    level, count = largest - width, len(values) + 1
+    while True:  # Michelot's iteration
+        total, above = 0.0, 0
+        for value in values:
+            total += (value - largest) * (value > level)
+            above += value > level
+        if above >= count:
+            return level, count
+        level, count = largest + (total - width) / above, above
+
+
+@kernel
 def _accumulate(
     candidates: NDArray,
     ends: NDArray,
@@ -210,15 +239,17 @@ def _accumulate(
     periods: NDArray,
     probabilities: Floats,
     query: KernelQuery,
-    sums: Floats,
+    sums: Sums,
     near_active: _NearActive,
     losses: Floats,
+    values: Floats,
     stops: NDArray,
 ) -> None:
-    loss, _, x, a, z, sorted_x, cost_a, flat, width, _ = query
-    (period_count, tranches), whole, threshold = x.shape, len(loss), near_active.threshold
+    loss, _, x, a, z, cost_x, cost_a, annuities, flat, width, reach = query
+    limits, spread, cost_names, cost_periods = sums
+    (tranches, period_count), whole, threshold = x.shape, len(loss), near_active.threshold
     for scenario in candidates:
-        first, last, probability = ends[scenario], ends[scenario + 1], probabilities[scenario]
+        first, last, probability = ends[scenario], ends[scenario + 1], float(probabilities[scenario])
         for period in range(period_count):
             losses[period], stops[period] = 0.0, first
         running = 0.0
@@ -229,45 +260,69 @@ def _accumulate(
             losses[period] = max(losses[period], losses[period - 1])
             stops[period] = max(stops[period], stops[period - 1])
 
-        for period in range(period_count):  # the tail sets of the cost terms
-            exceeded = 0
-            for tranche in range(tranches):
-                exceeded += losses[period] > sorted_x[period, tranche]
-            if exceeded:
-                sums[0, period, exceeded - 1, whole] += probability
-                for entry in range(first, stops[period]):
-                    sums[0, period, exceeded - 1, names[np.uint32(entry)]] += probability
         for tranche in range(tranches):
-            largest, nearest, cost = -np.inf, np.inf, tranches + tranche
-            for period in range(period_count):
-                excess = losses[period] - x[period, tranche]
-                largest = max(largest, a[period, tranche] * excess)
-                nearest = min(nearest, cost_a[period, tranche] * abs(excess))
-            # A cost term has a breakpoint wherever the loss equals the attachment.
+            cost, close, above = tranches + tranche, 0, 0
             near = max(threshold[cost], width[cost])
-            for period in range(period_count if nearest < near else 0):
-                excess = losses[period] - x[period, tranche]
-                if cost_a[period, tranche] * abs(excess) < near:
+            for period in range(period_count):
+                excess = losses[period] - cost_x[tranche, period]
+                above += excess > 0
+                close += cost_a[tranche, period] * abs(excess) < near
+            if above:
+                later = 0.0
+                for period in range(period_count - 1, -1, -1):
+                    exceeds = probability * (losses[period] > cost_x[tranche, period])
+                    cost_periods[tranche, period] += exceeds
+                    later += annuities[period] * exceeds
+                    values[period] = later
+                for entry in range(first, last):
+                    cost_names[tranche, names[np.uint32(entry)]] += values[periods[np.uint32(entry)]]
+            # A cost term has a breakpoint wherever the loss equals the attachment.
+            for period in range(period_count if close else 0):
+                excess = losses[period] - cost_x[tranche, period]
+                distance = cost_a[tranche, period] * abs(excess)
+                if distance < near:
                     mark = 2 * (scenario * period_count + period) + (excess > 0)
-                    _offer(near_active, cost, cost_a[period, tranche] * abs(excess), mark)
+                    _offer(near_active, cost, key_of(distance, probability, mark // 2, width[cost]), mark)
 
             # A limit has one where the largest a (L - x) equals z, or ties with the second largest.
-            near, inside = max(threshold[tranche], width[tranche]), largest > z[tranche]
-            if not (inside or z[tranche] - largest < near):
+            outer, close = 2 * tranches + tranche, 0
+            near = max(threshold[tranche], width[tranche], reach[outer])
+            for period in range(period_count):
+                values[period] = a[tranche, period] * (losses[period] - x[tranche, period])
+                close += values[period] > z[tranche] - near
+            if not close:
                 continue
-            worst, best, second = 0, a[0, tranche] * (losses[0] - x[0, tranche]), -np.inf
+            worst, largest, second = 0, values[0], -np.inf
             for period in range(1, period_count):
-                value = a[period, tranche] * (losses[period] - x[period, tranche])
-                worst = period if (value > best) | (flat & (value == best)) else worst
-                second, best = max(second, min(value, best)), max(value, best)
-            distance = z[tranche] - largest
+                value = values[period]
+                worst = period if (value > largest) | (flat & (value == largest)) else worst
+                second, largest = max(second, min(value, largest)), max(value, largest)
+            inside, distance = largest > z[tranche], z[tranche] - largest
             if inside:
                 distance = largest - (z[tranche] if flat else max(second, z[tranche]))
-                sums[1, worst, tranche, whole] += probability
+                limits[0, tranche, worst, whole] += probability
                 for entry in range(first, stops[worst]):
-                    sums[1, worst, tranche, names[np.uint32(entry)]] += probability
-            if distance < near:
-                _offer(near_active, tranche, distance, 2 * (scenario * period_count + worst) + inside)
+                    limits[0, tranche, worst, names[np.uint32(entry)]] += probability
+            mark = 2 * (scenario * period_count + worst) + inside
+            if distance < max(threshold[tranche], width[tranche]):
+                _offer(near_active, tranche, key_of(distance, probability, scenario, width[tranche]), mark)
+            if distance < reach[outer]:
+                _offer(near_active, outer, outer_key_of(distance, probability, scenario, width[outer]), mark)
+            if distance >= width[tranche]:
+                continue
+            earliest, values[period_count] = (period_count - 1) * flat, z[tranche]
+            level, support = _sparsemax_level(values[earliest:], max(largest, z[tranche]), width[tranche])
+            spread[tranche] += probability * (1 - 1 / support)
+            for period in range(earliest, period_count):
+                if values[period] > level:
+                    active = inside and period == worst
+                    smooth = probability * ((values[period] - level) / width[tranche] - active)
+                    even = probability * (1 / support - active)
+                    limits[1, tranche, period, whole] += smooth
+                    limits[2, tranche, period, whole] += even
+                    for entry in range(first, stops[period]):
+                        limits[1, tranche, period, names[np.uint32(entry)]] += smooth
+                        limits[2, tranche, period, names[np.uint32(entry)]] += even
 
 
 @kernel

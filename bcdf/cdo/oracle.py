@@ -18,13 +18,18 @@ import numpy as np
 
 from bcdf.cdo import kernel
 from bcdf.cdo.deal import Deal
-from bcdf.cdo.kernel import DefaultLists, KernelQuery, loss_rows, table_losses
+from bcdf.cdo.kernel import DefaultLists, KernelQuery
+from bcdf.cdo.working_sets import TrancheSets
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Aggregate, Floats, Query, Summary
-from bcdf.risk.passes.near_active import Nearest, nearest_breakpoints, radius_and_share, room_in_a_chunk
-from bcdf.risk.working_set import Ints, WorkingSet, WorkingSetRequest, chunks_of_subsample
+from bcdf.risk.passes.near_active import Nearest, room_in_a_chunk
+from bcdf.risk.working_set import Ints, Smoothing, WorkingSet, WorkingSetRequest, chunks_of_subsample
 
+# Workers keep more of a limit's scenarios than are asked for, so that the driver can stratify them by period.
+_PERIODS_PER_MULTIPLE, _MOST_MULTIPLE = 5, 4
+# Of the largest a. A narrower smoothing would have shares that are mostly rounding, and so no valid cut.
+_LEAST_WIDTH = 1e-9
 _SCREENING_MARGIN = 1e-12  # keeps rounding from screening out a scenario that lies on a breakpoint
 # A period with no default and an attachment at 0 would have no magnitude, so each has at least these.
 _MIN_MAGNITUDE, _MIN_SHARE_OF_LARGEST_MAGNITUDE = 1e-3, 0.1
@@ -59,11 +64,14 @@ def losses(chunk: DefaultLists, loss: Floats, periods: int) -> Floats:
 
 @dataclass(frozen=True)
 class TailSums:
-    sums: Floats
-    nearest: tuple[Nearest, ...]  # of each term, with each scenario's mark, probability and default periods
+    sums: kernel.Sums
+    nearest: tuple[
+        Nearest, ...
+    ]  # as in the kernel, with each scenario's mark, probability and default periods
 
     def __add__(self, other: "TailSums") -> "TailSums":
-        return TailSums(self.sums + other.sums, tuple(map(operator.add, self.nearest, other.nearest)))
+        sums = kernel.Sums(*map(operator.add, self.sums, other.sums))
+        return TailSums(sums, tuple(map(operator.add, self.nearest, other.nearest)))
 
 
 def tail_sums(chunk: DefaultLists, query: KernelQuery, room: Ints, counts: Sequence[int]) -> TailSums:
@@ -73,7 +81,7 @@ def tail_sums(chunk: DefaultLists, query: KernelQuery, room: Ints, counts: Seque
     if not counts:
         return TailSums(sums, ())
     filled = np.arange(room.max()) < used[:, np.newaxis]
-    scenarios = marks[filled] // (2 * len(query.x))
+    scenarios = marks[filled] // (2 * len(query.annuities))
     table = kernel.default_table(*lists, scenarios, len(query.loss))
     kept = keys[filled], marks[filled], chunk.probabilities[scenarios], table
     ends = [0, *np.cumsum(used).tolist()]
@@ -152,7 +160,7 @@ class CdoOracle:
         return x if self.offsets is None else x - self.offsets[: x.size].reshape(x.shape)
 
     def aggregate(self, query: Query) -> Aggregate:
-        zeros = np.zeros(len(query.z))
+        zeros = np.zeros(3 * len(self.deal.rated))
         asked = self._kernel_query(query, zeros, zeros)
         found = self.engine.reduce(self.source, tail_sums, asked, zeros.astype(np.int64), ())
         return self._aggregate(query, found.sums)
@@ -160,87 +168,72 @@ class CdoOracle:
     def aggregate_with_working_sets(
         self, query: Query, request: WorkingSetRequest
     ) -> tuple[Aggregate, list[WorkingSet]]:
-        width, reach = np.where(query.z < np.inf, [request.width, request.reach], 0.0)
-        asked = self._kernel_query(query, width, reach)
-        room = np.array([room_in_a_chunk(count, self.source.chunk_count) for count in request.count])
-        found = self.engine.reduce(self.source, tail_sums, asked, room, request.count.tolist())
-        working_sets = [
-            self._working_set(term, asked, nearest.trimmed(), request.width[term])
-            for term, nearest in enumerate(found.nearest)
-        ]
-        return self._aggregate(query, found.sums), working_sets
+        tranches, periods = len(self.deal.rated), self.deal.periods
+        outer = request.outer or WorkingSetRequest(0 * request.count, request.width, request.reach)
+        # The kernel keeps three lists for each tranche: of its limit, its cost, and its limit's outer sample.
+        counts = np.append(request.count, outer.count[:tranches])
+        width = np.append(request.width, outer.width[:tranches])
+        reach = np.append(request.reach, outer.reach[:tranches])
+        largest_a = query.a[: tranches * periods].reshape(tranches, periods).max(axis=1)
+        width[:tranches] = np.maximum(width[:tranches], _LEAST_WIDTH * largest_a)
+        asked = self._kernel_query(query, *np.where(counts > 0, [width, reach], 0.0))
+        multiple = np.clip(periods // _PERIODS_PER_MULTIPLE, 1, _MOST_MULTIPLE)
+        scenarios = (counts * np.repeat([multiple, 1, multiple], tranches)).tolist()
+        room = np.array([room_in_a_chunk(count, self.source.chunk_count) for count in scenarios])
+        found = self.engine.reduce(self.source, tail_sums, asked, room, scenarios)
+
+        limits, costs = [], []
+        for tranche in range(tranches):
+            sets = TrancheSets(self.deal, asked, tranche, self.probability)
+            of_limit, of_cost, of_outer = found.nearest[tranche::tranches]
+            limit, outer_count = sets.of_limit(of_limit, counts[tranche]), outer.count[tranche]
+            sample = sets.outer_sample(of_outer, limit.radius, outer_count) if outer_count else None
+            limits.append(replace(limit, smoothing=self._smoothing(tranche, found.sums), outer=sample))
+            costs.append(sets.of_cost(of_cost))
+        return self._aggregate(query, found.sums), limits + costs
 
     def _kernel_query(self, query: Query, width: Floats, reach: Floats) -> KernelQuery:
         deal, count = self.deal, len(self.deal.rated)
         structure = deal.structure(query.w)
-        x, z = self._limit_thresholds(query.w).T.copy(), query.z[:count].copy()
-        a = query.a[: x.size].reshape(count, -1).T.copy()
-        cost_a = np.outer(deal.annuities, query.a[x.size :])
-        cost_x = np.where(np.isposinf(query.z[count:]), np.inf, structure.attachments.T.copy())
-        near = np.maximum(width, reach)
+        x, z = self._limit_thresholds(query.w).copy(), query.z[:count].copy()
+        a = query.a[: x.size].reshape(count, -1).copy()
+        cost_a = np.outer(query.a[x.size :], deal.annuities)
+        cost_x = np.where(np.isposinf(query.z[count:, np.newaxis]), np.inf, structure.attachments)
+        limit_reach, cost_reach, outer_reach = np.maximum(width, reach).reshape(3, count, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            lowest = z - near[:count]
+            lowest = z[:, np.newaxis] - np.maximum(limit_reach, outer_reach)
             # The least loss in each period that comes near a limit's tail, and near a cost's.
             near_limit = np.where(a > 0, x + lowest / a, np.where(lowest < 0, -np.inf, np.inf))
-            near_cost = cost_x - np.where(near[count:] > 0, near[count:] / cost_a, 0.0)
-        least = np.fmin(near_cost, near_limit).min(axis=1)
+            near_cost = cost_x - np.where(cost_reach > 0, cost_reach / cost_a, 0.0)
+        least = np.fmin(near_cost, near_limit).min(axis=0)
         safe_loss = np.minimum.accumulate(least[::-1])[::-1] - _SCREENING_MARGIN
-        loss = structure.weights * deal.loss_given_default
-        return KernelQuery(loss, safe_loss, x, a, z, np.sort(cost_x, axis=1), cost_a, deal.flat, width, reach)
+        loss, costs = structure.weights * deal.loss_given_default, (cost_x, cost_a, deal.annuities)
+        return KernelQuery(loss, safe_loss, x, a, z, *costs, deal.flat, width, reach)
 
-    def _aggregate(self, query: Query, sums: Floats) -> Aggregate:
-        deal, sums = self.deal, sums / self.probability
-        count, names = len(deal.rated), len(deal.pool.names)
-        x = deal.structure(query.w).attachments.T
-        order = np.argsort(np.where(np.isposinf(query.z[count:]), np.inf, x), axis=1, kind="stable")
-        # The kernel counts a scenario under the highest attachment that it exceeds, so add it to the lower.
-        sums[0][np.arange(deal.periods)[:, np.newaxis], order] = sums[0, :, ::-1].cumsum(axis=1)[:, ::-1]
-        sums = sums.transpose(0, 2, 1, 3)
-        slope = np.zeros((2, count, deal.periods, deal.variables))
-        slope[..., :names] = sums[..., :-1] * deal.loss_given_default
-        slope[:, np.arange(count)[:, np.newaxis], np.arange(deal.periods), deal.columns] = -sums[..., -1]
-        mass: Floats = np.append(sums[1, ..., -1], np.isneginf(query.z[count:]))
+    def _aggregate(self, query: Query, sums: kernel.Sums) -> Aggregate:
+        deal, count = self.deal, len(self.deal.rated)
+        limits = np.vstack([self._table(tranche, sums.limits[0]) for tranche in range(count)])
+        costs = np.zeros((count, deal.variables))
+        costs[:, : len(deal.pool.names)] = sums.cost_names * deal.loss_given_default
+        np.add.at(costs, (np.arange(count)[:, np.newaxis], deal.columns), -sums.cost_periods * deal.annuities)
+        mass: Floats = np.append(limits[:, -1], np.isneginf(query.z[count:]))
         return Aggregate(
             mass,
-            np.vstack([slope[1].reshape(x.size, -1), deal.annuities @ slope[0]]),
+            np.vstack([limits[:, :-2], costs / self.probability]),
             np.zeros(len(mass)) if self.offsets is None else mass * self.offsets,
         )
 
-    def _working_set(self, term: int, query: KernelQuery, found: Nearest, width: float) -> WorkingSet:
-        """A limit's breakpoints change the worst period, or cross z. A cost's cross one attachment."""
-        deal, count = self.deal, len(self.deal.rated)
-        ((keys, marks, probabilities, table),) = found.parts
-        tranche, is_limit, threshold = term % count, term < count, found.threshold
-        inside, period = marks % 2 == 1, marks // 2 % deal.periods
-        if not is_limit:
-            scenario = breakpoint = np.arange(len(keys))
-            factors = np.where(inside, -1.0, 1.0) * deal.annuities[period]
-        else:
-            excess = table_losses(table, query.loss, deal.periods) - query.x[:, tranche]
-            values = np.column_stack([query.a[:, tranche] * excess, np.full(len(keys), query.z[tranche])])
-            chosen = np.arange(len(keys)), np.where(inside, period, deal.periods)
-            distances = values[chosen][:, np.newaxis] - values
-            distances[chosen] = np.inf
-            if deal.flat:
-                distances[:, :-2] = np.inf
-            scenario, choice, threshold = nearest_breakpoints(keys, distances, width, threshold, found.count)
-            enters, leaves = np.flatnonzero(choice < deal.periods), np.flatnonzero(inside[scenario])
-            breakpoint = np.append(enters, leaves)
-            period = np.append(choice[enters], period[scenario[leaves]])
-            factors = np.repeat([1.0, -1.0], [len(enters), len(leaves)])
-        columns = deal.variables + 2
-        rows = loss_rows(table, scenario[breakpoint], period, factors, deal.loss_given_default, columns)
-        rows[np.arange(len(rows)), deal.columns[tranche, period]] = -factors
-        rows[:, -1] = factors if is_limit else 0.0
-        return WorkingSet(
-            np.unique(scenario, return_inverse=True)[1],
-            probabilities[scenario] / self.probability,
-            rows,
-            breakpoint,
-            period if is_limit else np.zeros_like(period),
-            deal.periods if is_limit else 1,
-            *radius_and_share(threshold, width),
-        )
+    def _table(self, tranche: int, sums: Floats) -> Floats:
+        """A limit's slope, intercept and mass in each period, from its sums over some tail sets."""
+        deal, own = self.deal, sums[tranche] / self.probability
+        table = np.zeros((deal.periods, deal.variables + 2))
+        table[:, : len(deal.pool.names)], table[:, -1] = own[:, :-1] * deal.loss_given_default, own[:, -1]
+        table[np.arange(deal.periods), deal.columns[tranche]] = -own[:, -1]
+        return table
+
+    def _smoothing(self, tranche: int, sums: kernel.Sums) -> Smoothing:
+        smooth, even = (self._table(tranche, changes) for changes in sums.limits[1:])
+        return Smoothing(smooth, even, sums.spread[tranche] / self.probability)
 
     def summarise(self, w: Floats) -> Summary:
         """The cost terms only need a unit, so they get the figures of the sum of L_t - x_t."""

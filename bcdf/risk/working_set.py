@@ -33,12 +33,29 @@ _LEAST_CHUNKS_TO_SUBSAMPLE = 8
 class WorkingSetRequest:
     """Asks for each term's `count` nearest breakpoints, of those within the distance `reach`.
 
-    If more than that lie within the distance `width`, a random share of them stands for them all.
+    If more than that lie within the distance `width`, a random sample of them stands for them all. An
+    oracle may then also smooth the term over that width, in the pass itself.
     """
 
     count: Ints  # (terms,)
     width: Floats  # (terms,), positive
     reach: Floats  # (terms,), which may be infinite
+    # An oracle may also return an *outer sample* of this count and reach. A breakpoint's chance to be in it
+    # is even within its width, and beyond that falls as 1 / distance, so that it has as many at every scale.
+    outer: "WorkingSetRequest | None" = None
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """Sums over all scenarios, for a term that is smoothed over the requested width.
+
+    A scenario's shares of its alternatives are then the sparsemax of their values over the width. The K of
+    them that get a share are its *support*.
+    """
+
+    smooth: Floats  # (components, variables + 2): the change in the aggregate under those shares
+    even: Floats  # the same under shares of 1 / K over the support
+    spread: float  # the mean of 1 - 1 / K
 
 
 @dataclass(frozen=True)
@@ -54,8 +71,10 @@ class WorkingSet:
     breakpoint: Ints  # (rows,): the one that each row belongs to
     component: Ints  # (rows,)
     size: int  # the term's components
-    radius: float  # these are all the breakpoints within this distance, or a `share` of them
-    share: float = 1.0
+    radius: float  # these are all the breakpoints within this distance, or a random sample of them
+    weights: Floats | None = None  # of a sample: the probability that each breakpoint stands for
+    smoothing: Smoothing | None = None
+    outer: "WorkingSet | None" = None  # a sample of the breakpoints beyond the radius
     # A smooth term has no breakpoints. It has rows R such that R'R is its Hessian, and further rows with
     # which the quadratic model majorises it.
     roots: "tuple[WorkingSet, WorkingSet] | None" = None

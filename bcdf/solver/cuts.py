@@ -60,9 +60,11 @@ class Cuts:
         """(aggregates, variables): the slopes of the components, weighted by `a`."""
         return a @ self.slope
 
-    def with_breakpoints(self, working_set: WorkingSet, shares: Floats) -> "Cuts":
-        """The cut of a fractional tail: this aggregate, with each breakpoint passed by its share."""
-        return Cuts(self.table + np.pad(working_set.total(shares), ((0, 0), (0, 2))))
+    def changed_by(self, change: Floats) -> "Cuts":
+        """This one aggregate, with a change in each component's slope, intercept and mass."""
+        table = self.table.copy()
+        table[..., :-2] += change
+        return Cuts(table)
 
     def unit(self) -> "Cuts":
         """The change in this one aggregate that raises its H = a @ moments - z * mass by 1.

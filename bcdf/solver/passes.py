@@ -18,6 +18,8 @@ _TOLERANCE = 1e-6  # of the size of what is summed, so that a function in float3
 _POINTS_KEPT = 300  # the latest of each term. Each new cut is tested against them all
 _MATCHING_BITS = 44  # of a and z. Two queries that agree in these have the same tail, and share a pass
 
+_TailKey = tuple[int, bytes, bytes, float]  # the term, w, a and z
+
 
 class ConvexityCheck:
     """No cut of a user's function may cut off a point that was evaluated, which it keeps as (w, a, z, H)."""
@@ -92,7 +94,7 @@ class Passes:
         self._working_set_oracle = cast(WorkingSetOracle, oracle) if has_working_sets else None
         self._replay = {entry.query: entry.aggregate for entry in replay}
         self._before_pass = before_pass
-        self._seen: dict[tuple[int, bytes, bytes], Cuts] = {}
+        self._seen: dict[_TailKey, Cuts] = {}
         self._latest: tuple[str, tuple[list[Cuts], list[WorkingSet]]] | None = None
         self._summaries: dict[bytes, Summary] = {}
 
@@ -132,7 +134,8 @@ class Passes:
         """Working sets are too large for a checkpoint, so a step that resumes makes these passes again."""
         assert self._working_set_oracle is not None
         _check_query(query)
-        digest = _digest(query, request.count, request.width, request.reach)
+        parts = [request] if request.outer is None else [request, request.outer]
+        digest = _digest(query, *(np.concatenate([part.count, part.width, part.reach]) for part in parts))
         if self._latest is not None and self._latest[0] == digest:
             return self._latest[1]
         self._latest = None  # frees them before the next are made
@@ -148,8 +151,7 @@ class Passes:
         self.count += 1
         self.journal.append(Entry(digest, aggregate))
         cuts = split(aggregate, query, self.slices)
-        for term in np.flatnonzero(query.z < np.inf).tolist():
-            self._seen[self._tail_key(query, term)] = cuts[term]
+        self._seen |= {key: cuts[term] for term, key in self._tail_keys(query).items()}
         if self.convexity_check is not None:
             self.convexity_check.check(query, cuts, self.pool)
         self.pool.add(cuts)
@@ -157,23 +159,27 @@ class Passes:
 
     def _known(self, query: Query) -> list[Cuts] | None:
         """The cuts of earlier passes, if every term that is asked for has had this tail before."""
-        keys = [self._tail_key(query, term) for term in range(len(self.terms))]
-        asked = (query.z < np.inf).tolist()
-        if not all(key in self._seen for key, wanted in zip(keys, asked, strict=True) if wanted):
+        keys = self._tail_keys(query)
+        if not all(key in self._seen for key in keys.values()):
             return None
         zeros = np.zeros(len(query.a))
         nothing = Aggregate(zeros, np.zeros((len(query.a), len(query.w))), zeros)
         cuts = split(nothing, query, self.slices)
-        for cut, key, wanted in zip(cuts, keys, asked, strict=True):
-            if wanted:
-                cut.table[..., :-2] = self._seen[key].table[..., :-2]
+        for term, key in keys.items():
+            cuts[term].table[..., :-2] = self._seen[key].table[..., :-2]
         return cuts
 
-    def _tail_key(self, query: Query, term: int) -> tuple[int, bytes, bytes]:
-        """A tail stays the same when a and z are multiplied by one number, but for their last bits."""
-        a, z = query.a[self.slices[term]], query.z[term]
-        sizes, powers = np.frexp(np.append(a, z) / (a.max() or 1.0))
-        return term, query.w.tobytes(), np.ldexp(np.round(sizes * 2.0**_MATCHING_BITS), powers).tobytes()
+    def _tail_keys(self, query: Query) -> dict[int, _TailKey]:
+        """Of each term that is asked for.
+
+        A tail stays the same when a and z are multiplied by one number, but for their last bits.
+        """
+        starts, w = [part.start for part in self.slices], query.w.tobytes()
+        largest = np.maximum.reduceat(query.a, starts)
+        largest[largest == 0] = 1.0
+        a = _rounded(query.a / np.repeat(largest, [term.size for term in self.terms]))
+        z, asked = _rounded(query.z / largest).tolist(), np.flatnonzero(query.z < np.inf).tolist()
+        return {term: (term, w, a[self.slices[term]].tobytes(), z[term]) for term in asked}
 
     def summary(self, w: Floats) -> Summary:
         if w.tobytes() not in self._summaries:
@@ -185,6 +191,11 @@ class Passes:
 def _check_query(query: Query) -> None:
     """A search that has broken down must not hand its NaN to a pass, which may call a user's function."""
     require_finite("A point that the search proposed", query.w, query.a, query.z[~np.isinf(query.z)])
+
+
+def _rounded(values: Floats) -> Floats:
+    sizes, powers = np.frexp(values)
+    return np.ldexp(np.round(sizes * 2.0**_MATCHING_BITS), powers)
 
 
 def _digest(query: Query, *more: np.ndarray) -> str:

@@ -97,17 +97,17 @@ def test_sums_of_maxima_get_a_lower_bound_that_is_nearly_exact_nearby(engine):
     assert -1e-15 <= missed[1] < missed[0] / 20
 
 
-def test_a_working_set_is_every_breakpoint_within_its_radius_or_a_stated_share_of_them(engine):
+def test_a_working_set_is_every_breakpoint_within_its_radius_or_a_weighted_sample_of_them(engine):
     values = np.random.default_rng(0).normal(size=20_000)
     passes = OutcomeOracle([OutcomeTerm(bcdf.Affine(values[:, np.newaxis]))], engine)
     query = Query(np.ones(1), np.ones(1), np.ones(1))
     (nearest,), (thinned,) = (
         passes.aggregate_with_working_sets(query, request(400, width))[1] for width in (1e-9, 0.5)
     )
-    assert (len(nearest), nearest.share) == (400, 1)
+    assert (len(nearest), nearest.weights) == (400, None)
     assert sorted(np.abs(nearest.rows[:, 0])) == sorted(values[np.abs(values - 1) < nearest.radius])
     assert thinned.radius == 0.5
-    assert len(thinned) / thinned.share == pytest.approx((np.abs(values - 1) < 0.5).sum(), rel=0.15)
+    assert thinned.weights.sum() == pytest.approx((np.abs(values - 1) < 0.5).mean(), rel=0.15)
 
 
 def test_what_a_worker_returns_does_not_grow_with_the_scenarios(engine, monkeypatch):

@@ -16,8 +16,10 @@ from bcdf.solver.convex import minimise
 from bcdf.solver.convex.program import Region
 from bcdf.solver.descent import Control
 from bcdf.solver.newton import expansion
+from bcdf.solver.newton.hinges import Hinges
 from bcdf.solver.newton.interior_point import interior_point
-from bcdf.solver.newton.local_model import Hinges, LocalModel, simplex
+from bcdf.solver.newton.local_model import LocalModel, simplex
+from bcdf.solver.newton.pricing import held_variables
 from bcdf.solver.problem import Settings
 from bcdf.solver.state import State
 
@@ -139,6 +141,66 @@ def test_least_bpoe_is_where_the_least_cvar_meets_the_threshold(newton_alone):
     assert found.fun == pytest.approx(0.1, rel=2e-6)
 
 
+@pytest.mark.parametrize("bounds", [(0, 1), (0, 0.02), (-0.001, 0.05)])
+def test_weights_that_stay_on_their_bounds_leave_the_local_models(newton_alone, monkeypatch, bounds):
+    sizes = []
+
+    def measured(model, *arguments):
+        sizes.append(len(model.region.lower))
+        return interior_point(model, *arguments)
+
+    monkeypatch.setattr("bcdf.solver.newton.search.interior_point", measured)
+    loss = -returns(3200, 250) + np.linspace(0, 0.02, 250)
+    found = bcdf.minimize(bcdf.Superquantile(bcdf.Affine(loss), 0.9), [budget(250)], bounds)
+    assert found.optimum == "global"
+    assert found.fun == pytest.approx(cvar_lp([loss], bounds).fun, rel=1e-6)
+    assert min(sizes) < 150
+
+
+def test_no_variable_is_held_where_the_multipliers_are_not_determined():
+    """Each weight is at most its own purchase, and both are 0. They can rise only together."""
+    rows = np.hstack([np.eye(200), -np.eye(200), np.zeros((200, 300))])
+    region = Region(np.zeros(700), np.ones(700), rows, np.full(200, -np.inf), np.zeros(200))
+    centre, gradient = np.repeat([0.0, 0.5], [400, 300]), np.repeat([-2.0, 1.0, 0.0], [200, 200, 300])
+    assert not held_variables(centre, region, gradient[np.newaxis], 1, 0).any()
+    slack = replace(region, row_upper=np.ones(200))
+    assert list(held_variables(centre, slack, gradient[np.newaxis], 1, 0)) == list(gradient > 0)
+
+
+def market(seed, scenarios, assets):
+    rng = np.random.default_rng(seed)
+    return 0.002 + 0.01 * (rng.standard_t(4, (scenarios, assets)) + rng.standard_t(4, (scenarios, 1)))
+
+
+@pytest.mark.parametrize(("seed", "scenarios", "assets"), [(1, 100, 150), (4, 60, 120)])
+def test_a_deviation_and_turnover_on_more_variables_than_scenarios(newton_alone, seed, scenarios, assets):
+    gain = bcdf.Affine(market(seed, scenarios, assets))
+    risk = bcdf.Superquantile(-gain, 0.9) + 0.3 * bcdf.StandardDeviation(gain)
+    found = bcdf.minimize(risk, [budget(assets), bcdf.AbsoluteSum(assets, around=1 / assets) <= 3], (-1, 1))
+    assert found.optimum == "global"
+    assert found.passes < 60
+
+
+@pytest.mark.parametrize(("seed", "scenarios", "assets"), [(0, 600, 45), (1, 2000, 60)])
+def test_a_bpoe_limit_on_gross_returns_in_single_precision(newton_alone, seed, scenarios, assets):
+    loss = -(1 + market(seed, scenarios, assets)).astype(np.float32)
+    cost, threshold = (
+        loss.astype(float).mean(axis=0),
+        bcdf.superquantile(loss.astype(float).mean(axis=1), 0.9),
+    )
+    found = bcdf.minimize(cost, [budget(assets), bcdf.BPOE(bcdf.Affine(loss), threshold) <= 0.1], (-1, 1))
+    assert found.fun == pytest.approx(cvar_lp([loss], (-1, 1), cost=cost, limit=threshold).fun, rel=1e-6)
+    assert found.passes < 60
+
+
+def test_a_tiny_tail_under_fading_weights(newton_alone):
+    loss, weights = -market(8, 3000, 100), 0.97 ** np.arange(3000)
+    risk = bcdf.Superquantile(bcdf.Affine(loss, probabilities=weights / weights.sum()), 1 - 1e-7)
+    found = bcdf.minimize(risk, [budget(100)], (-1, 1))
+    assert found.optimum == "global"
+    assert found.passes < 120
+
+
 def test_the_least_deviation_of_many_free_weights_is_the_closed_form():
     data = returns(1000, 200)
     found = bcdf.minimize(bcdf.StandardDeviation(bcdf.Affine(data)), [budget(200)])
@@ -217,6 +279,18 @@ def test_the_interior_point_agrees_with_the_simplex_method(seed):
     assert ours.move == pytest.approx(theirs.move, abs=1e-6)
     assert ours.multipliers == pytest.approx(theirs.multipliers, abs=1e-6)
     assert ours.shares == pytest.approx(theirs.shares, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_lp_that_would_run_to_its_far_bounds_stops_at_its_floor(seed):
+    model = random_model(seed, curved=False)
+    far = replace(
+        model, region=Region.box(np.full(6, -100.0), np.full(6, 100.0)), weights=model.weights / 100
+    )
+    assert simplex(far).value < 0
+    floored = replace(far, floor=0.99)
+    assert interior_point(floored, 1e-8, 1e-4).value == pytest.approx(0.99, abs=1e-7)
+    assert simplex(floored).value == pytest.approx(0.99, abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))

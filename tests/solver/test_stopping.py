@@ -15,7 +15,7 @@ from bcdf.interruption import StopError, check_stop, finishing, interruptible, o
 from bcdf.library import optimize
 from bcdf.solver import descent, lp
 from bcdf.solver.descent import Control
-from bcdf.solver.newton import local_model
+from bcdf.solver.newton import hinges
 from bcdf.solver.newton.interior_point import _InteriorPoint
 from bcdf.solver.state import State
 from bcdf.solver.steps.check import ONLY_BOUNDS
@@ -39,9 +39,9 @@ def slow_models(monkeypatch, clock):
     """Each iteration of a local model takes a second."""
     factorise = _InteriorPoint._factorise
 
-    def take_a_second(*arguments):
+    def take_a_second(*arguments, **options):
         clock.now += 1
-        return factorise(*arguments)
+        return factorise(*arguments, **options)
 
     monkeypatch.setattr(_InteriorPoint, "_factorise", take_a_second)
 
@@ -127,10 +127,10 @@ def test_optional_work_gets_a_grace_period_and_other_work_is_not_stopped(clock):
 
 
 def test_a_product_in_blocks_is_the_same_and_can_be_stopped(monkeypatch):
-    monkeypatch.setattr(local_model, "_BLOCK_PRODUCTS", 30 * 200**2)
-    assert local_model._gram(LOSS) == pytest.approx(LOSS.T @ LOSS)
+    monkeypatch.setattr(hinges, "_PRODUCTS_BETWEEN_STOPS", 30 * 200**2)
+    assert hinges._gram(LOSS) == pytest.approx(LOSS.T @ LOSS)
     with interruptible(lambda: "time"), pytest.raises(StopError):
-        local_model._gram(LOSS)
+        hinges._gram(LOSS)
 
 
 def dense_program(size):

@@ -1,6 +1,6 @@
 """An outcome laid out for the kernels, and the way back from their sums to an aggregate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -27,6 +27,8 @@ from bcdf.risk.passes.kernels import (
     component_values,
 )
 
+Blocks = Mapping[int, NDArray[np.floating]]  # some rows of the blocks that a plan reads, by their number
+
 
 class OutcomeLike(Protocol):
     """What a pass needs of an `Outcome`, whose own methods run passes."""
@@ -51,16 +53,19 @@ class Instructions:
     """A plan at one decision: all that a worker needs besides the chunk."""
 
     operands: Operands  # less the rows and the addresses
-    matrices: Ints  # the matrix of each run: a chunk's blocks come first, then two for each call
+    matrices_read: list[int]  # a chunk's blocks come first, then two matrices for each call
+    places: Ints  # of each run's matrix in that list
 
-    def on(self, matrices: Sequence[NDArray[np.floating]]) -> Operands:
+    def on(self, matrices: Sequence[NDArray[np.floating]] | Blocks, rows: int) -> Operands:
         """The kernels' argument. It points into `matrices`, which the caller keeps alive."""
-        if not all(matrix.flags.c_contiguous for matrix in matrices):
+        used = [matrices[number] for number in self.matrices_read]
+        if not all(matrix.flags.c_contiguous for matrix in used):
             raise ValueError("The kernels read C-ordered matrices only.")
-        found = np.array([(matrix.ctypes.data, matrix.itemsize, matrix.shape[1]) for matrix in matrices])
         runs = self.operands.runs.copy()
-        runs[:, [ADDRESS, ITEM_BYTES, ROW_LENGTH]] = found[self.matrices]
-        return self.operands._replace(rows=len(matrices[0]), runs=runs)
+        if used:
+            found = np.array([(matrix.ctypes.data, matrix.itemsize, matrix.shape[1]) for matrix in used])
+            runs[:, ADDRESS], runs[:, ITEM_BYTES], runs[:, ROW_LENGTH] = found[self.places].T
+        return self.operands._replace(rows=rows, runs=runs)
 
 
 def _products(outcome: OutcomeLike) -> Iterator[Product]:
@@ -114,6 +119,8 @@ class KernelPlan:
         self._runs: Table = np.array(runs, np.int64).reshape(-1, 7)
         self._run_starts = np.array(run_starts, np.int64)
         self._matrices = np.array(matrices, np.intp)
+        read, self._places = np.unique(self._matrices, return_inverse=True)
+        self.matrices_read: list[int] = read.tolist()
         # Component i has the pieces from `piece_starts[i]` to `piece_starts[i + 1]`.
         self.piece_starts = np.cumsum([0, *(len(part.pieces) for part in outcome.components)], dtype=np.int64)
         self._piece, self._variable, self._matrix, self._column = np.hstack(slots)
@@ -149,12 +156,12 @@ class KernelPlan:
         return plan
 
     def at(self, w: Floats) -> Instructions:
-        factors = self._factors * np.append(w, 1.0)[self._variable]
+        factors = self._factors * np.concatenate([w, [1.0]])[self._variable]
         shifts = (self._slopes * w).sum(axis=1)
         operands = Operands(
             0, self._runs, self._run_starts, self.piece_starts, factors, self._offsets, shifts, self._lifts
         )
-        return Instructions(operands, self._matrices)
+        return Instructions(operands, self.matrices_read, self._places)
 
     def aggregate(self, sums: Floats) -> Aggregate:
         """The aggregate of what `kernels.tail_sums` returned, with the weights scaled to probabilities."""
@@ -170,12 +177,12 @@ class KernelPlan:
         by_piece = (self._by_piece(live) > 0) | (self._slopes != 0)
         return np.logical_or.reduceat(by_piece, self.piece_starts[:-1])
 
-    def piece_values(self, w: Floats, blocks: Sequence[NDArray[np.floating]]) -> Floats:
-        """The (rows, pieces) values of some rows of a chunk's blocks."""
+    def piece_values(self, w: Floats, blocks: Blocks, rows: int) -> Floats:
+        """The (rows, pieces) values."""
         each_alone = np.arange(len(self._offsets) + 1, dtype=np.int64)
-        return component_values(self.at(w).on(blocks)._replace(piece_starts=each_alone)).T
+        return component_values(self.at(w).on(blocks, rows)._replace(piece_starts=each_alone)).T
 
-    def piece_rows(self, piece: int, blocks: Sequence[NDArray[np.floating]], rows: Ints) -> Floats:
+    def piece_rows(self, piece: int, blocks: Blocks, rows: Ints) -> Floats:
         """One piece in some rows of the blocks, each as (slope, intercept, 1)."""
         found = np.empty((len(rows), self._slopes.shape[1] + 2))
         found[:] = np.append(self._slopes[piece], [self._offsets[piece], 1.0])

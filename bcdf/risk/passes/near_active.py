@@ -2,25 +2,31 @@
 
 The scenarios are chosen by bottom-k sampling, which can be merged over chunks: Cohen and Kaplan (2007),
 "Summarizing data using bottom-k sketches". All whose *key* is below a threshold are kept, and the threshold
-falls until they fit. Ours is the key, for a scenario at some distance from its nearest breakpoint:
+falls until they fit. Ours is the key, for a scenario of weight p at a distance from its nearest breakpoint:
 
-    key = the distance, if that is at least the requested width, and otherwise width * uniform(0, 1).
+    key = the distance, if that is at least the requested width, and otherwise -p / uniform(0, 1).
 
-So what is kept is either every scenario up to some distance, or a known share of those within the width.
+So what is kept is either every scenario up to some distance, or a *priority sample* of those within the
+width: Duffield, Lund and Thorup (2007), "Priority sampling for estimation of arbitrary subset sums". There a
+scenario stands for the weight max(p, -threshold), and the likely ones are all kept. An *outer sample* has
+
+    key = -p / uniform(0, 1) * width / max(the distance, width).
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bcdf.engine.compiling import helper, kernel
+from bcdf.engine.compiling import helper, inlined, kernel
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.passes.breakpoint_choice import Candidates, nearest_breakpoints
 from bcdf.risk.passes.calls import arguments_at
 from bcdf.risk.passes.chunks import DataChunk
-from bcdf.risk.passes.kernel_plan import KernelPlan, OutcomeLike, tangents_of
+from bcdf.risk.passes.kernel_plan import Blocks, KernelPlan, OutcomeLike, tangents_of
 from bcdf.risk.passes.kernels import Operands, RowRecords, tail_sums
 from bcdf.risk.working_set import Ints, WorkingSet
 
@@ -38,19 +44,27 @@ def room_in_a_chunk(count: int, chunks: int) -> int:
     return math.ceil(part / _THRESHOLD_DECAY + margin)
 
 
+@inlined
+def key_of(distance: float, weight: float, name: int, width: float) -> float:
+    """Of the scenario with the number `name`, which gives it the same random number in every pass."""
+    if distance >= width:
+        return distance
+    return -weight * 2.0**64 / float(np.uint64(name + 1) * np.uint64(_GOLDEN_RATIO))
+
+
+@inlined
+def outer_key_of(distance: float, weight: float, name: int, width: float) -> float:
+    return key_of(0.0, weight, name, width) * width / max(distance, width)
+
+
 @helper
-def offer(
-    distance: float, name: int, width: float, keys: Floats, names: Ints, used: int, threshold: float
-) -> tuple[int, float]:
+def offer(key: float, name: int, keys: Floats, names: Ints, used: int, threshold: float) -> tuple[int, float]:
     """Add a near scenario to the first `used` of `keys` and `names`. Returns `used` and `threshold`."""
-    key = distance
-    if distance < width:
-        key = width * ((np.uint64(name + 1) * np.uint64(_GOLDEN_RATIO)) >> np.uint64(11)) * 2.0**-53
     while used == len(keys) and key < threshold:
         largest = key
         for place in range(used):
             largest = max(largest, keys[place])
-        threshold, used = _THRESHOLD_DECAY * largest, 0
+        threshold, used = min(_THRESHOLD_DECAY * largest, largest / _THRESHOLD_DECAY), 0
         for place in range(len(keys)):
             keys[used], names[used] = keys[place], names[place]
             used += keys[place] < threshold
@@ -61,12 +75,15 @@ def offer(
 
 
 @kernel
-def nearest_rows(distances: Floats, width: float, reach: float, room: int) -> tuple[Floats, Ints, float]:
-    """The keys and the numbers of the rows that are kept, and the threshold."""
+def nearest_rows(
+    distances: Floats, weights: Floats, width: float, reach: float, room: int
+) -> tuple[Floats, Ints, float]:
+    """The keys and the numbers of the rows that are kept, and the threshold. Empty `weights` are all 1."""
     keys, rows, used, threshold = np.empty(room), np.empty(room, np.int64), 0, reach
     for row in range(len(distances)):
         if distances[row] < max(threshold, width):
-            used, threshold = offer(distances[row], row, width, keys, rows, used, threshold)
+            key = key_of(distances[row], weights[row] if len(weights) else 1.0, row, width)
+            used, threshold = offer(key, row, keys, rows, used, threshold)
     return keys[:used], rows[:used], threshold
 
 
@@ -82,8 +99,15 @@ class Nearest:
         both = Nearest(self.parts + other.parts, min(self.threshold, other.threshold), self.count)
         return both.trimmed() if sum(len(part[0]) for part in both.parts) > _TRIM_ABOVE * self.count else both
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker trims what it sends, which spares the network and the driver."""
+        sent = self.trimmed()
+        return Nearest, (sent.parts, sent.threshold, sent.count)
+
     def trimmed(self) -> "Nearest":
         """As one part of at most `count` scenarios, all below the threshold."""
+        if len(self.parts) == 1 and len(self.parts[0][0]) <= self.count:
+            return self
         keys, threshold = np.concatenate([part[0] for part in self.parts]), self.threshold
         if len(keys) > self.count:
             threshold = min(threshold, float(np.partition(keys, self.count)[self.count]))
@@ -91,30 +115,10 @@ class Nearest:
         return Nearest((tuple(map(np.concatenate, zip(*kept, strict=True))),), threshold, self.count)
 
 
-def radius_and_share(threshold: float, width: float) -> tuple[float, float]:
-    """What a threshold says of the scenarios that were kept, as `WorkingSet` has it."""
-    return max(threshold, width), min(threshold / width, 1.0)
-
-
-def nearest_breakpoints(
-    keys: Floats, distances: Floats, width: float, threshold: float, count: int
-) -> tuple[Ints, Ints, float]:
-    """The breakpoints to keep, from the scenarios' keys and the (scenarios, alternatives) distances.
-
-    Returns the scenario and the alternative of each, and the threshold. An infinite distance marks none.
-    """
-    own = np.where(distances < width, keys[:, np.newaxis], distances)
-    most = _BREAKPOINTS_PER_SCENARIO * count
-    if (own < threshold).sum() > most:
-        threshold = float(np.partition(own.ravel(), most)[most])
-    scenario, alternative = np.nonzero(own < threshold)
-    return scenario, alternative, threshold
-
-
 @dataclass(frozen=True)
 class SumsAndNearest:
     sums: Floats
-    nearest: Nearest  # with each scenario's weight, active component and pieces, and row of every block
+    nearest: Nearest  # with each scenario's weight, active component and pieces, and row of each block read
 
     def __add__(self, other: "SumsAndNearest") -> "SumsAndNearest":
         return SumsAndNearest(self.sums + other.sums, self.nearest + other.nearest)
@@ -131,17 +135,18 @@ def sums_and_nearest(
     reach: float,
     room: int,
     count: int,
+    blocks: Sequence[int],
 ) -> SumsAndNearest:
     piecewise = len(operands.offsets) > len(a)
     records = RowRecords.blank(chunk.rows, chunk.rows, (chunk.rows if piecewise else 0, len(a)))
     sums = tail_sums(operands, weights, a, z, is_sum, records)
-    keys, rows, threshold = nearest_rows(records.distances, width, reach, room)
+    keys, rows, threshold = nearest_rows(records.distances, weights, width, reach, room)
     kept: tuple[np.ndarray, ...] = (
         keys,
         weights[rows] if len(weights) else np.ones(len(rows)),
         records.components[rows],
         records.pieces[rows] if piecewise else np.zeros((len(rows), len(a)), np.int16),
-        *(block[rows] for block in chunk.blocks),
+        *(chunk.blocks[block][rows] for block in blocks),
     )
     return SumsAndNearest(sums, Nearest((kept,), threshold, count))
 
@@ -154,12 +159,13 @@ def build_working_set(
     What is active comes from the pass itself. Found again here, a tie could fall on the other side.
     """
     found = found.trimmed()
-    ((keys, weights, active, active_pieces, *blocks),) = found.parts
+    ((keys, weights, active, active_pieces, *data),) = found.parts
+    blocks = dict(zip(plan.matrices_read, data, strict=True))
     if not len(keys):
-        return WorkingSet.empty(len(a), len(w), radius_and_share(found.threshold, width)[0])
+        return WorkingSet.empty(len(a), len(w), max(found.threshold, width))
     component = np.repeat(np.arange(len(a)), np.diff(plan.piece_starts))
     picked, inside = active_pieces + plan.piece_starts[:-1], active >= 0
-    values = plan.piece_values(w, blocks) * a[component]
+    values = plan.piece_values(w, blocks, len(keys)) * a[component]
     # The pieces that make up g: one of each component in the sum form, and the active one's in the max form.
     held = picked if is_sum else np.take_along_axis(picked, np.maximum(active, 0)[:, np.newaxis], axis=1)
     parts = np.take_along_axis(values, held, axis=1)
@@ -169,8 +175,10 @@ def build_working_set(
     else:
         to_piece, across = np.where(inside, g, z)[:, np.newaxis] - values, np.where(inside, g - z, np.inf)
     to_piece[np.flatnonzero(inside)[:, np.newaxis], held[inside]] = np.inf
-    scenario, alternative, threshold = nearest_breakpoints(
-        keys, np.column_stack([to_piece, across]), width, found.threshold, found.count
+    distances, own = np.column_stack([to_piece, across]), np.where(inside, held[:, 0], len(component))
+    candidates = Candidates(keys, found.threshold, weights, own, distances)
+    scenario, alternative, radius, sampled = nearest_breakpoints(
+        candidates, width, _BREAKPOINTS_PER_SCENARIO * found.count
     )
 
     # Crossing a breakpoint adds some pieces to the aggregate, and removes some.
@@ -184,11 +192,11 @@ def build_working_set(
     rows = _piece_rows(plan, blocks, scenario[breakpoint], piece, len(w))
     rows *= np.where(gained, 1.0, -1.0)[:, np.newaxis]
     renumbered, probability = np.unique(scenario, return_inverse=True)[1], weights[scenario] / total
-    radius, share = radius_and_share(threshold, width)
-    return WorkingSet(renumbered, probability, rows, breakpoint, component[piece], len(a), radius, share)
+    sampled = None if sampled is None else sampled / total
+    return WorkingSet(renumbered, probability, rows, breakpoint, component[piece], len(a), radius, sampled)
 
 
-def _piece_rows(plan: KernelPlan, blocks: list[Any], scenario: Ints, piece: Ints, variables: int) -> Floats:
+def _piece_rows(plan: KernelPlan, blocks: Blocks, scenario: Ints, piece: Ints, variables: int) -> Floats:
     pieces = np.unique(piece)
     if len(pieces) == 1:  # saves a copy, which counts with thousands of variables
         return plan.piece_rows(pieces[0], blocks, scenario)

@@ -59,7 +59,9 @@ def run_tasks(chunk: DataChunk, tasks: Sequence[Task], calls: Sequence[Call], w:
     results = []
     for task in tasks:
         arguments = (chunk, *task.arguments) if task.needs_chunk else task.arguments
-        results.append(task.function(task.instructions.on(matrices), task.weights.of(chunk), *arguments))
+        results.append(
+            task.function(task.instructions.on(matrices, chunk.rows), task.weights.of(chunk), *arguments)
+        )
     return results
 
 
@@ -217,7 +219,13 @@ class OutcomeOracle:
             return group.task(term, w, _tail, *arguments)
         count = int(request.count[term])
         room = near_active.room_in_a_chunk(count, group.source.chunk_count)
-        wanted = float(request.width[term]), float(request.reach[term]), room, count
+        wanted = (
+            float(request.width[term]),
+            float(request.reach[term]),
+            room,
+            count,
+            group.plans[term].matrices_read,
+        )
         task = group.task(term, w, near_active.sums_and_nearest, *arguments, *wanted)
         return replace(task, needs_chunk=True)
 

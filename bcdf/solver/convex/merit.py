@@ -57,6 +57,10 @@ class MeritSearch(ABC, Generic[S]):
         least = _PENALTY_MARGIN * multipliers[self._objectives :]
         self._penalties = np.clip((self._penalties + least) / 2, least, _PENALTY_CEILING * least + 1)
 
+    def _steady_multipliers(self, multipliers: Floats) -> Floats:
+        """With those of the constraints read from the penalties, which fall only by halves."""
+        return np.append(multipliers[: self._objectives], self._penalties / _PENALTY_MARGIN)
+
     @abstractmethod
     def _propose(self) -> S | None:
         """Minimise the model, and update the penalties. None ends the search."""

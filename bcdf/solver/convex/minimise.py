@@ -131,7 +131,7 @@ class _Minimisation:
             self._ends_newton_search()
             reached = search.here.centre
             if self._newton_solution is None and not search.converged:
-                passes.stalled_on_ties |= not search.here.is_complete
+                passes.stalled_on_ties |= not search.here.complete.all()
         if self._newton_solution is None and self._best is not None:
             if self._termination.rough:
                 return Solution("optimal", self._best.v, self._best.value)
@@ -181,6 +181,9 @@ class _Minimisation:
 
         summands = expand_summands(bundle.passes, program.query(v), program.terms, tangents, request)
         bundle.evaluate(v)  # which finds the pass that was just made
+        for number, summand in enumerate(summands):  # the shares of a smoothing are a fractional tail
+            if (smoothing := summand.working_set.smoothing) and not summand.is_complete:
+                bundle.add_cut(number, summand.cut.changed_by(smoothing.smooth))
         self._update_incumbent()
         self._bounds_may_have_moved = True
         self._newton_is_futile |= bool(np.abs(v - self.start).max() > _DIVERGENCE_THRESHOLD)
@@ -190,6 +193,11 @@ class _Minimisation:
         """Its duals give each summand one more cut. Returns whether that ends the search."""
         for summand, cut in here.fractional_cuts(solution.shares):
             self._bundle.add_cut(summand, cut)
+        if all(np.isinf(one.radius) and one.hessian_root is None for one in here.summands):
+            # The LP is the whole problem, so a pass at its optimum should need no working set.
+            v = here.moved(here.whole_move(solution.move))
+            self._bundle.evaluate(v)
+            self._update_incumbent()
         self._relaxed_lower, self._bounds_may_have_moved = solution.value, True
         self._newton_is_futile |= solution.violation > _INFEASIBLE_RELAXATION
         return self._ends_newton_search()

@@ -44,7 +44,7 @@ class Region:
             self,
             lower=np.append(self.lower, lower),
             upper=np.append(self.upper, upper),
-            matrix=np.pad(self.matrix, ((0, 0), (0, len(lower)))),
+            matrix=np.hstack([self.matrix, np.zeros((len(self.matrix), len(lower)))]),
         )
 
     def contains(self, v: Floats) -> bool:

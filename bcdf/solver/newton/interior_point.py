@@ -77,26 +77,25 @@ class _InteriorPoint:
     def __init__(self, model: LocalModel) -> None:
         self._model, self._hinges, region = model, model.hinges, model.region
         count = self._count = len(region.lower)
-        is_objective = np.arange(len(model.values)) < model.objectives
+        is_objective = model.is_objective
         self._base = model.values[is_objective].max()  # u is measured from here
         self._values = model.values - self._base * is_objective
         self._gradients = np.column_stack([model.gradients, -1.0 * is_objective, -1.0 * ~is_objective])
         self._cost = np.append(np.zeros(count), [1.0, PENALTY])
-        self._W = model.weights[:, model.hinges.summand]
-        self._W_by_breakpoint = self._W[:, model.hinges.scenario]
 
         rows = np.pad(region.matrix, ((0, 0), (0, 2)))
         equal = region.row_upper - region.row_lower < _EQUALITY_WIDTH
         capped, floored = ~equal & np.isfinite(region.row_upper), ~equal & np.isfinite(region.row_lower)
         store = sparse.csr_array if len(rows) > _SPARSE_ROWS else np.asarray
         self._A, self._b = store(rows[equal]), (region.row_lower[equal] + region.row_upper[equal]) / 2
-        # G is these rows, and then a sign on one variable for each bound: of d from both sides, and of e.
+        # G is these rows, and then a sign on one variable for each bound: of d from both sides, of u and of
+        # e.
         self._G_rows = store(np.vstack([rows[capped], -rows[floored]]))
-        self._bounded = np.concatenate([np.arange(count), np.arange(count), [count + 1]])
-        self._signs = np.repeat([1.0, -1.0], [count, count + 1])
-        self._h = np.concatenate(
-            [region.row_upper[capped], -region.row_lower[floored], region.upper, -region.lower, [0.0]]
-        )
+        floors = {count: self._base - model.floor} if model.floor > -np.inf else {}
+        self._bounded = np.concatenate([np.arange(count), np.arange(count), [*floors, count + 1]])
+        self._signs = np.where(np.arange(len(self._bounded)) < count, 1.0, -1.0)
+        row_sides = region.row_upper[capped], -region.row_lower[floored]
+        self._h = np.concatenate([*row_sides, region.upper, -region.lower, [*floors.values(), 0.0]])
         sizes = [len(self._hinges), len(self._hinges.summand), len(model.values), self._G_rows.shape[0]]
         ends = np.cumsum([0, *sizes, len(self._bounded)]).tolist()
         self._breakpoints, self._zeros, self._functions, self._rows, self._bounds = (
@@ -115,6 +114,8 @@ class _InteriorPoint:
             others = max(np.abs(self._primal[self._functions]).max(), np.abs(self._dual_x[:-1]).max())
             # A damped model only proposes a point. Any other's duals go into a lower bound.
             tolerance = wanted if self._model.damping else _FEASIBILITY_TOLERANCE
+            if self._base + point.x[-2] < self._model.floor + wanted:  # where the duals prove nothing
+                tolerance = np.inf
             error = max(complementarity / wanted, linear / _FEASIBILITY_TOLERANCE, others / tolerance)
             if error < least_error:
                 best, least_error = point, error
@@ -122,7 +123,11 @@ class _InteriorPoint:
                 after_gap += 1
             if error <= 1 or after_gap > _MOST_ITERATIONS_AFTER_GAP:
                 break
-            if not np.isfinite(complementarity + others) or not self._factorise(point):
+            # Ties give nearly parallel rows, whose rounding in single precision can keep the dual residual
+            # up.
+            if not np.isfinite(complementarity + others) or not self._factorise(
+                point, is_precise=after_gap > 1
+            ):
                 break
             check_stop()
             point = self._predict_and_correct(point, complementarity, wanted)
@@ -150,10 +155,11 @@ class _InteriorPoint:
     def _start(self, expected_gain: float) -> _Iterate:
         """At d = 0 with every s y equal: near the central path of the hinges, and well inside all else."""
         model, hinges, slacks = self._model, self._hinges, np.empty(self._bounds.stop)
-        multipliers = np.where(np.arange(len(model.values)) < model.objectives, 1 / model.objectives, 1.0)
-        hinge_costs = np.maximum(multipliers @ self._W, _STATIC_REGULARISATION)
-        usual = np.mean(hinge_costs[hinges.scenario] * hinges.distances) if len(hinges) else 0.0
-        mu = max(float(usual), 10 * expected_gain / len(slacks))
+        multipliers = np.where(model.is_objective, 1 / model.is_objective.sum(), 1.0)
+        hinge_costs = np.maximum(self._times_w_transposed(multipliers), _STATIC_REGULARISATION)
+        mu = 10 * expected_gain / len(slacks)
+        if len(hinges) and not model.damping:  # an LP's optimum passes many breakpoints
+            mu = max(mu, float(np.mean(hinge_costs[hinges.scenario] * hinges.distances)))
         slacks[self._zeros] = (hinges.total(np.ones(len(hinges))) + 1) * mu / hinge_costs
         slacks[self._breakpoints] = slacks[self._zeros][hinges.scenario] + hinges.distances
         slacks[self._functions] = mu / multipliers
@@ -171,13 +177,27 @@ class _InteriorPoint:
             self._J[:, :-2] += gradient_changes
             values += gradient_changes @ x[:-2] / 2
         self._primal = np.zeros(len(slacks))
-        self._primal[self._functions] = values + self._W @ slacks[self._zeros] + slacks[self._functions]
+        self._primal[self._functions] = values + self._times_w(slacks[self._zeros]) + slacks[self._functions]
         self._primal[self._of_G] = self._times_g(x) - self._h + slacks[self._of_G]
         self._equality = self._A @ x - self._b
-        self._dual_t = multipliers @ self._W - duals[self._zeros] - hinges.total(duals[self._breakpoints])
+        self._dual_t = (
+            self._times_w_transposed(multipliers)
+            - duals[self._zeros]
+            - hinges.total(duals[self._breakpoints])
+        )
         self._dual_x = self._cost + multipliers @ self._J + self._times_g_transposed(duals[self._of_G])
         self._dual_x += equality_duals @ self._A
-        self._dual_x[:-2] += duals[self._breakpoints] @ hinges.slopes + model.damping * x[:-2]
+        self._dual_x[:-2] += hinges.weighted_slope(duals[self._breakpoints]) + model.damping * x[:-2]
+
+    def _times_w(self, t: Floats) -> Floats:
+        """W has the same column for all the scenarios of a summand."""
+        return self._model.weights @ self._by_summand(t)
+
+    def _times_w_transposed(self, y: Floats) -> Floats:
+        return (y @ self._model.weights)[self._hinges.summand]
+
+    def _by_summand(self, values: Floats) -> Floats:
+        return np.bincount(self._hinges.summand, values, self._model.weights.shape[1]).astype(np.float64)
 
     def _times_g(self, x: Floats) -> Floats:
         return np.concatenate([self._G_rows @ x, self._signs * x[self._bounded]])
@@ -186,23 +206,24 @@ class _InteriorPoint:
         rows = self._G_rows.shape[0]
         return y[:rows] @ self._G_rows + np.bincount(self._bounded, self._signs * y[rows:])
 
-    def _factorise(self, point: _Iterate) -> bool:
+    def _factorise(self, point: _Iterate, is_precise: bool) -> bool:
         """Form T, K, C and the Cholesky factor of M. False if M cannot be made definite."""
         model, hinges, count = self._model, self._hinges, self._count
         D = self._D = point.duals / point.slacks
         D_k, M = D[self._breakpoints], np.zeros((count + 2, count + 2))
         if len(hinges):
-            M[:-2, :-2] = hinges.scatter(D_k, D[self._zeros])
+            M[:-2, :-2] = hinges.scatter(D_k, D[self._zeros], is_precise)
         if model.hessians is not None:
-            lagrangian = point.duals[self._functions] @ model.hessians.reshape(len(model.values), -1)
-            M[:-2, :-2] += lagrangian.reshape(count, count)
+            M[:-2, :-2] += np.tensordot(point.duals[self._functions], model.hessians, 1)
         median_of_bounds = np.partition(D[self._bounds], count)[count]
         rho = self._rho = max(_RHO_FACTOR * max(np.trace(M) / count, np.sqrt(median_of_bounds)), _LEAST_RHO)
 
         self._T = 1 / (D[self._zeros] + hinges.total(D_k))
         self._K = self._J.copy()
-        self._K[:, :-2] += self._W_by_breakpoint * (self._T[hinges.scenario] * D_k) @ hinges.slopes
-        self._C = np.linalg.inv(self._W * self._T @ self._W.T + np.diag(1 / D[self._functions] + 1 / rho))
+        weights = model.weights
+        self._K[:, :-2] += weights @ hinges.weighted_slopes(self._T[hinges.scenario] * D_k, weights.shape[1])
+        WTW = weights * self._by_summand(self._T) @ weights.T
+        self._C = np.linalg.inv(WTW + np.diag(1 / D[self._functions] + 1 / rho))
         D_rows = 1 / (1 / D[self._rows] + 1 / rho)
         self._D_g = np.concatenate([D_rows, D[self._bounds]])
         rows, weighted_rows = [self._K], [self._C @ self._K]
@@ -232,19 +253,19 @@ class _InteriorPoint:
         # The right-hand side, as each block is eliminated in turn. t_shift is dt at dx = 0 and dy_f = 0.
         of_t = over_slacks[self._zeros] + hinges.total(over_slacks[self._breakpoints]) - self._dual_t
         t_shift = self._T * of_t
-        of_functions = primal[self._functions] + self._W @ t_shift + over_duals[self._functions]
+        of_functions = primal[self._functions] + self._times_w(t_shift) + over_duals[self._functions]
         if predictor is not None and model.hessians is not None:
             of_functions += model.hessians @ predictor @ predictor / 2
         of_g = over_duals[self._of_G] + primal[self._of_G]
         right_hand_side = -self._dual_x - of_functions @ self._C @ self._K
         right_hand_side -= self._times_g_transposed(self._D_g * of_g) + self._rho * self._equality @ self._A
         of_breakpoints = over_slacks[self._breakpoints] - D_k * t_shift[hinges.scenario]
-        right_hand_side[:-2] -= of_breakpoints @ hinges.slopes
+        right_hand_side[:-2] -= hinges.weighted_slope(of_breakpoints)
         dx = dpotrs(self._cholesky, right_hand_side, lower=True)[0]
 
         # Back-substitution.
-        dy_f, rises = self._C @ (self._K @ dx + of_functions), hinges.slopes @ dx[:-2]
-        dt = t_shift + (hinges.total(D_k * rises) - dy_f @ self._W) * self._T
+        dy_f, rises = self._C @ (self._K @ dx + of_functions), hinges.rises(dx[:-2])
+        dt = t_shift + (hinges.total(D_k * rises) - self._times_w_transposed(dy_f)) * self._T
         ds_hinges = np.concatenate([dt[hinges.scenario] - rises, dt])
         dy_hinges = over_slacks[self._of_hinges] - D[self._of_hinges] * ds_hinges
         dy = np.concatenate([dy_hinges, dy_f, self._D_g * (self._times_g(dx) + of_g)])
@@ -258,7 +279,9 @@ class _InteriorPoint:
         move = np.clip(x[:-2], region.lower, region.upper)
         if not self._model.damping:
             is_active = slacks < np.minimum(_ACTIVE_RATIO * duals, _ACTIVE_SLACK)
-            move = _onto_active_bounds(region, move, *is_active[self._bounds][:-1].reshape(2, -1))
+            move = _onto_active_bounds(
+                region, move, *is_active[self._bounds][: 2 * self._count].reshape(2, -1)
+            )
         shares = self._hinges.shares(duals[self._breakpoints], duals[self._zeros])
         return ModelSolution(move, float(self._base + x[-2]), float(x[-1]), duals[self._functions], shares)
 

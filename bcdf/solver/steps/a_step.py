@@ -20,14 +20,16 @@ from bcdf.solver.state import Candidate
 from bcdf.solver.steps.buffered import FLAT, least_risks
 
 _ROUGH_TOLERANCE = 1e-4  # before a joint step, a limit's a-step need only show whether there is a gain
+_FIRST_TOLERANCE = 3e-3  # and the first of a descent only gives that step its start
 _LEAST_SHARE = 1e-3  # of an a_i's value, in the max form, where 0 would put an atom of the maximum at 0
 _EXTRAPOLATION = 100.0  # the factor by which an a_i that is on its way to infinity is raised at once
 _TOUCHING = 1.5  # a component touches the tail if its largest a_i X_i is above this multiple of z
 
 
-def a_step(scaled: ScaledProblem, current: Candidate) -> Candidate:
+def a_step(scaled: ScaledProblem, current: Candidate, is_first: bool = False) -> Candidate:
     point, tolerance = current.point, scaled.settings.tolerance
     rough_tolerance = max(tolerance, _ROUGH_TOLERANCE)
+    limit_tolerance = max(tolerance, _FIRST_TOLERANCE) if is_first else rough_tolerance
     limits = {j: scaled.level(j) for j in scaled.limited if j in scaled.buffered}
     if current.status != "feasible":
         ratios = limits
@@ -35,7 +37,7 @@ def a_step(scaled: ScaledProblem, current: Candidate) -> Candidate:
         ratios = {} if scaled.buffered_objective is None else {scaled.buffered_objective: 1.0}
         if free := {j: level for j, level in limits.items() if j in scaled.free}:
             if scaled.settings.accelerate:
-                point, _ = least_risks(scaled, point, list(free), rough_tolerance, rough=True)
+                point, _ = least_risks(scaled, point, list(free), limit_tolerance, rough=True)
             else:
                 point = least_superquantiles(scaled, point, free, tolerance)
     if not ratios:

@@ -26,8 +26,9 @@ from bcdf.solver.convex.least_distance import CuttingPlaneModel
 from bcdf.solver.convex.merit import MeritSearch
 from bcdf.solver.convex.program import Functions, Region, only
 from bcdf.solver.cuts import Cuts
-from bcdf.solver.newton.expansion import Expansion, SummandExpansion, expand_summands, suits_newton
+from bcdf.solver.newton.expansion import Expansion, expand_summands, suits_newton
 from bcdf.solver.newton.search import NewtonSearch
+from bcdf.solver.newton.summand import SummandExpansion
 from bcdf.solver.scaling.scaled_problem import LARGEST_A_RATIO, NEAR_ZERO, ScaledProblem
 from bcdf.solver.state import Candidate
 from bcdf.solver.steps.buffered import LOWEST_Z
@@ -40,6 +41,10 @@ _LEAST_SUM_DEPTH = 1e-3
 _TRUST_RATIO = 3.0  # the most that one step may narrow a width, since 1 / width is far from its tangent
 _LOG_OFFSET = 1e-4  # G can be 0, and its logarithm is taken
 _LEAST_SUMMAND_SIZE = 1e-3  # by which a summand is divided, since it can be 0
+# The w-step that follows mends what the Newton search leaves in the decision. So the search needs to be
+# accurate only in the share of its variables that are not the decision, and may leave up to this many gaps in
+# all.
+_MOST_GAPS = 10
 _RESTORED = -0.1  # a restoration phase ends once each risk is about a tenth inside its limit
 
 
@@ -129,16 +134,16 @@ class _JointProblem:
 
         summands = expand_summands(scaled.passes, only(query, scaled.used), scaled.used, tangents, wanted)
         summands = [
-            replace(summand, safeguard=self._convexified_hessian(j, summand, v))
+            replace(summand, safeguard_root=self._convexified_root(j, summand, v))
             for j, summand in zip(scaled.used, summands, strict=True)
         ]
         functions = self._functions(v, np.array([summand.value for summand in summands]))
         return Expansion(v, self._trust_region(v), functions, summands)
 
-    def _convexified_hessian(self, term: int, summand: SummandExpansion, v: Floats) -> Floats | None:
-        """The curvature of a cut, which is bilinear in a and w, with just enough added to make it convex."""
+    def _convexified_root(self, term: int, summand: SummandExpansion, v: Floats) -> Floats | None:
+        """R such that R'R is the curvature of a cut, bilinear in a and w, with enough added to be convex."""
         if term not in self._sizes:
-            return summand.safeguard
+            return summand.safeguard_root
         cut = summand.cut
         scaled, query, columns = self._scaled, self.query(v), self._columns[term]
         a, own = query.a[scaled.part(term)], np.eye(columns.stop - columns.start, len(v), columns.start)
@@ -156,7 +161,7 @@ class _JointProblem:
             # Adding (b da)^2 + (dX / b)^2 to 2 da dX makes a square. This b makes the addition least.
             balance = np.sqrt(np.linalg.norm(slopes, axis=1, keepdims=True)) + 1e-150
             rows = balance * own + slopes / balance
-        return rows.T @ rows / self._levels[term]
+        return rows / np.sqrt(self._levels[term])
 
     def _tangents(self, term: int, cuts: Cuts, query: Query) -> tuple[Floats, Floats]:
         """The value and gradient of each cut on the term's summand, H / level."""
@@ -213,7 +218,9 @@ def _search(scaled: ScaledProblem, joint: _JointProblem, restoring: bool) -> Mer
     """The first search that runs to its end. Restoration is far from any optimum, where Newton is no help."""
     if suits_newton(scaled.passes, scaled.used, len(scaled.problem.cost)) and not restoring:
         with handing_over("The joint step's Newton search"):
-            newton = NewtonSearch(joint, joint.start, len(joint.start), scaled.passes.scenario_count)
+            variables = len(joint.start)
+            gaps = min(variables / max(variables - len(scaled.problem.cost), 1), _MOST_GAPS)
+            newton = NewtonSearch(joint, joint.start, variables, scaled.passes.scenario_count, gaps=gaps)
             newton.run(lambda: False)
             return newton
     with handing_over("The joint step's bundle method"):

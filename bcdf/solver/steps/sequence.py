@@ -126,7 +126,7 @@ def _w_step(scaled: ScaledProblem, state: State) -> State:
 def _a_step(scaled: ScaledProblem, state: State) -> State:
     settings = scaled.settings
     assert state.current is not None
-    current = a_step(scaled, state.current)
+    current = a_step(scaled, state.current, is_first=not _follows_joint(state, state.iteration))
     may_extrapolate = settings.accelerate and _follows_joint(state, state.iteration)
     extrapolated = extrapolate_a(scaled, current.point) if may_extrapolate else None
     state = replace(state, current=replace(current, point=extrapolated or current.point))

@@ -16,6 +16,7 @@ from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.breakdown import handing_over
 from bcdf.solver.convex.minimise import minimise
 from bcdf.solver.convex.program import Termination, only
+from bcdf.solver.newton.expansion import is_one_lp
 from bcdf.solver.scaling.scaled_problem import NEAR_ZERO, ScaledProblem
 from bcdf.solver.state import Candidate, Warm
 from bcdf.solver.steps.w_program import WProgram
@@ -35,6 +36,7 @@ _FARTHEST_START = 100.0  # in units. A subsample's optimum that is farther away 
 _FIRST_LEVEL = 0.25  # of a probability that is the objective, and so has no level yet
 _FIRST_Z = -0.25  # of a buffered term whose quantile is not below 0
 _QUANTILE_PASSES, _QUANTILE_RATIO = 8, 1.3  # a start needs a tail probability only within this factor
+_LEAST_QUANTILE_PASSES = 2  # for the mean, and one move from there
 
 
 def first_point(scaled: ScaledProblem, w: Floats, warm: Warm | None) -> Query:
@@ -158,7 +160,8 @@ def _find_quantiles(scaled: ScaledProblem, point: Query, levels: Mapping[int, fl
     z = point.z.copy()
     z[terms] = -np.inf
     below, above = np.full(len(terms), -np.inf), np.full(len(terms), np.inf)
-    for _ in range(_QUANTILE_PASSES if terms else 0):
+    is_small = is_one_lp(scaled.passes, scaled.used, len(point.w) + len(terms))
+    for _ in range(0 if not terms else _LEAST_QUANTILE_PASSES if is_small else _QUANTILE_PASSES):
         cuts = scaled.passes.cuts(only(Query(point.w, point.a, z), terms))
         mass = np.array([cuts[j].tail_mass(scaled.terms[j])[0] for j in terms])
         moment = np.array([cuts[j].moments(point.w)[0] @ point.a[scaled.part(j)] for j in terms])
