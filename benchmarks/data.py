@@ -1,6 +1,7 @@
 """Seeded synthetic inputs."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,26 @@ from bcdf.risk.aggregate import Floats
 ASSETS = 50
 
 
-def write_pool(file: Path, names: int) -> Path:
-    random = np.random.default_rng(names)
-    spreads = np.clip(75 * np.exp(0.75 * random.standard_normal(names)), 15, 700)
-    recoveries = random.choice([0.25, 0.4, 0.4, 0.5], names)
-    rows = (f"SYN{k},{spreads[k]:.1f},{recoveries[k]}\n" for k in range(names))
+class PoolLaw(NamedTuple):
+    """Spreads are lognormal, within two bounds. Each recovery is equally likely."""
+
+    median_bp: float = 75
+    log_deviation: float = 0.75
+    bounds_bp: tuple[float, float] = (15, 700)
+    recoveries: tuple[float, ...] = (0.25, 0.4, 0.4, 0.5)
+    decimals: int = 1
+
+
+DESK_POOL = PoolLaw(70, 0.8, (12, 600), (0.25, 0.4, 0.4, 0.55), 2)
+
+
+def write_pool(file: Path, names: int, law: PoolLaw | None = None) -> Path:
+    random, law = np.random.default_rng(names), law or PoolLaw()
+    spreads = np.clip(
+        law.median_bp * np.exp(law.log_deviation * random.standard_normal(names)), *law.bounds_bp
+    )
+    recoveries = random.choice(law.recoveries, names)
+    rows = (f"SYN{k},{spreads[k]:.{law.decimals}f},{recoveries[k]}\n" for k in range(names))
     file.write_text("name,spread_bp,recovery\n" + "".join(rows))
     return file
 

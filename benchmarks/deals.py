@@ -1,6 +1,7 @@
 """Benchmarks of the CDO, each through the real command."""
 
 import csv
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,18 @@ from benchmarks.bench import CONFIG, Bench, Row, Run, watch
 from benchmarks.contestants import CONTESTANTS
 
 _ACCURATE = 1e-5  # in cost, and 1e-4 in each limit
+# The names, or None for the index's own; the periods, those in a year, and the runs of which to take the
+# median.
+_DESK_DEALS = [
+    (None, 5, 1, 5),
+    (None, 20, 4, 3),
+    (None, 60, 12, 1),
+    (12, 20, 4, 1),
+    (250, 40, 4, 1),
+    (1000, 5, 1, 1),
+    (2000, 5, 1, 1),
+]
+_LONGEST_SECONDS = 150  # of the search, after which a run reports the best structure so far
 
 
 def paper_size(bench: Bench) -> Iterator[Row]:
@@ -40,12 +53,32 @@ def many_names(bench: Bench) -> Iterator[Row]:
     )
 
 
-def most_names(bench: Bench) -> Iterator[Row]:
-    pool = data.write_pool(bench.folder / "pool.csv", 2000)
-    runs = bench.medians(
-        CONFIG, pool__file=pool, pool__max_weight=0.0025, scenarios__sampling="tail", scenarios__count=65_536
+def desk(bench: Bench) -> Iterator[Row]:
+    """The index deal's tranches on 65,536 tail scenarios. Other pools are synthetic."""
+    if not bench.index.exists():
+        yield Row("The deals of a desk", "give --index")
+        return
+    for names, periods, per_year, repeats in _DESK_DEALS:
+        keys: dict[str, Any] = {"scenarios__periods": periods, "scenarios__periods_per_year": per_year}
+        keys |= {
+            "scenarios__sampling": "tail",
+            "scenarios__count": 65_536,
+            "solver__time_limit": _LONGEST_SECONDS,
+        }
+        config = bench.index if names is None else _with_pool(bench, names)
+        runs = bench.medians(config, repeats=repeats, **keys)
+        measured = (f"{run}, {run.result['status']} at {run.result['objective']:.4f} bp" for run in runs)
+        yield Row(f"{names or 'The index'}, {periods} periods of 1/{per_year} year", *measured)
+
+
+def _with_pool(bench: Bench, names: int) -> Path:
+    pool = data.write_pool(bench.folder / "pool.csv", names, data.DESK_POOL)
+    section = f"[pool]\nfile = '{pool}'\nmin_income_bp = 100\nmax_weight = {5 / names}\n\n"
+    config = bench.folder / "deal.toml"
+    config.write_text(
+        re.sub(r"\[pool\].*?(?=^\[)", lambda _: section, bench.index.read_text(), flags=re.S | re.M)
     )
-    yield Row("2,000 names, 65,536 tail scenarios", *map(_with_command, runs))
+    return config
 
 
 def _with_command(run: Run) -> str:

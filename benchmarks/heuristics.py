@@ -14,7 +14,14 @@ from benchmarks import data
 from benchmarks.bench import CONFIG, Bench, Row
 
 _SAMPLES = 3
-_TIME_LIMIT = 20  # seconds, for a least CVaR
+_TIME_LIMIT = 20  # seconds
+_QUARTERS = {
+    "scenarios.sampling": "tail",
+    "scenarios.count": 32_768,
+    "scenarios.periods": 20,
+    "scenarios.periods_per_year": 4,
+    "solver.time_limit": _TIME_LIMIT,
+}
 
 
 def _cvar(
@@ -33,9 +40,11 @@ def _cvar(
     return time.perf_counter() - began, result.passes
 
 
-def _pool(folder: Path, sample: int, names: int, max_weight: float) -> tuple[float, int]:
+def _pool(
+    folder: Path, sample: int, names: int, max_weight: float, keys: dict[str, Any] | None = None
+) -> tuple[float, int]:
     pool = data.write_pool(folder / "pool.csv", names)
-    return _deal(folder, sample, {"pool.file": str(pool), "pool.max_weight": max_weight})
+    return _deal(folder, sample, {"pool.file": str(pool), "pool.max_weight": max_weight} | (keys or {}))
 
 
 def _deal(folder: Path, sample: int, keys: dict[str, Any]) -> tuple[float, int]:
@@ -53,6 +62,8 @@ _PROBLEMS: dict[str, Callable[[Path, int], tuple[float, int]]] = {
     "3,000 by 60, own function": partial(_cvar, rows=3000, assets=60, own=True),
     "2,000 by 2,000, own function": partial(_cvar, rows=2000, assets=2000, own=True),
     "12 names": partial(_pool, names=12, max_weight=1.0),
+    "40 names by quarter": partial(_pool, names=40, max_weight=0.125, keys=_QUARTERS),
+    "20,000 by 500": partial(_cvar, rows=20_000, assets=500),
     "500 names": partial(_pool, names=500, max_weight=0.01),
     "53 names, bPOE limits": partial(_deal, keys={"structure.risk": "bpoe", "scenarios.count": 1_000_000}),
 }
@@ -83,11 +94,18 @@ _HEURISTICS = [
     _Heuristic(
         "Single precision",
         "10,000 by 250, long and short",
-        "newton.local_model._DOUBLE_PRECISION_WEIGHT",
+        "newton.hinges._DOUBLE_PRECISION_WEIGHT",
         0.0,
     ),
-    _Heuristic("Exact steps from a vertex", "12 names", "newton.expansion.Expansion.is_at_a_vertex", False),
-    _Heuristic("A growing working set", "12 names", "newton.search._MOST_ENLARGEMENT", 1),
+    _Heuristic(
+        "Exact steps from a vertex", "40 names by quarter", "newton.expansion.Expansion.is_at_a_vertex", False
+    ),
+    _Heuristic("A growing working set", "12 names", "newton.requests._MOST_ENLARGEMENT", 1),
+    _Heuristic("Widths set by the gain", "40 names by quarter", "newton.requests._WIDEST", 0.0),
+    _Heuristic("Outer samples", "12 names", "newton.requests._OUTER_COUNT", 0),
+    _Heuristic("Aggregated ties", "12 names", "newton.hinges._LEAST_AGGREGATED_ROWS", np.inf),
+    _Heuristic("Products in blocks", "40 names by quarter", "newton.hinges._BLOCK_OVERHEAD", np.inf),
+    _Heuristic("Variables held at their bounds", "20,000 by 500", "newton.expansion.LEAST_HELD", np.inf),
     _Heuristic("A start on a subsample", "1,000,000 by 50", "steps.starts._SUBSAMPLE_PER_VARIABLE", np.inf),
     _Heuristic("A start at the quantile", "200,000 by 50, at 99.9%", "steps.starts._QUANTILE_PASSES", 1),
     _Heuristic(
