@@ -8,10 +8,13 @@ import argparse
 import gc
 import os
 import socket
+import sqlite3
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
 
 LOOPBACK = "127.0.0.1"
 SHUTDOWN_SECONDS = 10
@@ -42,13 +45,10 @@ def main() -> None:
     from filelock import FileLock
     from prefect.server.api.server import create_app
 
-    from bcdf.flows.database import create_database
-
     class Server(uvicorn.Server):
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
             # Two first starts would both create the tables.
-            with FileLock(settings.home / "bcdf-start.lock"):
-                create_database()
+            with FileLock(settings.home / "bcdf-start.lock"), _whole_database(settings.home):
                 await super().startup(sockets)
             gc.freeze()
             gc.enable()
@@ -79,6 +79,25 @@ def _listen(port: int) -> socket.socket:
             return socket.create_server((LOOPBACK, port))
         time.sleep(0.2)
     sys.exit(f"Port {port} is in use. Choose another with --port, or set PREFECT_API_URL to use that server.")
+
+
+@contextmanager
+def _whole_database(home: Path) -> Iterator[None]:
+    """Start again on a database whose creation was cut short. Prefect cannot finish half a migration."""
+    database, unfinished = home / "prefect.db", home / "bcdf-creating-database"
+    if unfinished.exists() and not _has_flows(database):
+        for file in home.glob("prefect.db*"):
+            file.replace(home / f"unfinished-{file.name}")
+    if not database.exists():
+        unfinished.touch()
+    yield
+    unfinished.unlink(missing_ok=True)
+
+
+def _has_flows(database: Path) -> bool:
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(database)) as connection:
+        return connection.execute("select 1 from flow").fetchone() is not None
+    return False
 
 
 def _watch_parent(orphaned: threading.Event, started: threading.Event) -> None:

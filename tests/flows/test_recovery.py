@@ -2,9 +2,10 @@
 
 import os
 import random
+import sqlite3
 import sys
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psutil
 import pytest
@@ -208,12 +209,20 @@ def test_after_each_of_ten_kills_the_next_recomputation_completes(tmp_path):
 
 @pytest.mark.long
 def test_a_kill_while_the_database_is_being_created_does_no_lasting_harm(tmp_path):
+    def tables():
+        with (
+            suppress(sqlite3.Error),
+            closing(sqlite3.connect(f"file:{database}?mode=ro", uri=True)) as reader,
+        ):
+            return reader.execute("select count(*) from sqlite_master").fetchone()[0] > 10
+
     served = Served(tmp_path)
+    database = served.home / "prefect.db"
     with served.running(NEVER, wait=False):
-        until((served.home / "bcdf-start.lock").exists, seconds=400)
-        time.sleep(1)
+        until(tables, seconds=400)
     with served.running(NEVER):
         assert served.api.ended(served.api.start("recompute"))["name"] == "Completed"
+    assert (served.home / "unfinished-prefect.db").exists()
 
 
 @pytest.mark.long
