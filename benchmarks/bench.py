@@ -19,6 +19,7 @@ import psutil
 
 ROOT = Path(__file__).parent.parent
 CONFIG = ROOT / "configs" / "paper.toml"
+_STOPPED = 4  # the exit code of a run that reached its time limit, which still has a result
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def watch(
                 child.kill()
                 child.wait()
                 return None
-        if code:
+        if code not in (0, _STOPPED):
             log.seek(0)
             raise subprocess.SubprocessError(f"{arguments} ended with code {code}:\n{log.read()[-2000:]}")
     return time.perf_counter() - began, peak / 1e6
