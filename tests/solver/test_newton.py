@@ -16,6 +16,7 @@ from bcdf.solver.convex import minimise
 from bcdf.solver.convex.program import Region
 from bcdf.solver.descent import Control
 from bcdf.solver.newton import expansion
+from bcdf.solver.newton import hinges as products
 from bcdf.solver.newton.hinges import Hinges
 from bcdf.solver.newton.interior_point import interior_point
 from bcdf.solver.newton.local_model import LocalModel, simplex
@@ -279,6 +280,15 @@ def test_the_interior_point_agrees_with_the_simplex_method(seed):
     assert ours.move == pytest.approx(theirs.move, abs=1e-6)
     assert ours.multipliers == pytest.approx(theirs.multipliers, abs=1e-6)
     assert ours.shares == pytest.approx(theirs.shares, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_an_lp_is_finished_in_double_precision_where_single_leaves_a_residual(monkeypatch, seed):
+    """Nearly parallel rows do that in some LPs. Here single precision is made to err by far more."""
+    gram = products._gram
+    monkeypatch.setattr(products, "_gram", lambda rows: gram(rows) * (30 if rows.dtype == np.float32 else 1))
+    model = random_model(seed, curved=False)
+    assert interior_point(model, 1e-2, 1.0).value == pytest.approx(simplex(model).value, abs=1e-2)
 
 
 @pytest.mark.parametrize("seed", range(3))

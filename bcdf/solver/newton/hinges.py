@@ -118,7 +118,7 @@ class Hinges:
         distances = self.distances / sizes
         logarithms = np.log(distances + _TIE_TOLERANCE * np.median(distances) + np.finfo(float).tiny)
         features = np.column_stack([self.slopes @ directions / sizes[:, np.newaxis], logarithms])
-        codes = self.summand[self.scenario].astype(np.uint64)
+        codes = self.summand[self.scenario].astype(np.uint64) * _HASH_FACTOR
         for feature in np.rint(features.T / _TIE_TOLERANCE).astype(np.int64).view(np.uint64):
             codes = (codes + feature) * _HASH_FACTOR
             codes ^= codes >> np.uint64(32)

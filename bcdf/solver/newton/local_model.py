@@ -2,7 +2,7 @@
 
     minimise    u + PENALTY e + damping |d|^2 / 2
     subject to  m_i(d) <= u for each objective i,    m_i(d) <= e for each constraint i,    e >= 0
-                d in a bounded polyhedron
+                d in a bounded polyhedron,    u >= floor
 
     m_i(d) = value_i + gradient_i @ d + d' hessian_i d / 2 + sum over scenarios s of weight_is t_s
     t_s    = max(0, slope_k @ d - distance_k over the breakpoints k of scenario s)
