@@ -193,9 +193,10 @@ class _Minimisation:
         """Its duals give each summand one more cut. Returns whether that ends the search."""
         for summand, cut in here.fractional_cuts(solution.shares):
             self._bundle.add_cut(summand, cut)
-        if all(np.isinf(one.radius) and one.hessian_root is None for one in here.summands):
+        v = here.moved(here.whole_move(solution.move))
+        is_whole = all(np.isinf(one.radius) and one.hessian_root is None for one in here.summands)
+        if is_whole and np.abs(v - self.start).max() < _FARTHEST_HANDOVER:
             # The LP is the whole problem, so a pass at its optimum should need no working set.
-            v = here.moved(here.whole_move(solution.move))
             self._bundle.evaluate(v)
             self._update_incumbent()
         self._relaxed_lower, self._bounds_may_have_moved = solution.value, True
