@@ -146,7 +146,6 @@ def test_a_search_on_samples_proves_the_optimum_of_the_lp(tmp_path, monkeypatch,
 
 @pytest.mark.slow
 def test_a_deal_by_quarter_takes_tens_of_passes(tmp_path):
-    """Thousands of its scenarios tie. Without smoothing in the pass it takes hundreds."""
     spreads = np.exp(np.random.default_rng(7).normal(np.log(90), 0.8, 40))
     rows = "".join(f"N{name},{spread:.2f},0.4\n" for name, spread in enumerate(spreads))
     (tmp_path / "pool.csv").write_text("name,spread_bp,recovery\n" + rows)
