@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bcdf.api.validation import Validation
     from bcdf.errors import ClusterError, DamagedDataError, InputError, NonConvexError, NumericalError
     from bcdf.library.attribution import Contributions, contributions
+    from bcdf.library.discrete import Cardinality
     from bcdf.library.distribution import Details, buffered_cdf, reduced_cdf
     from bcdf.library.linear import AbsoluteSum, Linear
     from bcdf.library.optimize import maximize, minimize
@@ -39,6 +40,7 @@ __all__ = [
     "AbsoluteSum",
     "Affine",
     "BufferedCDF",
+    "Cardinality",
     "ClusterError",
     "Concave",
     "ConstraintValue",
@@ -90,6 +92,7 @@ _MODULES = {
     "bcdf.api.run": ("Run", "open_run", "run"),
     "bcdf.api.validation": ("Validation",),
     "bcdf.library.attribution": ("Contributions", "contributions"),
+    "bcdf.library.discrete": ("Cardinality",),
     "bcdf.library.distribution": ("Details", "buffered_cdf", "reduced_cdf"),
     "bcdf.library.linear": ("AbsoluteSum", "Linear"),
     "bcdf.library.optimize": ("maximize", "minimize"),

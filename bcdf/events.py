@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class PassDone:
     passes: int  # since the start of the run
     objective: float | None
     gap: float | None
+    bound: float | None = None  # under discrete rules, the best bound on the objective
 
 
 @dataclass(frozen=True)
@@ -46,22 +48,24 @@ class StepDone:
     seconds: float
     passes: int  # in this step
     slacks: dict[str, float]  # of each risk limit, in percent of the limit: (47) in the paper
+    bound: float | None = None  # under discrete rules, the best bound on the objective
 
 
 Event = Notice | Progress | PassDone | StepDone
 Emit = Callable[[Event], None]
+Figures = TypeVar("Figures", bound=PassDone | StepDone)
 
 
 def ignore(event: Event) -> None:
     """The listener of a silent computation."""
 
 
+def as_shown(event: Figures, shown: Callable[[float], float]) -> Figures:
+    """With the objective and its bound as the user sees them, since the solver always minimises."""
+    objective, bound = (None if value is None else shown(value) for value in (event.objective, event.bound))
+    return replace(event, objective=objective, bound=bound)
+
+
 def with_objective_shown(emit: Emit, shown: Callable[[float], float]) -> Emit:
-    """A listener that passes on each objective as the user sees it, since the solver always minimises."""
-
-    def emit_shown(event: Event) -> None:
-        if isinstance(event, PassDone | StepDone) and event.objective is not None:
-            event = replace(event, objective=shown(event.objective))
-        emit(event)
-
-    return emit_shown
+    """A listener that passes on each event `as_shown`."""
+    return lambda event: emit(as_shown(event, shown) if isinstance(event, PassDone | StepDone) else event)

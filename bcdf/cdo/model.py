@@ -38,6 +38,7 @@ from bcdf.risk.aggregate import Floats
 from bcdf.scenarios.store import Store, is_store
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
+from bcdf.solver.integer import search as integer_search
 from bcdf.solver.problem import Problem
 from bcdf.solver.state import Answer, State
 
@@ -128,14 +129,17 @@ class CdoModel(Model):
         if (w := self.problem.guess if warm is None else warm.w) is not None:
             if isinstance(method := self._method, ExpectedLossSearch):
                 warm = method.start(w, notes.limits)
-            else:
+            elif self.problem.discrete is None:  # or a broken limit would cost another search for the names
                 notes = replace(notes, inactive=method.first_inactive(w))
         return replace(descent.start(self.problem, self._settings, warm), notes=notes.data)
 
     def step(self, state: State, control: Control) -> State:
         self._resize(SearchNotes.of(state).count, control.emit)
         emit = with_objective_shown(control.emit, lambda value: self.deal.sign * value)
-        after = descent.step(self._problem_of(state), self._settings, state, replace(control, emit=emit))
+        # A search that used all the time there is would leave none for the descents that must follow it.
+        time_limit = control.time_limit if self._is_one_descent else None
+        shown = replace(control, emit=emit, time_limit=time_limit)
+        after = integer_search.step(self._problem_of(state), self._settings, state, shown)
         if not after.done:
             return after
         # A stop here takes the run back to before its last step, which on resuming has its turn to the end.
@@ -163,7 +167,7 @@ class CdoModel(Model):
     def result(self, state: State) -> dict[str, Any]:
         self._resize(SearchNotes.of(state).count)
         if not state.done:
-            state = descent.conclude(self._problem_of(state), self._settings, state)
+            state = integer_search.conclude(self._problem_of(state), self._settings, state)
             state = self._method.after_stop(state)
             state = state if self._search is None else self._search.best(state)
         deal, samples, engine, result = self.deal, self.samples, self._engine, descent_result(state)
@@ -224,6 +228,11 @@ class CdoModel(Model):
             return ConstraintGeneration(self.deal, self.samples, self._engine)
         starts = self.config.solver.starts
         return ExpectedLossSearch(self.deal, self.problem, self._settings, starts, self.samples, self._engine)
+
+    @property
+    def _is_one_descent(self) -> bool:
+        is_fixed_sample = self.config.scenarios.accuracy is None
+        return self._search is None and self.deal.risk != "expected_loss" and is_fixed_sample
 
     def _first_limits(self) -> Floats:
         return self.deal.term_limits if self._search is None else self._search.first_limits()

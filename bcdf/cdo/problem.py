@@ -30,7 +30,8 @@ from bcdf.cdo.oracle import CdoOracle, ListSource, Samples
 from bcdf.credit.pool.rules import Row, bounds_text
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
-from bcdf.solver.problem import LinearConstraints, Problem, Term
+from bcdf.solver.integer.patterns import discrete_rules
+from bcdf.solver.problem import Count, Discrete, LinearConstraints, Problem, Term
 from bcdf.solver.scaling.constraints import conflict, nearest
 from bcdf.solver.state import Answer
 
@@ -67,7 +68,16 @@ def build_problem(deal: Deal, samples: Samples, engine: Engine) -> Problem:
         scale=scale,
         clearance=_CLEARANCE,
         known_convex=True,
+        discrete=_discrete_rules(deal, rules),
     )
+
+
+def _discrete_rules(deal: Deal, rules: LinearConstraints) -> Discrete | None:
+    section, is_name = deal.pool.section, np.arange(deal.variables) < len(deal.pool.names)
+    least_name = pool_rule(deal, "min_position") if section.min_position else ""
+    counts = [Count(pool_rule(deal, "max_names"), is_name, section.max_names)] if section.max_names else []
+    least, names = is_name * (section.min_position or 0.0), [least_name] * deal.variables
+    return discrete_rules(rules, np.zeros_like(is_name), least, names, counts, deal.pool.names)
 
 
 def _objective(deal: Deal, default_rates: Floats) -> tuple[Floats, float, list[Term]]:

@@ -160,11 +160,12 @@ def deal_identity(config: CdoConfig, deal: Deal) -> dict[str, Any]:
         {key: value for key, value in asdict(tranche).items() if key in always or value != defaults[key]}
         for tranche in deal.tranches
     ]
+    of_pool = {"max_expected_loss", "max_turnover", "min_position", "max_names"}
     identity = {
         "income": config.pool.min_income_bp,
         "tranches": tranches,
         "structure": config.structure.model_dump(exclude=unset),
-        **config.pool.model_dump(include={"max_expected_loss", "max_turnover"}, exclude_none=True),
+        **config.pool.model_dump(include=of_pool, exclude_none=True),
     }
     if config.models or config.pool.recovery_multiplier != 1:
         identity["losses"] = [[model, losses.tolist()] for model, losses in deal.losses.items()]

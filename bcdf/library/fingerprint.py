@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -36,6 +36,8 @@ def fingerprint(problem: Problem, settings: Settings) -> str:
         for call in group.calls:
             inputs = [(part.block, part.columns, part.place.cells) for part in call.inputs]
             parts += [call.function, call.variables, inputs]
+    if problem.discrete is not None:
+        parts.append(replace(problem.discrete, lower=np.zeros(0), upper=np.zeros(0)))  # those come from an LP
     if not problem.known_convex:
         parts.append(_probe(problem))
     digest = hashlib.sha256()

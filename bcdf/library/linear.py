@@ -126,11 +126,15 @@ def _lower_and_upper(bounds: Any, variables: Variables) -> tuple[Any, Any]:
     return dict(zip(labels, lower, strict=True)), dict(zip(labels, upper, strict=True))
 
 
-def _bound_names(ends: Floats, side: str, variables: Variables) -> tuple[str, ...]:
+def variable_names(variables: Variables) -> list[str]:
+    """As messages give them."""
+    return [repr(label) for label in variables.labels or ()] or [f"w[{j}]" for j in range(variables.count)]
+
+
+def bound_names(ends: Floats, side: str, variables: Variables) -> tuple[str, ...]:
     if (ends == ends[0]).all():
         return (f"the {side} bound of {ends[0]:.10g}",) * len(ends)
-    labels = [repr(label) for label in variables.labels or ()] or [f"w[{j}]" for j in range(len(ends))]
-    pairs = zip(ends, labels, strict=True)
+    pairs = zip(ends, variable_names(variables), strict=True)
     return tuple(f"the {side} bound of {end:.10g} on {label}" for end, label in pairs)
 
 
@@ -139,7 +143,7 @@ def as_linear_constraints(bounds: Any, blocks: Sequence[Rows], variables: Variab
     lower = _end(lowest, -np.inf, variables, "bounds (lower)")
     upper = _end(highest, np.inf, variables, "bounds (upper)")
     _check_ends(lower, upper, "bounds")
-    names = _bound_names(lower, "lower", variables), _bound_names(upper, "upper", variables)
+    names = bound_names(lower, "lower", variables), bound_names(upper, "upper", variables)
     no_rows = np.zeros((0, variables.count)), np.zeros(0), np.zeros(0), ()
     return with_rows(LinearConstraints(lower, upper, *no_rows, *names), blocks)
 

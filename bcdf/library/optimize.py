@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from math import isfinite
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -18,13 +19,17 @@ from bcdf.library.statement import build_problem, state_problem
 from bcdf.risk.inputs.arguments import as_number, as_tolerance
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
+from bcdf.solver.integer import search
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.state import State
+
+_TIME_LIMIT = "the time limit was reached"
 
 
 class Options(TypedDict, total=False):
     x0: Any
     variables: int | Iterable[Any] | None
+    integrality: Any
     tolerance: float
     starts: int | None
     accelerate: bool
@@ -43,8 +48,9 @@ def minimize(objective: Any, constraints: Any = (), bounds: Any = None, **option
         A `BufferedCDF` or a `BPOE`, or a convex weighted sum of other risk functions and of cost vectors.
         A `Convex` function with no data will also do, and 0 seeks any feasible decision.
     constraints : list or dict, optional
-        Limits such as ``Superquantile(loss, 0.95) <= 0.03``, rules such as ``Linear(row) == 1``, and SciPy's
-        ``LinearConstraint``. The keys of a dict name them in the result and in messages.
+        Limits such as ``Superquantile(loss, 0.95) <= 0.03``, rules such as ``Linear(row) == 1`` or
+        ``Cardinality() <= 5``, and SciPy's ``LinearConstraint``. The keys of a dict name them in the result
+        and in messages.
     bounds : tuple, list, dict, pandas.DataFrame or scipy.optimize.Bounds, optional
         (lower, upper), each None, a number or a vector; a pair for each variable; or a frame with the
         columns ``lower`` and ``upper``. The default is free variables.
@@ -58,6 +64,10 @@ def minimize(objective: Any, constraints: Any = (), bounds: Any = None, **option
     variables : int or iterable of labels, optional
         Their number, or their labels in the order of `x`. The default is those of the first outcome or
         cost that has the most labels.
+    integrality : int, dict or array_like, optional
+        As in ``scipy.optimize.milp``: 0 for a continuous variable, 1 for an integer, 2 for one that is 0 or
+        within its bounds, and 3 for both. One code for all, or one for each. A variable that a dict or a
+        series leaves out is continuous.
     tolerance : float, default 1e-6
         The relative gap, from 1e-9 to 0.1.
     starts : int, optional
@@ -69,6 +79,7 @@ def minimize(objective: Any, constraints: Any = (), bounds: Any = None, **option
         For each start.
     time_limit : float, optional
         Seconds, after which the best feasible decision is checked and returned with the status "limit".
+        With `integrality` or a `Cardinality`, the search uses the time to narrow its gap, and is "solved".
     client : distributed.Client, optional
         A Dask client on which to run the passes. The default is threads in this process.
     checkpoint : str or os.PathLike, optional
@@ -106,8 +117,9 @@ def maximize(objective: Any, constraints: Any = (), bounds: Any = None, **option
         A `ReducedCDF`, or a concave weighted sum of other risk functions and of cost vectors, such as a
         mean less a superquantile. A `Concave` function with no data will also do.
     constraints : list or dict, optional
-        Limits such as ``Superquantile(loss, 0.95) <= 0.03``, rules such as ``Linear(row) == 1``, and SciPy's
-        ``LinearConstraint``. The keys of a dict name them in the result and in messages.
+        Limits such as ``Superquantile(loss, 0.95) <= 0.03``, rules such as ``Linear(row) == 1`` or
+        ``Cardinality() <= 5``, and SciPy's ``LinearConstraint``. The keys of a dict name them in the result
+        and in messages.
     bounds : tuple, list, dict, pandas.DataFrame or scipy.optimize.Bounds, optional
         (lower, upper), each None, a number or a vector; a pair for each variable; or a frame with the
         columns ``lower`` and ``upper``. The default is free variables.
@@ -121,6 +133,10 @@ def maximize(objective: Any, constraints: Any = (), bounds: Any = None, **option
     variables : int or iterable of labels, optional
         Their number, or their labels in the order of `x`. The default is those of the first outcome or
         cost that has the most labels.
+    integrality : int, dict or array_like, optional
+        As in ``scipy.optimize.milp``: 0 for a continuous variable, 1 for an integer, 2 for one that is 0 or
+        within its bounds, and 3 for both. One code for all, or one for each. A variable that a dict or a
+        series leaves out is continuous.
     tolerance : float, default 1e-6
         The relative gap, from 1e-9 to 0.1.
     starts : int, optional
@@ -132,6 +148,7 @@ def maximize(objective: Any, constraints: Any = (), bounds: Any = None, **option
         For each start.
     time_limit : float, optional
         Seconds, after which the best feasible decision is checked and returned with the status "limit".
+        With `integrality` or a `Cardinality`, the search uses the time to narrow its gap, and is "solved".
     client : distributed.Client, optional
         A Dask client on which to run the passes. The default is threads in this process.
     checkpoint : str or os.PathLike, optional
@@ -166,19 +183,26 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
     deadline = time.monotonic() + _as_seconds(options.get("time_limit"))
 
     def should_stop() -> str | None:
-        return "the time limit was reached" if time.monotonic() > deadline else None
+        return _TIME_LIMIT if time.monotonic() > deadline else None
 
     folder = _as_folder(options.get("checkpoint"))
     settings = _as_settings(options)
     with open_engine(client=options.get("client"), watcher=Watcher(should_stop=should_stop)) as engine:
         engine.check()
-        maximum, x0, variables = verb == "maximize", options.get("x0"), options.get("variables")
         statement = state_problem(
-            objective, constraints, bounds, maximum=maximum, x0=x0, variables=variables, engine=engine
+            objective,
+            constraints,
+            bounds,
+            maximum=verb == "maximize",
+            x0=options.get("x0"),
+            variables=options.get("variables"),
+            integrality=options.get("integrality"),
+            engine=engine,
         )
         problem = build_problem(statement, engine)
         with finishing(should_stop):
-            state = _descend(problem, settings, Control(should_stop=should_stop), folder)
+            control = Control(should_stop=should_stop, time_limit=_TIME_LIMIT if isfinite(deadline) else None)
+            state = _descend(problem, settings, control, folder)
             state = in_original_variables(statement, problem, settings, state)
     return make_result(statement, replace(state, warnings=(*statement.warnings, *state.warnings)))
 
@@ -198,8 +222,9 @@ def _descend(problem: Problem, settings: Settings, control: Control, folder: str
         checkpoints = Checkpoints(folder, fingerprint(problem, settings))
         saved = checkpoints.load(note)
         state, control = state if saved is None else saved.state, replace(control, save=checkpoints.save)
-    state = descent.drive(state, partial(descent.step, problem, settings), control)
-    state = descent.conclude(problem, settings, state)
+    state = state if control.time_limit is None else search.with_more_time(state)
+    state = descent.drive(state, partial(search.step, problem, settings), control)
+    state = search.conclude(problem, settings, state)
     return replace(state, warnings=(*notices, *state.warnings))
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from bcdf.events import StepDone
+from bcdf.events import StepDone, as_shown
 from bcdf.interruption import optional
 from bcdf.library.expressions import Limit
 from bcdf.library.linear import Rows
@@ -18,7 +18,8 @@ from bcdf.library.statement import Statement
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.arguments import Labels
 from bcdf.solver import descent
-from bcdf.solver.problem import Problem, Settings, Term
+from bcdf.solver.integer.claims import relaxed_and_bound
+from bcdf.solver.problem import Count, Problem, Settings, Term
 from bcdf.solver.state import Answer, Optimum, State, Status
 from bcdf.solver.steps.check import ONLY_BOUNDS
 
@@ -37,7 +38,7 @@ class ConstraintValue:
         The ends between which `value` must lie. An end that is absent is infinite.
     price : float or numpy.ndarray or None
         The change in the result's `fun` for a unit rise of the end that binds, and 0 if none does.
-        It is None unless the problem was solved.
+        It is None for a count, or unless the problem was solved. Discrete choices are taken as fixed.
     a : numpy.ndarray or None
         For a bCDF, rCDF or bPOE, the weights of the components at which it takes its value.
 
@@ -73,8 +74,9 @@ class Result:
         The best feasible decision, or None if there is none to report.
     fun : float or None
         The objective, evaluated afresh at `x`.
-    optimum : {"global", "local", "unproved"} or None
-        What is known of `x`. It is "unproved" if no bound close to `fun` passed its check.
+    optimum : {"global", "local", "heuristic", "unproved"} or None
+        What is known of `x`. It is "heuristic" if discrete rules leave a gap, and "unproved" if no bound
+        close to `fun` passed its check.
     gap : float or None
         No decision is better than `x` by more than this part of `fun`. For a local optimum that holds at the
         final `a` only.
@@ -94,6 +96,11 @@ class Result:
         A record of each step of the search, with its objective, gap, time and passes.
     proved : bool
         Whether a "global" optimum, an "infeasible" or an "unbounded" passed the check of its evidence.
+        Under discrete rules the proof is HiGHS's search, which is not checked again.
+    bound : float or None
+        Under discrete rules, the best bound on `fun`. With a bCDF or rCDF it may be only a local optimum.
+    relaxed_fun : float or None
+        Under discrete rules, the optimum without them.
 
     Examples
     --------
@@ -120,6 +127,8 @@ class Result:
     warnings: tuple[str, ...] = ()
     log: tuple[StepDone, ...] = field(default=(), repr=False)
     proved: bool = False
+    bound: float | None = None
+    relaxed_fun: float | None = None
 
     @property
     def success(self) -> bool:
@@ -149,10 +158,8 @@ def make_result(statement: Statement, state: State) -> Result:
     if state.status is None:
         raise ValueError("The state is not done. Conclude it first.")
     answer, labels = state.answer, statement.variables.labels
-    log = tuple(
-        row if row.objective is None else replace(row, objective=statement.shown(row.objective))
-        for row in state.log
-    )
+    log = tuple(as_shown(row, statement.shown) for row in state.log)
+    relaxed, bound = (None if one is None else statement.shown(one) for one in relaxed_and_bound(state))
     bare = Result(
         state.status,
         state.message,
@@ -161,14 +168,13 @@ def make_result(statement: Statement, state: State) -> Result:
         warnings=state.warnings,
         log=log,
         proved=state.is_proved,
+        bound=bound,
+        relaxed_fun=relaxed,
     )
     if answer is None:
         return bare
     scale = statement.scale if state.status == "solved" and answer.prices else None
-    constraints = {
-        key: _linear(given, answer, scale) if isinstance(given, Rows) else _limit(*given, answer, scale)
-        for key, given in statement.constraints.items()
-    }
+    constraints = {key: _constraint(given, answer, scale) for key, given in statement.constraints.items()}
     if not answer.feasible or state.status == "failed":
         return replace(bare, constraints=constraints, closest=answer.w)
     fun = statement.shown(answer.objective)
@@ -176,6 +182,15 @@ def make_result(statement: Statement, state: State) -> Result:
     return replace(
         bare, x=answer.w, fun=fun, optimum=answer.optimum, gap=answer.gap, a=a, constraints=constraints
     )
+
+
+def _constraint(
+    given: Rows | Count | tuple[Limit, Term], answer: Answer, scale: float | None
+) -> ConstraintValue:
+    if isinstance(given, Count):
+        held = np.count_nonzero(answer.w[given.variables])
+        return ConstraintValue(given.name, float(held), -np.inf, float(given.most), None)
+    return _linear(given, answer, scale) if isinstance(given, Rows) else _limit(*given, answer, scale)
 
 
 def _linear(rows: Rows, answer: Answer, scale: float | None) -> ConstraintValue:

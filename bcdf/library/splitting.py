@@ -9,7 +9,8 @@ becomes a sum of *segments*:
 
 That is linear, and needs bounds but no new constraint. It is exact when the segments fill in order, and too
 large otherwise, which can never help a convex problem. The absolute value of a combination of variables first
-gets a variable of its own, which an equality ties to it.
+gets a variable of its own, which an equality ties to it. So does that of a variable under a discrete rule,
+which must stay in one piece.
 
 Ours is to apply it inside outcomes: every segment multiplies its variable's column, and no data is copied.
 """
@@ -18,6 +19,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats
@@ -45,7 +47,14 @@ class Splitting:
     The last are for limits on sums, as `terms` describes. They are free, and are in no linear constraint.
     """
 
-    def __init__(self, constraints: LinearConstraints, sums: Iterable[Tangent], epigraph_count: int) -> None:
+    def __init__(
+        self,
+        constraints: LinearConstraints,
+        sums: Iterable[Tangent],
+        epigraph_count: int,
+        is_discrete: NDArray[np.bool_],
+    ) -> None:
+        self._is_discrete = is_discrete
         self._constraints, self._original_count = constraints, len(constraints.lower)
         self._combinations: dict[bytes, int] = {}
         self._breakpoints = {tangent: self._breakpoints_of(tangent) for tangent in sums}
@@ -79,7 +88,11 @@ class Splitting:
         entries = np.bincount(function.rows, minlength=size)
         variables, factors = np.zeros(size, np.intp), np.ones(size)
         variables[function.rows], factors[function.rows] = columns, function.coefficients
-        for row in np.flatnonzero(entries > 1):
+        points, bounds = function.centres / factors, self._constraints
+        is_crossed = (bounds.lower[variables] < points) & (points < bounds.upper[variables])
+        for row in np.flatnonzero(
+            (entries > 1) | ((entries == 1) & is_crossed & self._is_discrete[variables])
+        ):
             own, combination = function.rows == row, np.zeros(self._original_count)
             factors[row] = np.abs(function.coefficients[own]).max()  # so that it has the variables' units
             combination[columns[own]] = function.coefficients[own] / factors[row]

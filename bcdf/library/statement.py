@@ -11,6 +11,7 @@ import numpy as np
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
+from bcdf.library.discrete import CountLimit, as_domains
 from bcdf.library.expressions import Expression, Limit, Risk, as_expression, cost_of, find_variables, matched
 from bcdf.library.linear import Rows, as_linear_constraints, as_rows, order_warnings, with_rows
 from bcdf.library.splitting import Splitting
@@ -22,7 +23,7 @@ from bcdf.risk.outcomes.functions import absolute_sums
 from bcdf.risk.outcomes.outcome import Variables
 from bcdf.risk.passes.kernel_plan import tangents_of
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
-from bcdf.solver.problem import LinearConstraints, Problem, Term
+from bcdf.solver.problem import Count, Discrete, LinearConstraints, Problem, Term
 from bcdf.solver.scaling.constraints import conflict, constraint_scale, nearest
 
 # How far to look for a point in the domain of a user's function, as parts of the way to each target.
@@ -40,7 +41,7 @@ class Statement:
     outcomes: tuple[OutcomeTerm, ...]  # of each term
     scale: float  # negative for a maximum
     offset: float
-    constraints: Mapping[Hashable, Rows | tuple[Limit, Term]]  # by the user's position or key
+    constraints: Mapping[Hashable, Rows | Count | tuple[Limit, Term]]  # by the user's position or key
     guess: Floats | None
     constant: float = 0.0  # of what the solver minimises
     warnings: tuple[str, ...] = ()
@@ -50,6 +51,7 @@ class Statement:
     linear_limits: Mapping[str, tuple[Floats, float]] = field(default_factory=dict)
     # The terms that are further parts of a limit on a sum, by name: the limit's name, and their weight in it.
     parts: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    discrete: Discrete | None = None
 
     def shown(self, objective: float) -> float:
         """The user's objective, given the value of what the solver minimises."""
@@ -76,6 +78,7 @@ def build_problem(statement: Statement, engine: Engine) -> Problem:
         support=oracle.support(len(statement.cost)) if joint else None,
         known_convex=known_convex,
         shown_offset=statement.offset / statement.scale,
+        discrete=statement.discrete,
     )
 
 
@@ -87,6 +90,7 @@ def state_problem(
     maximum: bool = False,
     x0: Any = None,
     variables: int | Iterable[Any] | None = None,
+    integrality: Any = None,
     engine: Engine | None = None,
 ) -> Statement:
     """Check the arguments of `minimize`, or of `maximize`.
@@ -95,12 +99,11 @@ def state_problem(
     """
     if engine is None:
         with open_engine() as threads:
-            return state_problem(
-                objective, constraints, bounds, maximum=maximum, x0=x0, variables=variables, engine=threads
-            )
+            options = {"x0": x0, "variables": variables, "integrality": integrality}
+            return state_problem(objective, constraints, bounds, maximum=maximum, engine=threads, **options)
     goal, given = as_expression(objective, "objective"), _named(constraints)
-    limits = {key: named for key, named in given.items() if isinstance(named, tuple)}
-    linear = {key: rows for key, rows in given.items() if isinstance(rows, Rows)}
+    limits = {key: (name, one) for key, (name, one) in given.items() if isinstance(one, Limit)}
+    linear = {key: rows for key, (_, rows) in given.items() if isinstance(rows, Rows)}
     expressions = [goal, *(limit.expression for _, limit in limits.values())]
     of_rows = [Variables(rows.matrix.shape[1], rows.labels) for rows in linear.values()]
     known = find_variables(expressions, of_rows, variables)
@@ -109,15 +112,20 @@ def state_problem(
     risks = [with_covariance(risk, engine) for risk in risks]
     limited = {key: limited_risks(name, limit, known, engine) for key, (name, limit) in limits.items()}
     rows = {key: block.over(known) for key, block in linear.items()}
-    rules = as_linear_constraints(bounds, list(rows.values()), known)
+    counts = {key: one.over(known, name) for key, (name, one) in given.items() if isinstance(one, CountLimit)}
+    domains, rules = as_domains(integrality, as_linear_constraints(bounds, list(rows.values()), known), known)
 
     all_risks = [*risks, *(risk for one in limited.values() for risk in one.risks)]
     sums = absolute_sums(risk.outcome for risk in all_risks)
     epigraph_count = sum(len(one.risks) - 1 for one in limited.values())
-    splitting = Splitting(rules, sums, epigraph_count) if sums or epigraph_count else None
+    is_discrete = np.any(
+        [domains.integer, domains.least, *(one.variables for one in counts.values())], axis=0
+    )
+    splitting = Splitting(rules, sums, epigraph_count, is_discrete) if sums or epigraph_count else None
     builder = ProblemBuilder(rules, cost, splitting, engine)
     builder.add_objective(risks, scale)
-    checked = {key: rows[key] if key in rows else builder.add_limit(limited[key]) for key in given}
+    plain: dict[Hashable, Rows | Count] = {**rows, **counts}
+    checked = {key: plain[key] if key in plain else builder.add_limit(limited[key]) for key in given}
     rules = with_rows(builder.constraints, builder.rows)
     _check_names([*(term.name for term in builder.terms), *(row.name for row in builder.rows)], rows.values())
 
@@ -138,6 +146,7 @@ def state_problem(
         has_split_terms=builder.has_split_terms,
         linear_limits=builder.linear_limits,
         parts=builder.parts,
+        discrete=domains.with_counts(list(counts.values()), rules, known),
     )
 
 
@@ -163,19 +172,21 @@ def _check_names(names: Sequence[str], rules: Iterable[Rows]) -> None:
             raise InputError(f"constraints: the name {name!r} is taken. Choose another.")
 
 
-def _named(constraints: Any) -> dict[Hashable, Rows | tuple[str, Limit]]:
+def _named(constraints: Any) -> dict[Hashable, tuple[str, Rows | CountLimit | Limit]]:
     """Each constraint with its name in messages, by its position in a list or its key in a dict."""
     has_names = isinstance(constraints, Mapping)
     if not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
-    named: dict[Hashable, Rows | tuple[str, Limit]] = {}
+    named: dict[Hashable, tuple[str, Rows | CountLimit | Limit]] = {}
     for key, constraint in constraints.items() if has_names else enumerate(constraints):
         name = str(key) if has_names else f"constraints[{key}]"
         from_scipy = all(hasattr(constraint, attribute) for attribute in ("A", "lb", "ub"))
         if isinstance(constraint, Limit):
             named[key] = (f"{name}: {constraint!r}", constraint)
         elif isinstance(constraint, Rows) or from_scipy:
-            named[key] = as_rows(constraint, name)
+            named[key] = (name, as_rows(constraint, name))
+        elif isinstance(constraint, CountLimit):
+            named[key] = (f"{name}: a count of at most {constraint.most}", constraint)
         else:
             raise InputError(
                 f"constraints[{key!r}] must be a limit such as `Superquantile(loss, 0.95) <= 0.03` or "

@@ -23,6 +23,9 @@ _ACTIVITIES = {
     "joint": "refining",
     "blocks": "solving globally",
     "check": "checking",
+    "round": "rounding",
+    "exchange": "exchanging",
+    "bound": "bounding",
 }
 
 
@@ -33,6 +36,7 @@ def event_line(event: Event) -> str:
         total = "" if event.total is None else f" of {event.total:,}"
         return log_text(f"{event.activity}: {event.done:,}{total} chunks")
     figures = "" if event.objective is None else f"  objective {event.objective:#.8g}"
+    figures += "" if event.bound is None else f"  bound {event.bound:#.8g}"
     figures += "" if event.gap is None else f"  gap {event.gap:.1e}"
     activity = _ACTIVITIES.get(event.step, event.step)
     if isinstance(event, PassDone):

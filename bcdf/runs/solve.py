@@ -22,6 +22,7 @@ from bcdf.runs.launcher import FinishedRun, Launcher
 from bcdf.runs.lock import locked
 from bcdf.solver.checkpoints import Checkpoints
 from bcdf.solver.descent import Control, drive
+from bcdf.solver.integer.search import with_more_time
 from bcdf.solver.state import State
 
 
@@ -103,12 +104,16 @@ class Steps:
             )
             launcher.emit(Notice(text, warning=True))
         self._state = checkpoint.state if checkpoint else None
+        limit = self._config.problem.solver.time_limit
+        self._time_limit = None if limit is None else f"solver.time_limit of {limit:g} s was reached"
+        if self._state is not None and limit is not None:
+            self._state = with_more_time(self._state)
         self._before: dict[str, Any] = {"solve_seconds": 0.0, "total_seconds": 0.0, "warnings": []}
         self._before["warm_start"] = job.warm_start and job.warm_start.folder
         if checkpoint:
             self._before |= checkpoint.notes
         self._resumed = checkpoint is not None
-        self._was_done = checkpoint is not None and checkpoint.state.done
+        self._was_done = self._state is not None and self._state.done
         self._inputs: Prepared | None = None
         self._assumed: list[str] = []  # over every engine, as a model may say a thing only once
         self._solving_since: float | None = None
@@ -116,10 +121,12 @@ class Steps:
     def finished(self, *, allow_stale: bool = False) -> FinishedRun | None:
         """The folder's result, if it already answers this job.
 
-        With `allow_stale`, it may have traded from other holdings, or lack parts that a stop left out.
+        With `allow_stale`, it may have traded from other holdings, lack parts that a stop left out, or have
+        a gap that more time could narrow.
         """
         job, result = self._job, self._earlier
-        if job.fresh or result is None or (self._state is not None and not self._state.done):
+        may_go_on = self._state is not None and not self._state.done
+        if job.fresh or result is None or (may_go_on and not allow_stale):
             return None
         if not allow_stale and (result.get("traded_from") != self._traded_from or "left_out" in result):
             return None
@@ -139,9 +146,8 @@ class Steps:
             else:
                 launcher.emit(Notice(f"Resuming from the checkpoint after {state.passes:,} passes."))
             seconds = self._config.problem.solver.checkpoint_seconds
-            control = Control(
-                launcher.emit, self._reason_to_stop, self._save_checkpoint, seconds, self._interrupted
-            )
+            stop, save = self._reason_to_stop, self._save_checkpoint
+            control = Control(launcher.emit, stop, save, seconds, self._interrupted, self._time_limit)
             drive(state, self._step, control, launcher.task)
             return launcher.task("result", self._publish)
 
@@ -227,7 +233,7 @@ class Steps:
     def _reason_to_stop(self) -> str | None:
         limit, since = self._config.problem.solver.time_limit, self._solving_since
         if limit is not None and since is not None and time.monotonic() - since >= limit:
-            return self._interrupted() or f"solver.time_limit of {limit:g} s was reached"
+            return self._interrupted() or self._time_limit
         return self._interrupted()
 
     def _seconds(self) -> dict[str, float]:

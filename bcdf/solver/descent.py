@@ -43,6 +43,9 @@ class Control:
     save: Callable[[State], None] | None = None  # gets a state to resume from, while a long step runs
     save_seconds: float = 60.0
     interrupted: ShouldStop = never  # those reasons of `should_stop` that cannot wait
+    # The reason that `should_stop` gives at a time limit. With one, a search over discrete decisions goes on
+    # when its bound stalls, and has solved its problem if this is what stops it.
+    time_limit: str | None = None
 
 
 def start(problem: Problem, settings: Settings, warm: Warm | None = None) -> State:
@@ -73,7 +76,7 @@ def next_subproblem(state: State, w: Floats, notes: Mapping[str, Any]) -> State:
     )
 
 
-class _StepMonitor:
+class StepMonitor:
     """A step in progress: it reports passes, keeps the best feasible point, and saves or stops."""
 
     def __init__(self, problem: Problem, state: State, control: Control) -> None:
@@ -97,6 +100,21 @@ class _StepMonitor:
         journal = tuple(self.passes.journal) if self._has_advanced else self._state.journal
         return replace(self._state, stopped=reason, journal=journal, found=self.found)
 
+    def finished(self, after: State, done: StepDone) -> State:
+        """The step's outcome, with its row of the log and with what its passes found."""
+        self._control.emit(done)
+        check = self.passes.convexity_check
+        return replace(
+            after,
+            stopped=None,
+            log=(*self._state.log, done),
+            passes=self._state.passes + self.passes.count,
+            pool=self.passes.pool.saved(),
+            witnesses=() if check is None else check.saved(),
+            journal=(),
+            found=None,
+        )
+
     def should_stop(self) -> str | None:
         is_replaying = self._state.stopped is not None and not self._has_advanced
         return self._control.interrupted() if is_replaying else self._control.should_stop()
@@ -119,7 +137,7 @@ class _StepMonitor:
 def step(problem: Problem, settings: Settings, state: State, control: Control | None = None) -> State:
     """Take `state.next_step`. The same state and scenarios always give the same bits."""
     control = control or Control()
-    began, monitor = time.perf_counter(), _StepMonitor(problem, state, control)
+    began, monitor = time.perf_counter(), StepMonitor(problem, state, control)
     try:
         with one_thread(), logged_arithmetic(), interruptible(monitor.should_stop):
             after, slacks = sequence.take(problem, settings, state, monitor.passes, monitor.report)
@@ -143,17 +161,7 @@ def step(problem: Problem, settings: Settings, state: State, control: Control | 
         monitor.passes.count,
         slacks,
     )
-    control.emit(done)
-    return replace(
-        after,
-        stopped=None,
-        log=(*state.log, done),
-        passes=state.passes + monitor.passes.count,
-        pool=monitor.passes.pool.saved(),
-        witnesses=() if monitor.passes.convexity_check is None else monitor.passes.convexity_check.saved(),
-        journal=(),
-        found=None,
-    )
+    return monitor.finished(after, done)
 
 
 def drive(

@@ -4,6 +4,8 @@
 
 The dual simplex method starts from the last basis. Scaling and presolve are off, since the rows come scaled
 and the tolerance must mean the same to HiGHS and to the solver. A solve that stalls or fails is retried.
+
+With some x integer it is a mixed-integer program (MILP), which HiGHS solves by branch and cut.
 """
 
 import tempfile
@@ -44,6 +46,19 @@ _RETRIES: tuple[Mapping[str, bool | str | float], ...] = (
     {**_LOOSER, "simplex_scale_strategy": 2, "presolve": "on"},
     {**_LOOSER, "solver": "ipm"},
 )
+_INTEGER_OPTIONS: dict[str, bool | str | float] = {
+    "output_flag": False,
+    "small_matrix_value": 1e-12,
+    "mip_feasibility_tolerance": 10 * TOLERANCE,
+    "mip_abs_gap": 0.0,
+    "mip_improving_solution_save": True,
+    # On a small dense MILP these cost HiGHS several times its search.
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
 # For each row and column. A solve takes a few, but on a degenerate LP the simplex method can take millions.
 _MOST_PIVOTS = 20
 _ANSWERS = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
@@ -100,6 +115,10 @@ def _sparse(lines: Floats | sparse.sparray) -> tuple[int, NDArray[np.int32], NDA
     return len(place), starts.astype(np.int32), place.astype(np.int32), entries
 
 
+def without_far_bounds(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    return np.where(lower < -INFINITE_BOUND, -np.inf, lower), np.where(upper > INFINITE_BOUND, np.inf, upper)
+
+
 def _bounds(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Floats, Floats]:
     """The bounds of some columns, or of some rows. They may be infinite."""
     least, most = np.full(count, lower, dtype=float), np.full(count, upper, dtype=float)
@@ -108,15 +127,21 @@ def _bounds(lower: ArrayLike, upper: ArrayLike, count: int) -> tuple[Floats, Flo
     return least, most
 
 
-class LinearProgram:
-    """A minimisation that is bounded by construction. Each solve starts from the last basis.
+@dataclass(frozen=True)
+class IntegerOptimum:
+    solutions: tuple[Floats, ...]  # those that HiGHS came upon, the best first
+    bound: float  # infinite if there is proved to be no solution
+    hit_node_limit: bool
 
-    HiGHS accepts a NaN anywhere and may call the result optimal, so every number is checked on its way in.
-    """
 
-    def __init__(self, cost: Floats, lower: ArrayLike, upper: ArrayLike) -> None:
+class _Program:
+    """HiGHS accepts a NaN anywhere and may call the result optimal, so each number is checked on entry."""
+
+    def __init__(
+        self, cost: Floats, lower: ArrayLike, upper: ArrayLike, options: Mapping[str, bool | str | float]
+    ) -> None:
         self._highs = highspy.Highs()
-        self._configure(_OPTIONS)
+        self._configure(options)
         self.add_columns(cost, lower, upper, np.zeros((len(cost), 0)))
 
     def add_columns(self, cost: Floats, lower: ArrayLike, upper: ArrayLike, columns: Floats) -> None:
@@ -129,6 +154,53 @@ class LinearProgram:
         """The rows may be narrower than the program. They are 0 in its other columns."""
         least, most = _bounds(lower, upper, rows.shape[0])
         self._check(self._highs.addRows(len(least), least, most, *_sparse(rows)))
+
+    def _run_highs(self, may_be_long: bool) -> highspy.HighsModelStatus:
+        """A long solve runs on another thread, so that this one can heed a stop or Ctrl-C.
+
+        The interrupt callback could not do that alone: HiGHS swallows a KeyboardInterrupt raised in it.
+        """
+        highs = self._highs
+        check_stop()
+        if not may_be_long:
+            highs.run()
+            return highs.getModelStatus()
+        cancelled = threading.Event()
+
+        def interrupt(event: "highspy.HighsCallbackEvent") -> None:  # highspy 1.12 does not export it
+            event.interrupt(cancelled.is_set())
+
+        def run() -> None:
+            highs.cbSimplexInterrupt.subscribe(interrupt)
+            highs.cbIpmInterrupt.subscribe(interrupt)
+            highs.cbMipInterrupt.subscribe(interrupt)
+            highs.run()
+            highs.clearCallbacks()
+            _end_scheduler(False)
+
+        running = in_background(run)
+        try:
+            while not wait([running], _POLL_SECONDS).done:
+                check_stop()
+        finally:
+            cancelled.set()
+            running.result()
+        return highs.getModelStatus()
+
+    def _configure(self, options: Mapping[str, bool | str | float]) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+
+    def _check(self, status: highspy.HighsStatus) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise NumericalError("HiGHS refused a row or a column. Its numbers may be too large.")
+
+
+class LinearProgram(_Program):
+    """A minimisation that is bounded by construction. Each solve starts from the last basis."""
+
+    def __init__(self, cost: Floats, lower: ArrayLike, upper: ArrayLike) -> None:
+        super().__init__(cost, lower, upper, _OPTIONS)
 
     def delete_rows(self, rows: NDArray[np.intp]) -> None:
         self._check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
@@ -165,42 +237,42 @@ class LinearProgram:
             np.array(found.col_dual),
         )
 
-    def _run(self) -> highspy.HighsModelStatus:
-        """A large LP is solved on another thread, so that this one can heed a stop or Ctrl-C.
+    def farthest(self, column: int, sign: float) -> float:
+        """The highest value of a column, or the lowest for a negative `sign`. The costs must all be 0.
 
-        The interrupt callback could not do that alone: HiGHS swallows a KeyboardInterrupt raised in it.
+        It is infinite unless HiGHS finds a finite optimum.
         """
+        self._check(self._highs.changeColCost(column, -sign))
+        is_optimal = self._run() == highspy.HighsModelStatus.kOptimal
+        value = -sign * self._highs.getObjectiveValue() if is_optimal else sign * np.inf
+        self._check(self._highs.changeColCost(column, 0.0))
+        return value
+
+    def _run(self) -> highspy.HighsModelStatus:
         highs = self._highs
-        check_stop()
         self._configure({"simplex_iteration_limit": _MOST_PIVOTS * (highs.getNumRow() + highs.getNumCol())})
-        if highs.getNumNz() < _INTERRUPTIBLE_SIZE:
-            highs.run()
-            return highs.getModelStatus()
-        cancelled = threading.Event()
+        return self._run_highs(may_be_long=highs.getNumNz() >= _INTERRUPTIBLE_SIZE)
 
-        def interrupt(event: "highspy.HighsCallbackEvent") -> None:  # highspy 1.12 does not export it
-            event.interrupt(cancelled.is_set())
 
-        def run() -> None:
-            highs.cbSimplexInterrupt.subscribe(interrupt)
-            highs.cbIpmInterrupt.subscribe(interrupt)
-            highs.run()
-            highs.clearCallbacks()
-            _end_scheduler(False)
+class IntegerProgram(_Program):
+    def __init__(self, cost: Floats, lower: ArrayLike, upper: ArrayLike, integer: NDArray[np.bool_]) -> None:
+        super().__init__(cost, lower, upper, _INTEGER_OPTIONS)
+        columns = np.flatnonzero(integer).astype(np.int32)
+        kinds = np.full(len(columns), highspy.HighsVarType.kInteger.value, dtype=np.uint8)
+        self._check(self._highs.changeColsIntegrality(len(columns), columns, kinds))
 
-        running = in_background(run)
-        try:
-            while not wait([running], _POLL_SECONDS).done:
-                check_stop()
-        finally:
-            cancelled.set()
-            running.result()
-        return highs.getModelStatus()
-
-    def _configure(self, options: Mapping[str, bool | str | float]) -> None:
-        for name, value in options.items():
-            self._highs.setOptionValue(name, value)
-
-    def _check(self, status: highspy.HighsStatus) -> None:
-        if status == highspy.HighsStatus.kError:
-            raise NumericalError("HiGHS refused a row or a column. Its numbers may be too large.")
+    def solve(self, offset: float, gap: float, most_nodes: int) -> IntegerOptimum:
+        """`gap` is relative to the cost plus `offset`. A limit on nodes, unlike one on time, repeats."""
+        highs, statuses = self._highs, highspy.HighsModelStatus
+        highs.changeObjectiveOffset(offset)
+        self._configure({"mip_rel_gap": gap, "mip_max_nodes": most_nodes})
+        status = self._run_highs(may_be_long=True)
+        if status == statuses.kInfeasible:
+            return IntegerOptimum((), np.inf, False)
+        if status not in (statuses.kOptimal, statuses.kSolutionLimit):
+            return IntegerOptimum((), -np.inf, False)
+        solutions = [np.array(saved.col_value) for saved in highs.getSavedMipSolutions()]
+        if highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible:
+            solutions[-1:] = [np.array(highs.getSolution().col_value)]  # one from presolve is not saved
+        bound = highs.getInfo().mip_dual_bound
+        return IntegerOptimum(tuple(reversed(solutions)), bound, status == statuses.kSolutionLimit)

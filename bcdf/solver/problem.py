@@ -57,6 +57,33 @@ class LinearConstraints:
 
 
 @dataclass(frozen=True)
+class Count:
+    """At most `most` of some variables are not 0."""
+
+    name: str
+    variables: NDArray[np.bool_]  # a mask over all of them
+    most: int
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """The discrete rules. `integer.patterns.discrete_rules` makes them, and checks the bounds they need."""
+
+    integer: NDArray[np.bool_]
+    least: Floats  # a variable is 0, or at least this far from 0
+    least_names: tuple[str, ...]
+    counts: tuple[Count, ...]
+    # The bounds, or tighter ones that the rows imply. They are finite where a variable is `switched`.
+    lower: Floats
+    upper: Floats
+
+    @property
+    def switched(self) -> NDArray[np.bool_]:
+        """The variables for which it matters whether they are 0."""
+        return np.any([self.least > 0, *(count.variables for count in self.counts)], axis=0)
+
+
+@dataclass(frozen=True)
 class Problem:
     """Minimise `cost @ w + constant` plus the weighted terms, under the linear constraints and the limits."""
 
@@ -75,6 +102,7 @@ class Problem:
     known_convex: bool = False  # skips the check of each cut against the evaluated points
     # A constant that the caller adds to the objective before showing it. The gap is relative to both values.
     shown_offset: float = 0.0
+    discrete: Discrete | None = None  # `descent` solves the relaxation, and `integer.search` keeps these too
 
 
 @dataclass(frozen=True)

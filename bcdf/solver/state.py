@@ -12,8 +12,10 @@ from bcdf.solver.passes import Entry
 from bcdf.solver.scaling.scales import Scales
 
 Status = Literal["solved", "infeasible", "unbounded", "limit", "failed"]
-Optimum = Literal["global", "local", "unproved"]
-Step = Literal["start", "scan", "w-step", "a-step", "joint", "blocks", "check", "done"]
+Optimum = Literal["global", "local", "heuristic", "unproved"]
+Step = Literal[
+    "start", "scan", "w-step", "a-step", "joint", "blocks", "check", "round", "exchange", "bound", "done"
+]
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,60 @@ class Warm:
 
 
 @dataclass(frozen=True)
+class Multipliers:
+    """The duals of a convex program at its optimum, in the solver's units."""
+
+    functions: Floats
+    rows: Floats
+    reduced_costs: Floats
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A pattern of the discrete variables, and its best point at one a."""
+
+    pattern: Floats
+    candidate: Candidate  # if it is infeasible, its value is the largest violation of a limit
+    multipliers: Multipliers | None = None
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A pattern on which a whole descent has ended."""
+
+    pattern: Floats
+    lower: float  # proved of its objective. It is infinite if the pattern is proved infeasible
+
+
+@dataclass(frozen=True)
+class IntegerSearch:
+    """What the search over discrete decisions knows. `integer.sequence` explains its steps."""
+
+    descent: "State | None" = None  # in progress. It shares the log, passes and pool of the outer state
+    fixed: Floats | None = None  # the pattern of that descent, or None for the relaxation
+    relaxation: "State | None" = None  # its last state, whose scales all later steps use
+    bound: float = -np.inf
+    master_bound: float = -np.inf  # it is the bound too, unless it holds for one a only
+    current: Trial | None = None  # the best pattern so far
+    incumbent: "State | None" = None  # the last state of the best descent on a pattern
+    solved_best: Trial | None = None  # its pattern and point, if it is feasible
+    tried: tuple[Floats, ...] = ()  # a pattern is here again if the master problem came back to it
+    solved: tuple[Solved, ...] = ()
+    cuts: tuple[Floats, ...] = ()  # of the master problem, as `CutPool` saves them
+    gaps: tuple[float, ...] = ()  # to `master_bound`, before the first master problem and after each
+    node_factor: int = 1  # by which the master problem's limit on nodes has grown
+    iteration: int = 0  # of the log
+    time_limit: str | None = None  # as in `Control`
+    stalled: bool = False  # whether it ended for want of progress, and so could use more time
+
+    @property
+    def answer(self) -> Answer | None:
+        """The incumbent's, if it is feasible."""
+        answer = self.incumbent and self.incumbent.answer
+        return answer if answer is not None and answer.feasible else None
+
+
+@dataclass(frozen=True)
 class State:
     next_step: Step = "start"
     stopped: str | None = None  # why the last step returned early
@@ -92,6 +148,7 @@ class State:
     found: Candidate | None = None  # and its best feasible point
 
     verified: Status | None = None  # the status, if its claim holds for every decision and passed the check
+    integer: IntegerSearch | None = None  # under discrete rules
 
     @property
     def is_proved(self) -> bool:
@@ -156,5 +213,8 @@ class State:
 # A checkpoint holds these names. A record that is renamed keeps its old name here as well.
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (State, Candidate, Answer, Warm, Scales, Query, Entry, Aggregate, StepDone)
+    for kind in (
+        *(State, Candidate, Answer, Warm, Scales, Query, Entry, Aggregate, StepDone),
+        *(IntegerSearch, Trial, Multipliers, Solved),
+    )
 }

@@ -126,6 +126,8 @@ class PoolSection(Section):
     max_turnover: Share | None = None
     max_weight: float = Field(default=1.0, gt=0, le=1)
     caps: dict[str, Share] = Field(default_factory=dict)
+    min_position: Share | None = None
+    max_names: int | None = Field(default=None, ge=1)
     max_sector_weight: float | None = Field(default=None, gt=0, le=1)
     sector_caps: dict[str, Share] = Field(default_factory=dict)
     rules: dict[str, RuleSection] = Field(default_factory=dict)

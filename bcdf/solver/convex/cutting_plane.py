@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from bcdf.risk.aggregate import Floats
 from bcdf.solver.convex.program import Bundle, Functions
-from bcdf.solver.lp import INFINITE_BOUND, TOLERANCE, LinearProgram
+from bcdf.solver.lp import TOLERANCE, LinearProgram, without_far_bounds
 
 _FIRST_BOX_RADIUS, _LARGEST_BOX_RADIUS = 10.0, 1e5  # in units of each variable's start, or of 1
 _BOX_GROWTH = 10.0  # so that four widenings reach the largest radius
@@ -68,11 +68,7 @@ class Master:
         region = self._region
         at, shift = region.matrix @ start, region.matrix @ self._origin
         least, most = np.minimum(region.row_lower, at) - shift, np.maximum(region.row_upper, at) - shift
-        self._lp.add_rows(
-            region.matrix,
-            np.where(least < -INFINITE_BOUND, -np.inf, least),
-            np.where(most > INFINITE_BOUND, np.inf, most),
-        )
+        self._lp.add_rows(region.matrix, *without_far_bounds(least, most))
         self._function_rows = len(functions.offset)
         self._fixed_rows = self._function_rows + len(region.matrix)
         self._cuts, self._norms = np.zeros(0, dtype=np.intp), np.zeros(0)  # of the cuts in the LP

@@ -30,7 +30,6 @@ from bcdf.solver.convex.cutting_plane import Master
 from bcdf.solver.convex.incumbent import ConvexCombinations
 from bcdf.solver.convex.least_distance import CuttingPlaneModel
 from bcdf.solver.convex.program import Bundle, ConvexProgram, Functions, Incumbent, Termination, least_gap
-from bcdf.solver.cuts import Cuts
 from bcdf.solver.lp import TOLERANCE
 from bcdf.solver.newton.expansion import Expansion, expand_summands, suits_newton
 from bcdf.solver.newton.local_model import ModelSolution
@@ -175,11 +174,7 @@ class _Minimisation:
 
     def expand(self, v: Floats, request: WorkingSetRequest | int) -> Expansion:
         bundle, program = self._bundle, self._bundle.program
-
-        def tangents(summand: int, cuts: Cuts) -> tuple[Floats, Floats]:
-            rows = program.linearise(summand, cuts)
-            return rows @ np.append(v, 1.0), rows[:, :-1]
-
+        tangents = program.tangents_at(v)
         summands = expand_summands(bundle.passes, program.query(v), program.terms, tangents, request)
         bundle.evaluate(v)  # which finds the pass that was just made
         for number, summand in enumerate(summands):  # the shares of a smoothing are a fractional tail

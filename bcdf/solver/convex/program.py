@@ -90,6 +90,15 @@ class ConvexProgram:
     query: Callable[[Floats], Query]  # the pass that evaluates a point
     linearise: Callable[[int, Cuts], Floats]  # a summand's aggregates as rows of (slope in v, constant)
 
+    def tangents_at(self, v: Floats) -> Callable[[int, Cuts], tuple[Floats, Floats]]:
+        """A function that gives the values at v, and the gradients, of some cuts of a summand."""
+
+        def tangents(summand: int, cuts: Cuts) -> tuple[Floats, Floats]:
+            rows = self.linearise(summand, cuts)
+            return rows @ np.append(v, 1.0), rows[:, :-1]
+
+        return tangents
+
 
 @dataclass(frozen=True)
 class Incumbent:

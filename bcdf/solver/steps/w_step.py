@@ -36,7 +36,7 @@ _LAST_BITS = 1e-15  # the part of its terms by which a decision may then miss a 
 _CLOSEST_TOLERANCE = 1e-5  # of the decision that comes closest to the limits, which claims no optimum
 _MOST_DINKELBACH_ROUNDS = 200  # convergence is superlinear, so this only guards against a cycle
 _EARLY_ROUND_GAP = 0.05  # of a round's own gain. Only the last round must be solved closely
-_LARGE_GAIN = -10.0  # a superquantile this low ends a round, whose program may be unbounded
+LARGE_GAIN = -10.0  # a superquantile this low ends a round, whose program may be unbounded
 _LEAST_UNIT_GROWTH = 10  # less is not worth another attempt
 _GAP_FOR_BOUND = 0.9  # of the tolerance. The rest is left for rounding
 
@@ -174,7 +174,7 @@ def _least_ratio(
         # A superquantile falls by about this much for each relative fall in the probability.
         depth = float(np.clip(-point.z[terms].max(), _SHALLOW, 1.0))
         program = WProgram(scaled, point, limited, levels)
-        termination = Termination(partial(_dinkelbach_gap, tolerance * depth / 2), target=_LARGE_GAIN)
+        termination = Termination(partial(_dinkelbach_gap, tolerance * depth / 2), target=LARGE_GAIN)
         solution = minimise(program.convex, scaled.passes, program.start, termination)
         if solution.status == "infeasible":
             return _infeasible(scaled, program, solution, np.inf)
@@ -267,7 +267,7 @@ def _prove_probability(
         lower = proved_objective(scaled, program, certificate)
         if gap >= visible and not _is_not_negative(scaled, lower, gap):
             cutoff = gap * min(depth, 1.0) / 4
-            termination = Termination(lambda value: abs(value) / 2, target=_LARGE_GAIN, cutoff=cutoff)
+            termination = Termination(lambda value: abs(value) / 2, target=LARGE_GAIN, cutoff=cutoff)
             solution = minimise(program.convex, scaled.passes, program.start, termination)
             certificate = solution.certificate if solution.status != "infeasible" else None
             lower = proved_objective(scaled, program, certificate)

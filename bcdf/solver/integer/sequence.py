@@ -1,0 +1,193 @@
+"""The order of the steps under discrete rules, and what each does to the state.
+
+    descent on the relaxation -> round -> exchange ... -> descent on the pattern -> bound ... -> done
+                                              ^                                        |
+                                              +---------- a better pattern ------------+
+
+The relaxation gives the first bound and the units. `rounding` finds a first pattern and `exchanges` improves
+it. A whole descent on that pattern gives the answer, with its check and its shadow prices. Each bound step is
+a round of `outer_approximation`, until the gap is closed or the bound stalls. Under a time limit a stall does
+not end the search.
+
+With a bCDF or rCDF of several components the master problem holds for one a only. It then proposes patterns,
+and does not raise the bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bcdf.risk.aggregate import Floats, Query
+from bcdf.solver.integer import claims
+from bcdf.solver.integer.exchanges import exchange
+from bcdf.solver.integer.outer_approximation import outer_round
+from bcdf.solver.integer.patterns import occurrences, pattern_of
+from bcdf.solver.integer.rounding import conflicting_rules, dive
+from bcdf.solver.integer.trials import Trials, cutoff
+from bcdf.solver.scaling.scaled_problem import ScaledProblem
+from bcdf.solver.state import Candidate, IntegerSearch, Solved, State, Trial, Warm
+from bcdf.solver.steps.starts import first_point, with_quantiles
+
+# The bound has stalled if some rounds together took less than this part off the gap.
+_LEAST_PROGRESS = 0.1
+# Their number is this budget over the number of discrete variables, with which a round's cost grows. A
+# continuous one counts several times, since its relaxation is weak and more rounds seldom help.
+_PATIENCE_BUDGET, _WEIGHT_OF_CONTINUOUS, _MOST_PATIENCE = 400, 4, 30
+_PATIENCE_WITHOUT_DECISION = 10  # times as many rounds, while there is no gap by which to see progress
+_LEAST_GAIN_BY_A = 1e-3  # relative. A descent that gains more has so changed a that exchanges may gain again
+
+
+def after_relaxation(state: State, search: IntegerSearch, last: State) -> State:
+    state = replace(state, warnings=last.warnings, start=last.start + 1, iteration=max(state.iteration, 1))
+    if last.status != "unbounded" and not (last.answer and last.answer.feasible):
+        state = replace(state, status=last.status, message=last.message, verified=last.verified)
+        return replace(state, answer=last.answer, integer=search)
+    bound = _lower_bound(last)
+    search = replace(search, relaxation=last, bound=bound, master_bound=bound)
+    return replace(state, next_step="round", integer=search)
+
+
+def _lower_bound(last: State) -> float:
+    """What a finished descent proved, or for a local optimum that value."""
+    if last.status == "infeasible" and last.is_proved:
+        return np.inf
+    if last.status != "solved" or last.answer is None or last.best is None:
+        return -np.inf
+    proved = last.best.lower if last.proved is None else last.proved
+    is_local = last.answer.optimum == "local" or proved is None
+    return last.answer.objective if is_local else min(last.answer.objective, proved or 0.0)
+
+
+def _relaxed_optimum(scaled: ScaledProblem, search: IntegerSearch) -> Candidate:
+    assert search.relaxation is not None
+    assert search.relaxation.best is not None
+    return replace(search.relaxation.best, point=scaled.rescaled(search.relaxation.best.point))
+
+
+def _round(trials: Trials, state: State) -> State:
+    """An earlier answer, or a guess, gets a trial too if it keeps the discrete rules."""
+    scaled, relaxed = trials.scaled, _relaxed_optimum(trials.scaled, trials.search)
+    trials.keep_cuts_of_relaxation(relaxed)
+    w = scaled.problem.guess if state.warm is None else state.warm.w
+    if w is not None and (pattern := pattern_of(trials.rules, w)) is not None:
+        trials.attempt(pattern, with_quantiles(scaled, first_point(scaled, w, state.warm)))
+    if not dive(trials, relaxed.point) and trials.current is None:
+        names = conflicting_rules(trials.rules, scaled.problem.constraints, scaled.scales.variables)
+        message = f"These rules cannot hold together within the bounds: {'; '.join(names)}."
+        return replace(state, next_step="done", status="infeasible", verified="infeasible", message=message)
+    return replace(state, next_step="exchange" if trials.current else "bound", integer=trials.search)
+
+
+def _exchange(trials: Trials, state: State) -> State:
+    scaled, current, search = trials.scaled, trials.current, trials.search
+    assert current is not None
+    if cutoff(scaled, current.candidate) > search.bound or not claims.is_bound_proved(search):
+        if current.multipliers is None:  # it comes from a descent, whose a and units were others
+            again = trials.solve(current.pattern, True, current.candidate.point)
+            if again is not None and again.candidate.status == current.candidate.status:
+                trials.current = replace(current, multipliers=again.multipliers)
+        exchange(trials)
+    search = trials.search
+    if trials.has_improved:
+        return replace(state, integer=search)
+    if search.answer is not None and current.candidate.value >= search.answer.objective:
+        return _bound_or_end(scaled, state, search)
+    return _start_descent(scaled, state, search, current.pattern, current.candidate.point)
+
+
+def _start_descent(
+    scaled: ScaledProblem, state: State, search: IntegerSearch, pattern: Floats, point: Query
+) -> State:
+    a = {scaled.terms[j].name: point.a[scaled.part(j)] / -point.z[j] for j in scaled.buffered}
+    first = State(warm=Warm(point.w, a))
+    return replace(state, next_step=first.next_step, integer=replace(search, descent=first, fixed=pattern))
+
+
+def after_pattern(
+    scaled: ScaledProblem, state: State, search: IntegerSearch, pattern: Floats, last: State
+) -> State:
+    """A whole descent has ended. Where it disagrees with the pattern's trial, the descent stands."""
+    if last.status == "unbounded":
+        return replace(
+            state, status=last.status, verified=last.verified, message=last.message, integer=search
+        )
+    solved = (*search.solved, Solved(pattern, _lower_bound(last)))
+    search, trial = (
+        replace(search, solved=solved, iteration=search.iteration + last.iteration),
+        search.current,
+    )
+    was_current = trial is not None and np.array_equal(trial.pattern, pattern)
+    before, found = search.answer, replace(search, incumbent=last).answer
+    if found is not None and last.best is not None and (before is None or found.objective < before.objective):
+        candidate = Candidate("feasible", scaled.rescaled(last.best.point), found.objective)
+        best = Trial(pattern, candidate)
+        search = replace(search, incumbent=last, current=best, solved_best=best)
+        was_as_good = trial and trial.candidate.rank <= (
+            False,
+            found.objective + _LEAST_GAIN_BY_A * abs(found.objective),
+        )
+        if not (was_current and was_as_good):
+            return replace(state, next_step="exchange", integer=search)
+    elif was_current:
+        search = replace(search, incumbent=search.incumbent if before else last, current=search.solved_best)
+    return _bound_or_end(scaled, state, search)
+
+
+def _bound(trials: Trials, state: State) -> State:
+    scaled, before = trials.scaled, trials.search
+    excluded = [one for one in before.solved if occurrences(one.pattern, before.tried) > 1]
+    found = outer_round(trials, (trials.best or _relaxed_optimum(scaled, before)).point, excluded)
+    bound, has_more_nodes = (
+        max(before.master_bound, found.bound),
+        found.hit_node_limit and bool(before.time_limit),
+    )
+    to_beat = cutoff(scaled, trials.best)
+    search = replace(
+        trials.search,
+        master_bound=bound,
+        bound=bound if claims.is_bound_proved(before) and not scaled.free else before.bound,
+        gaps=(*before.gaps, to_beat - bound if np.isfinite(to_beat) else np.inf),
+        node_factor=before.node_factor * (2 if has_more_nodes else 1),
+    )
+    if trials.has_improved:
+        return replace(state, next_step="exchange", integer=search)
+    if found.is_exhausted:
+        return claims.ended(scaled, state, search, is_exhausted=True)
+    if found.came_back is None:
+        can_go_on = len(search.tried) > len(before.tried) or bound > before.master_bound or has_more_nodes
+    elif occurrences(found.came_back[0], [one.pattern for one in search.solved]):
+        can_go_on = not occurrences(found.came_back[0], [one.pattern for one in excluded])
+    else:
+        return _start_descent(scaled, state, search, *found.came_back)
+    if can_go_on:
+        return _bound_or_end(scaled, state, search)
+    return claims.ended(scaled, state, replace(search, stalled=found.hit_node_limit))
+
+
+def _bound_or_end(scaled: ScaledProblem, state: State, search: IntegerSearch) -> State:
+    assert search.relaxation is not None
+    if (answer := search.answer) is not None:
+        is_closed = claims.relative_gap(scaled, answer.objective, search.bound) <= scaled.settings.tolerance
+        if is_closed or search.relaxation.status == "unbounded":
+            return claims.ended(scaled, state, search)
+    if not search.gaps:
+        search = replace(search, gaps=(np.inf if answer is None else answer.objective - search.bound,))
+    if search.time_limit is None and _has_stalled(scaled, search):
+        return claims.ended(scaled, state, replace(search, stalled=True))
+    return replace(state, next_step="bound", integer=search)
+
+
+def _has_stalled(scaled: ScaledProblem, search: IntegerSearch) -> bool:
+    """A large problem whose bound cannot rise gets no round at all, once it has a decision."""
+    rules, gaps = scaled.problem.discrete, search.gaps
+    assert rules is not None
+    size = rules.integer.sum() + _WEIGHT_OF_CONTINUOUS * (rules.switched & ~rules.integer).sum()
+    patience = min(_PATIENCE_BUDGET // int(size), _MOST_PATIENCE)
+    if search.answer is None:
+        return len(gaps) > max(patience, 1) * _PATIENCE_WITHOUT_DECISION
+    patience = patience if scaled.free else max(patience, 1)
+    return len(gaps) > patience and gaps[-1] >= (1 - _LEAST_PROGRESS) * gaps[-1 - patience]
+
+
+STEPS: dict[str, Callable[[Trials, State], State]] = {"round": _round, "exchange": _exchange, "bound": _bound}
