@@ -5,7 +5,7 @@ The functions at the end give the solver's settings, and the solver's part of a 
 
 import posixpath
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
@@ -48,6 +48,11 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
+def without_unset(dumped: Mapping[str, Any], always: Container[str]) -> dict[str, Any]:
+    """Fingerprints are made from dumps. So a key that format version 1 lacked counts only if set."""
+    return {key: value for key, value in dumped.items() if value is not None or key in always}
+
+
 CellValues = str | int | float | list[str | int | float]
 
 
@@ -77,9 +82,7 @@ class FormatSection(Section):
 
     @model_serializer(mode="wrap")
     def _without_unused_keys(self, dump: pydantic.SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Fingerprints are made from dumps, and must match those of format version 1."""
-        dumped = dump(self).items()
-        return {key: value for key, value in dumped if value is not None or key in ALWAYS_RECORDED}
+        return without_unset(dump(self), always=ALWAYS_RECORDED)
 
 
 class SolverSection(Section):

@@ -223,8 +223,8 @@ class Run:
         message = plain_message(self.result)
         lines = [message if message.startswith(lead) else f"{lead}. {message}"]
         lines += pair_lines(self.result["headline"])
-        if prices := self.result.get("shadow_prices"):
-            lines += ["", *exhibit_lines(shadow_price_table(prices))]
+        if self.result.get("shadow_prices"):
+            lines += ["", *exhibit_lines(shadow_price_table(self.result))]
         return log_text("\n".join(lines))
 
     def _repr_html_(self) -> str:

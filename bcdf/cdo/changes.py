@@ -97,7 +97,10 @@ def previous_structure(
     income, floor = float(deal.pool.spread_bp @ weights), deal.pool.section.min_income_bp
     too_low = floor is not None and income < floor * (1 - LIMIT_TOLERANCE)
     found = {"limits": limits, "income_bp": income, "income_broken": too_low}
-    if rules := [rule.key for rule in (*deal.pool.sector_rules, *deal.pool.rules) if not rule.holds(weights)]:
+    rules = [rule.key for rule in (*deal.pool.sector_rules, *deal.pool.rules) if not rule.holds(weights)]
+    rules += ["the smallest position"] if deal.pool.too_small(weights) else []
+    rules += ["the number of names"] if deal.pool.holds_too_many(weights) else []
+    if rules:
         found["broken_rules"] = rules
     if (most := deal.pool.section.max_expected_loss) is not None:
         row = problem.constraints.row_names.index(pool_rule(deal, "max_expected_loss"))

@@ -22,6 +22,7 @@ from bcdf.cdo.oracle import Samples
 from bcdf.cdo.problem import cvar_attachments, projected_weights
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
+from bcdf.solver.integer.patterns import restricted
 from bcdf.solver.problem import Problem
 
 _SAFER_LOSS_RATIO = 0.9  # a safer pool has at most this part of the answer's expected loss
@@ -143,6 +144,8 @@ def default_reward_warnings(
 def _safer_pools(deal: Deal, problem: Problem, weights: Floats, default_rates: Floats) -> Iterator[Floats]:
     """The answer without its likeliest defaulters, and then equal weights without them."""
     tilt = np.maximum(1 - default_rates, 1e-3) ** 4
+    if problem.discrete is not None:  # among the names held, since other pools may break the discrete rules
+        problem = restricted(problem, np.pad(weights > 0, (0, deal.variables - len(weights))).astype(float))
     for wanted in (weights * tilt, tilt):
         yield projected_weights(deal, problem.constraints, problem.scale, wanted / wanted.sum())
 

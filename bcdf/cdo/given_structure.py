@@ -215,6 +215,11 @@ def _checks(deal: Deal, structure: Structure, expected_loss: float) -> Iterator[
         if rules:
             totals, caps = np.array([(rule.value(weights), rule.max) for rule in rules]).T
             yield label, *_within_caps([rule.key for rule in rules], totals, caps)
+    if least := pool.section.min_position:
+        small = listed(pool.too_small(weights))
+        yield "Smallest position", not small, f"{small or 'no name is'} held below {percent(least, 4)}"
+    if names := pool.section.max_names:
+        yield "Most names", not pool.holds_too_many(weights), f"{np.count_nonzero(weights)} against {names}"
     for rule in pool.rules:
         shown = "nothing is held" if (value := rule.value(weights)) is None else rule.shown(value)
         yield f"Rule {rule.key}", rule.holds(weights), f"{shown}, where it must be {rule.bounds_text}"

@@ -20,7 +20,7 @@ from bcdf.cdo.expected_loss import ExpectedLossSearch
 from bcdf.cdo.limit_search import Holdout, LimitSearch, SearchNotes
 from bcdf.cdo.oracle import ListSource
 from bcdf.cdo.payoffs import Figures, measure
-from bcdf.cdo.problem import answer_a, build_problem, with_limits
+from bcdf.cdo.problem import answer_a, build_problem, position_rules, with_limits
 from bcdf.cdo.reader import about_model, deal_identity, read_deal
 from bcdf.cdo.report.solution import deal_exhibits
 from bcdf.cdo.sampling_error import CONFIDENCE_STREAM, VALIDATION_COUNT, ScenarioFigures
@@ -114,7 +114,11 @@ class CdoModel(Model):
     def problem(self) -> Problem:
         """Built on first use, because that reads the scenarios, which is part of solving."""
         if self._built is None:
-            self._built = build_problem(self.deal, self.samples, self._engine)
+            built = build_problem(self.deal, self.samples, self._engine)
+            has_rounds = self._search or self.deal.risk == "expected_loss" or self.config.scenarios.accuracy
+            if built.discrete is not None and has_rounds:
+                built = replace(built, discrete=replace(built.discrete, may_use_time=False))
+            self._built = built
         return self._built
 
     def start(self, earlier: Mapping[str, Any] | None = None) -> State:
@@ -136,10 +140,9 @@ class CdoModel(Model):
     def step(self, state: State, control: Control) -> State:
         self._resize(SearchNotes.of(state).count, control.emit)
         emit = with_objective_shown(control.emit, lambda value: self.deal.sign * value)
-        # A search that used all the time there is would leave none for the descents that must follow it.
-        time_limit = control.time_limit if self._is_one_descent else None
-        shown = replace(control, emit=emit, time_limit=time_limit)
-        after = integer_search.step(self._problem_of(state), self._settings, state, shown)
+        after = integer_search.step(
+            self._problem_of(state), self._settings, state, replace(control, emit=emit)
+        )
         if not after.done:
             return after
         # A stop here takes the run back to before its last step, which on resuming has its turn to the end.
@@ -174,7 +177,7 @@ class CdoModel(Model):
         result |= {"kind": "cdo", "risk": deal.risk, "stores": self._locations()}
         results.restate_steps(result, deal)
         if (answer := state.answer) is None or not answer.feasible:
-            return self._explained(result, answer) if result["status"] == "infeasible" else result
+            return self._explained(result, state) if result["status"] == "infeasible" else result
         structure = deal.structure(answer.w)
         figures = {
             model: measure(deal.under(model), structure, None, ListSource(sample), engine)
@@ -208,14 +211,19 @@ class CdoModel(Model):
         previous = changes.previous_structure(self.deal, self.problem, earlier, self.samples, self._engine)
         return changes.compare(earlier, result, previous)
 
-    def _explained(self, result: dict[str, Any], closest: Answer | None) -> dict[str, Any]:
-        """The result of an infeasible deal. There is no `closest` answer where the linear rules conflict."""
-        deal = self.deal
+    def _explained(self, result: dict[str, Any], state: State) -> dict[str, Any]:
+        """The result of an infeasible deal. There is no closest answer where the linear rules conflict."""
+        deal, closest = self.deal, state.answer
+        is_relaxation_feasible = state.integer is not None and state.integer.relaxation is not None
+        if closest is None and is_relaxation_feasible:
+            return result
         if closest is None:
             message = infeasibility.explain_conflict(deal, self.problem.constraints, result["message"])
             return result | {"message": message}
         found = infeasibility.closest_structure(deal, deal.structure(closest.w), self.samples, self._engine)
         message = infeasibility.explain_limits(deal, found, result["proved"])
+        if is_relaxation_feasible:
+            message += f" The limits can be met without {' and '.join(position_rules(deal))}."
         return result | {"message": message, "closest": found}
 
     def _locations(self) -> list[str]:
@@ -228,11 +236,6 @@ class CdoModel(Model):
             return ConstraintGeneration(self.deal, self.samples, self._engine)
         starts = self.config.solver.starts
         return ExpectedLossSearch(self.deal, self.problem, self._settings, starts, self.samples, self._engine)
-
-    @property
-    def _is_one_descent(self) -> bool:
-        is_fixed_sample = self.config.scenarios.accuracy is None
-        return self._search is None and self.deal.risk != "expected_loss" and is_fixed_sample
 
     def _first_limits(self) -> Floats:
         return self.deal.term_limits if self._search is None else self._search.first_limits()

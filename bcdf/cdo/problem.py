@@ -76,7 +76,7 @@ def _discrete_rules(deal: Deal, rules: LinearConstraints) -> Discrete | None:
     section, is_name = deal.pool.section, np.arange(deal.variables) < len(deal.pool.names)
     least_name = pool_rule(deal, "min_position") if section.min_position else ""
     counts = [Count(pool_rule(deal, "max_names"), is_name, section.max_names)] if section.max_names else []
-    least, names = is_name * (section.min_position or 0.0), [least_name] * deal.variables
+    least, names = np.where(is_name, section.min_position or 0.0, 0.0), [least_name] * deal.variables
     return discrete_rules(rules, np.zeros_like(is_name), least, names, counts, deal.pool.names)
 
 
@@ -122,6 +122,11 @@ def horizon_oracle(deal: Deal, model: str, samples: Samples, engine: Engine) -> 
 def pool_rule(deal: Deal, key: str) -> str:
     """The name of the rule that a key of [pool] sets, such as "pool.min_income_bp = 120"."""
     return f"pool.{key} = {getattr(deal.pool.section, key):g}"
+
+
+def position_rules(deal: Deal) -> list[str]:
+    """The names of the discrete rules that the deal has."""
+    return [pool_rule(deal, key) for key in ("max_names", "min_position") if getattr(deal.pool.section, key)]
 
 
 def pin_rule(deal: Deal, rated: int) -> str:

@@ -6,15 +6,18 @@ from dataclasses import asdict, replace
 from itertools import compress, pairwise
 from typing import Any
 
+import numpy as np
+
 from bcdf import files
 from bcdf.cdo.config import BASE, CdoConfig, StructureSection, TrancheSection
-from bcdf.cdo.deal import Deal, Tranche
+from bcdf.cdo.deal import ROUNDING, Deal, Tranche
 from bcdf.cdo.rating_checks import market_input_warning, order_warnings
 from bcdf.credit.pool.pool import Pool
 from bcdf.credit.pool.reader import read_pool
 from bcdf.credit.scenarios.plan import ScenarioPlan, plan_scenarios
 from bcdf.errors import InputError
 from bcdf.events import Emit, Event, Notice
+from bcdf.report.exhibits import counted
 from bcdf.scenarios.tables.headers import listing
 
 
@@ -33,6 +36,8 @@ def read_deal(config: CdoConfig, emit: Emit, *, solving: bool = True) -> tuple[D
     if unread:
         emit(Notice(f"{files.redact(config.pool.file)}: these columns are not read: {listing(unread)}."))
     pool, years = replace(base.pool, unread=tuple(unread)), base.periods * base.period_years
+    if solving:
+        _check_positions(pool)
     deal = Deal(
         pool,
         {name: plan.pool.loss_given_default for name, plan in plans.items()},
@@ -92,6 +97,23 @@ def about_model(model: str, emit: Emit, said: Container[Event] = ()) -> Iterator
         if not prefix:
             raise
         raise type(error)(f"{prefix}{error}") from None
+
+
+def _check_positions(pool: Pool) -> None:
+    """Plain conflicts of pool.max_names and pool.min_position with the caps. The solver finds others."""
+    least, most = pool.section.min_position or 0.0, pool.section.max_names
+    caps = np.sort(pool.caps[pool.caps >= least])[::-1]
+    common = pool.section.max_weight
+    capped = f"pool.max_weight = {common:g}" if (pool.caps == common).all() else "the caps on names"
+    if not len(caps):
+        raise InputError(f"pool.min_position = {least:g} is above {capped}, so no name could be held.")
+    fitting = int((1 + ROUNDING) / least) if least else len(caps)
+    for rule, count in ((f"pool.max_names = {most}", most), (f"pool.min_position = {least:g}", fitting)):
+        if count and (total := caps[:count].sum()) < 1 - ROUNDING <= pool.caps.sum():
+            raise InputError(
+                f"{rule} conflicts with {capped}: {counted(min(count, len(caps)), 'name')} can be held, and "
+                f"together at most {100 * total:.4g}% of the pool."
+            )
 
 
 def _check_solvable(config: CdoConfig) -> None:

@@ -18,7 +18,8 @@ from bcdf.cdo.shadow_prices import shadow_prices
 from bcdf.cdo.summary import headline
 from bcdf.credit.pool.rules import Rule
 from bcdf.risk.aggregate import Floats
-from bcdf.solver.state import State
+from bcdf.solver.integer.claims import HEURISTIC, PRICES
+from bcdf.solver.state import Answer, State
 
 
 def restate_steps(result: dict[str, Any], deal: Deal) -> None:
@@ -74,6 +75,8 @@ def describe(
         "unread_columns": list(deal.pool.unread),
         **_comparisons(section, deal, state),
     }
+    if state.integer is not None:
+        result |= _under_position_rules(result, deal, answer)
     if section.risk == "poe" and result["status"] == "solved":
         result["optimum"], result["proved"] = "heuristic", False
         result["message"] = (
@@ -86,6 +89,19 @@ def describe(
     result["warnings"] += missed_rating_warnings(deal, section, _findings(result["limits"]))
     result["warnings"] += excess_spread_warnings(base.economics, config.defaults_follow_spreads)
     return result
+
+
+def _under_position_rules(result: Mapping[str, Any], deal: Deal, answer: Answer) -> dict[str, Any]:
+    """A bound on a convex approximation of limits on expected loss, or on a probability, bounds nothing."""
+    relaxed, bound = (None if one is None else deal.sign * one for one in (answer.relaxed, answer.bound))
+    if deal.risk == "poe":
+        return {"relaxed_objective": None, "bound": None}
+    found: dict[str, Any] = {"relaxed_objective": relaxed, "bound": bound}
+    if deal.risk == "expected_loss" and result["optimum"] != "global":
+        found |= {"bound": None, "gap": None}
+        if result["status"] == "solved":
+            found["optimum"], found["message"] = "heuristic", f"{HEURISTIC} {PRICES}"
+    return found
 
 
 def _limits(
@@ -147,13 +163,13 @@ def _rules(rules: Sequence[Rule], weights: Floats, prices: Mapping[str, float]) 
 
 
 def _comparisons(section: StructureSection, deal: Deal, state: State) -> dict[str, Any]:
-    """The first w-step of a cold start is at a = 1, so it is the bPOE structure if it had every limit."""
+    """The first w-step of a cold start is at a = 1, so it is the bPOE structure if it had every rule."""
     assert state.answer is not None
     notes = SearchNotes.of(state)
     untightened = state.answer.objective if notes.first_objective is None else notes.first_objective
     first = next((step.objective for step in state.log if step.step == "w-step"), None)
     is_known = section.objective != "income" and not notes.warm and len(deal.terms) == len(deal.rated)
-    bpoe = first if section.risk == "rcdf" and is_known else None
+    bpoe = first if section.risk == "rcdf" and is_known and state.integer is None else None
     found: dict[str, Any] = {
         "bpoe_objective": bpoe,
         "saving_bp": None if bpoe is None else max(bpoe - untightened, 0.0),

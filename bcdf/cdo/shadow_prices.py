@@ -74,6 +74,9 @@ def _of_pool(deal: Deal, weights: Floats, prices: Result) -> Iterator[Relaxation
         if (cap := getattr(pool.section, key)) is not None:
             step = min(_CAP_STEP, round_step(cap)) if cap else _CAP_STEP
             yield label, _moved(cap, step), prices.get(pool_rule(deal, key), 0.0) * step
+    if least := pool.section.min_position:
+        step, price = min(_CAP_STEP, round_step(least)), prices.get(pool_rule(deal, "min_position"), 0.0)
+        yield "Smallest position", _moved(least, -step), -price * step
     cap_rules = {*name_cap_rules(deal), *(rule.name for rule in pool.obligor_rules)}
     on_names, caps = sum(prices.get(name, 0.0) for name in sorted(cap_rules)), set(pool.caps.tolist())
     raised = _moved(caps.pop(), _CAP_STEP) if len(caps) == 1 else _all_moved(_CAP_STEP)

@@ -8,6 +8,7 @@ import numpy as np
 from bcdf.cdo.config import CdoConfig, StructureSection
 from bcdf.cdo.deal import HELD, Deal
 from bcdf.cdo.economics import summary_lines
+from bcdf.cdo.problem import position_rules
 from bcdf.report.exhibits import Result, counted, percent
 from bcdf.report.sheets import Column, Sheet
 
@@ -45,6 +46,18 @@ def saves_over_bpoe(deal: Deal, result: Result) -> bool:
     return not rcdf_equals_bpoe(deal) and (result["saving_bp"] or 0.0) >= _LEAST_SHOWN_BP
 
 
+def position_cost(deal: Deal, result: Result) -> tuple[str, str] | None:
+    """What the rules on the number and the size of positions cost, and the words that go with that figure."""
+    if (relaxed := result.get("relaxed_objective")) is None:
+        return None
+    cost, rules = max(deal.sign * (result["objective"] - relaxed), 0.0), " and ".join(position_rules(deal))
+    share = f" ({cost / abs(relaxed):.2%})" if relaxed else ""
+    # Under limits on expected loss the relaxation is of a convex approximation, so a better one may exist.
+    better = " or better" if deal.risk == "expected_loss" else ""
+    name = OBJECTIVE_NAMES[deal.objective].lower()
+    return f"{cost:,.2f} bp{share}", f"for {rules}. The {name} is otherwise {relaxed:,.2f} bp{better}"
+
+
 def headline(result: Result, config: CdoConfig, deal: Deal) -> list[list[str]]:
     """The figure that was optimised comes first."""
     section = config.structure
@@ -61,6 +74,8 @@ def headline(result: Result, config: CdoConfig, deal: Deal) -> list[list[str]]:
         bpoe, when = result["bpoe_objective"], ", before tightening" if section.confidence else ""
         share = f"{result['saving_bp'] / bpoe:.2%} of" if bpoe > 0 else "from"
         lines.append(["Saving over bPOE", f"{result['saving_bp']:.2f} bp ({share} {bpoe:.2f}){when}"])
+    if cost_of_rules := position_cost(deal, result):
+        lines.append(["Position rules", " ".join(cost_of_rules)])
     if result["status"] == "solved":
         lines.append(["Binding", _binding(result, deal)])
     if section.confidence is None:

@@ -69,7 +69,7 @@ def _answer(outcome: FinishedRun) -> Iterator[list[str]]:
         if stem not in ("iterations", "slacks"):
             yield _model_table(stem, sheet)
         if stem == "limits" and result.get("shadow_prices"):
-            yield exhibit_lines(sheets.shadow_price_table(result["shadow_prices"]))
+            yield exhibit_lines(sheets.shadow_price_table(result))
 
 
 def _model_table(stem: str, sheet: Sheet) -> list[str]:

@@ -113,7 +113,7 @@ def _publish_artifacts(outcome: FinishedRun) -> None:
     message = outcome.message if "frontier" in sheets else plain_message(result)
     parts = [_text(message), _table(("", ""), facts)]
     parts += [f"Warning: {_text(warning)}" for warning in result.get("warnings", [])]
-    if (prices := shadow_price_table(result.get("shadow_prices", []))).rows:
+    if (prices := shadow_price_table(result)).rows:
         parts.append(f"## {prices.title}\n\n{_table(prices.header, prices.rows)}")
     parts += [f"## {_text(stem.capitalize())}\n\n{_sheet(sheet)}" for stem, sheet in sheets.items()]
     key = "bcdf-frontier" if "frontier" in sheets else "bcdf-structure"

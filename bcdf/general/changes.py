@@ -57,6 +57,8 @@ def compare(loaded: LoadedProblem, earlier: Mapping[str, Any], result: Mapping[s
         answer, _ = loaded.measure(w)
         limits = limit_values(loaded, make_result(statement, State(status="limit", answer=answer)))
         outside = np.maximum(decision.lower - w, w - decision.upper) > _ROUNDING * np.abs(w).max()
+        if (domains := decision.domains) is not None:
+            outside |= domains.integer & (w != np.round(w)) | (w != 0) & (np.abs(w) < domains.least)
         changes["previous_decision"] = {
             "objective": statement.shown(answer.objective),
             "limits": {

@@ -1,13 +1,13 @@
 """A config of kind "general"."""
 
 import re
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from bcdf.errors import InputError, suggestion
 from bcdf.general.formula.syntax import NAME
-from bcdf.model import FormatSection, Location, ModelConfig, Section
+from bcdf.model import FormatSection, Location, ModelConfig, Section, without_unset
 
 Numbers = float | dict[str, float]
 GOALS = ("minimize", "maximize", "evaluate")
@@ -30,6 +30,12 @@ class VariableSection(Section):
     per: str | list[str] | None = None
     lower: Numbers | None = None
     upper: Numbers | None = None
+    integer: bool | dict[str, bool] | None = None
+    min_position: Numbers | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return without_unset(dump(self), always=("per", "lower", "upper"))
 
 
 class GeneralConfig(ModelConfig):

@@ -26,6 +26,7 @@ from bcdf.risk.inputs.data import Data, as_data, store_columns
 from bcdf.scenarios.stream import write_stream
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
+from bcdf.solver.integer import search
 from bcdf.solver.state import State
 
 
@@ -101,7 +102,7 @@ class GeneralModel(Model):
             message = "Evaluated on every scenario. There is no decision to optimise."
             return State(next_step="done", status="solved", message=message, answer=answer, passes=passes)
         emit = with_objective_shown(control.emit, loaded.translation.statement.shown)
-        return descent.step(loaded.problem, loaded.settings, state, replace(control, emit=emit))
+        return search.step(loaded.problem, loaded.settings, state, replace(control, emit=emit))
 
     def result(self, state: State) -> dict[str, Any]:
         loaded = self._loaded

@@ -10,21 +10,22 @@ from scipy.optimize import Bounds, LinearConstraint
 
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError, suggestion
-from bcdf.general.config import GeneralConfig, Numbers
+from bcdf.general.config import GeneralConfig
 from bcdf.general.data.tables import BENCHMARK
 from bcdf.general.formula import values
-from bcdf.general.formula.meaning import Formulas, at_key
-from bcdf.general.formula.syntax import parse
+from bcdf.general.formula.meaning import COUNT_USAGE, Formulas, at_key, is_count
+from bcdf.general.formula.syntax import Node, parse
 from bcdf.general.formula.values import DataColumn, LinearTerms, OutcomeBuilder, Reader, Scalar, Value
 from bcdf.general.joint_event import JointEvent
 from bcdf.library import result
+from bcdf.library.discrete import Cardinality, CountLimit, Domains
 from bcdf.library.expressions import Expression, Limit
 from bcdf.library.statement import Statement, build_problem, state_problem
 from bcdf.limits import check_size
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.arguments import as_labels, listing
 from bcdf.risk.outcomes.outcome import Variables
-from bcdf.solver import descent
+from bcdf.solver.integer import search
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.state import Answer, State
 
@@ -36,6 +37,7 @@ class Decision:
     labels: tuple[str, ...]  # as the result names them
     lower: Floats
     upper: Floats
+    domains: Domains | None  # None if there is no variable
     names: Mapping[str, Value]  # as formulas name them
 
 
@@ -47,7 +49,7 @@ class Constraint:
     text: str
     lower: float
     upper: float
-    given: LinearConstraint | Limit
+    given: LinearConstraint | Limit | CountLimit
     offset: float = 0.0  # what the user's side of a linear constraint has beyond its row
     events: Sequence[JointEvent] = ()
 
@@ -89,7 +91,7 @@ class LoadedProblem:
 
     def concluded(self, state: State) -> State:
         """The state as a finished one, with its answer in the config's own variables."""
-        state = descent.conclude(self.problem, self.settings, state)
+        state = search.conclude(self.problem, self.settings, state)
         if self.config.goal == "evaluate":  # it was measured in those
             return state
         return result.in_original_variables(self.translation.statement, self.problem, self.settings, state)
@@ -118,6 +120,7 @@ def translate(
             Bounds(lower, upper) if decision.labels else Bounds(0.0, 0.0),
             maximum=_is_concave(objective) if config.goal == "evaluate" else config.goal == "maximize",
             variables=formulas.builder.variables.labels,
+            integrality=decision.domains,
             engine=engine,
         )
 
@@ -181,6 +184,9 @@ def _constraints(name: str, text: str, formulas: Formulas) -> Iterator[Constrain
         raise InputError(f"`{node.text}` sets no limit. End it with <=, >= or == and a number.")
     if len(node.words) > 1 and node.words not in (("<=", "<="), (">=", ">=")):
         raise InputError("a range is written like 0.1 <= x <= 0.4.")
+    if any(map(is_count, node.parts)):
+        yield _count(name, node, formulas)
+        return
     builder, rows = formulas.builder, values.aligned([formulas.value(part) for part in node.parts])
     for label, sides in rows.items():
         quantity, lower, upper = _ends(sides, node.words, builder)
@@ -197,6 +203,15 @@ def _constraints(name: str, text: str, formulas: Formulas) -> Iterator[Constrain
         else:
             limit = expression <= upper if np.isfinite(upper) else expression >= lower
         yield replace(bare, given=limit, events=_events(expression, formulas))
+
+
+def _count(name: str, node: Node, formulas: Formulas) -> Constraint:
+    counted, limit, *_ = node.parts if node.words[0] == "<=" else node.parts[::-1]
+    if node.words not in (("<=",), (">=",)) or not is_count(counted):
+        raise InputError(COUNT_USAGE)
+    if (most := values.as_number(formulas.value(limit))) is None:
+        raise InputError(COUNT_USAGE)
+    return Constraint(name, node.text, -np.inf, most, Cardinality(formulas.counted(counted)) <= most)
 
 
 def _ends(
@@ -224,18 +239,31 @@ def _read_decision(config: GeneralConfig, columns: Mapping[str, Sequence[str]]) 
     groups = [labels for labels in entries.values() if labels]
     plain = len(groups) == 1 and not any(entries.get(label) == () for label in groups[0])
     labels: list[str] = []
-    lower, upper, names = [], [], dict[str, Value]()
+    lower, upper, integer, least, least_names, names = [], [], [], [], [], dict[str, Value]()
     for name, section in config.variables.items():
         own = [LinearTerms({(None, len(labels) + j): 1.0}) for j in range(len(entries[name]) or 1)]
         names[name] = dict(zip(entries[name], own, strict=True)) if entries[name] else own[0]
         labels += [label if plain else f"{name}.{label}" for label in entries[name]] or [name]
-        lower += _bounds(section.lower, -np.inf, entries[name], f"variables.{name}.lower")
-        upper += _bounds(section.upper, np.inf, entries[name], f"variables.{name}.upper")
+        lower += _for_each(section.lower, -np.inf, entries[name], f"variables.{name}.lower")
+        upper += _for_each(section.upper, np.inf, entries[name], f"variables.{name}.upper")
+        integer += _for_each(section.integer, False, entries[name], f"variables.{name}.integer")
+        least += _for_each(section.min_position, 0.0, entries[name], f"variables.{name}.min_position")
+        least_names += [f"variables.{name}.min_position"] * len(own)
         check_size("variables", len(labels), f"variables.{name}")
-        for label, low, high in list(zip(labels, lower, upper, strict=True))[-len(own) :]:
+        for label, low, high, size in list(zip(labels, lower, upper, least, strict=True))[-len(own) :]:
             if low > high:
                 raise InputError(f"variables.{name}: {label!r} has lower = {low:g}, above upper = {high:g}.")
-    return Decision(tuple(labels), np.array(lower), np.array(upper), names)
+            if size < 0:
+                raise InputError(
+                    f"variables.{name}.min_position is a size, long or short, so it cannot be {size:g}."
+                )
+            if size > max(-low, high) > 0:
+                raise InputError(
+                    f"variables.{name}: {label!r} has min_position = {size:g}, beyond its bounds of {low:g} "
+                    f"and {high:g}, so it could never be held."
+                )
+    domains = Domains(np.array(integer, dtype=bool), np.array(least), tuple(least_names)) if labels else None
+    return Decision(tuple(labels), np.array(lower), np.array(upper), domains, names)
 
 
 def _entries(config: GeneralConfig, name: str, columns: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
@@ -254,11 +282,13 @@ def _entries(config: GeneralConfig, name: str, columns: Mapping[str, Sequence[st
     return tuple(known[per])
 
 
-def _bounds(given: Numbers | None, absent: float, entries: tuple[str, ...], place: str) -> list[float]:
-    if not isinstance(given, dict):
+def _for_each(
+    given: float | Mapping[str, float] | None, absent: float, entries: tuple[str, ...], place: str
+) -> list[float]:
+    if not isinstance(given, Mapping):
         return [absent if given is None else given] * (len(entries) or 1)
     if not entries:
-        raise InputError(f"{place} must be a number, since this is a single variable.")
+        raise InputError(f"{place} must be one value, since this is a single variable.")
     for label in given:
         if label not in entries and label != "*":
             raise InputError(f"{place}: there is no variable {label!r}.{suggestion(label, entries)}")

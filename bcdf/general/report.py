@@ -8,7 +8,7 @@ from bcdf.engine.base import Engine
 from bcdf.general import contributions, joint_event
 from bcdf.general.joint_event import JointEvent
 from bcdf.general.problem import LoadedProblem
-from bcdf.general.results import VERBS, binding, shadow_prices, slack
+from bcdf.general.results import VERBS, binding, discrete_cost, shadow_prices, slack
 from bcdf.interruption import optional
 from bcdf.library.distribution import buffered_cdf, reduced_cdf
 from bcdf.report import exhibits
@@ -59,6 +59,8 @@ def _figures(loaded: LoadedProblem, result: Result) -> Iterator[exhibits.KeyFigu
     label = VERBS[result["goal"]] if result["status"] == "solved" else "Objective"
     value = _shown(result["objective"], loaded.translation.events, result["formula"])
     yield exhibits.KeyFigure(label, value, result["formula"])
+    if cost := discrete_cost(result):
+        yield exhibits.KeyFigure("Cost of the discrete rules", *cost)
     if "probability" in result:
         note = "of the scenarios meet every condition, with no buffer"
         yield exhibits.KeyFigure("Plain probability", percent(result["probability"], 4), note)
@@ -114,7 +116,7 @@ def _limits(result: Result) -> Iterator[Exhibit]:
         header = ("Constraint", "State", "Value", "Limit")
         yield exhibits.TableExhibit(header, rows, "", caption, text_columns=2)
     if prices := shadow_prices(result):
-        yield shadow_price_table(prices)
+        yield shadow_price_table({**result, "shadow_prices": prices})
 
 
 def _contributions(loaded: LoadedProblem, result: Result) -> Iterator[Topic]:

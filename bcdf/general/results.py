@@ -50,6 +50,8 @@ def describe(loaded: LoadedProblem, state: State) -> dict[str, Any]:
     if found.x is None:
         return result
     result |= _event(loaded, translation.events, w, found.a)
+    if state.integer is not None:
+        result |= {"relaxed_objective": found.relaxed_fun, "bound": found.bound}
     bounds = zip(labels, translation.decision.lower, translation.decision.upper, strict=True)
     result["bounds"] = {label: {"lower": _finite(low), "upper": _finite(high)} for label, low, high in bounds}
     result["bound_prices"] = _bound_prices(loaded, state)
@@ -122,6 +124,15 @@ def binding(result: Mapping[str, Any]) -> list[str]:
     return [*names, *(name for name in priced if name not in limits)]
 
 
+def discrete_cost(result: Mapping[str, Any]) -> tuple[str, str] | None:
+    """What whole numbers, smallest positions and counts cost, and the words that go with that figure."""
+    if (relaxed := result.get("relaxed_objective")) is None:
+        return None
+    cost = max((result["objective"] - relaxed) * (-1 if result["goal"] == "maximize" else 1), 0.0)
+    cost = cost if cost > _BINDING_SLACK * abs(relaxed) else 0.0
+    return f"{cost:.4g}", f"beside the {relaxed:.8g} that is reached without them"
+
+
 def _finite(end: float) -> float | None:
     return float(end) if np.isfinite(end) else None
 
@@ -152,6 +163,8 @@ def _headline(result: Mapping[str, Any], events: Sequence[JointEvent]) -> list[l
     if "probability" in result:
         event = " and ".join(condition.text for condition in events[0].conditions)
         lines.append(["Probability", f"{result['probability']:.8g} that {event}"])
+    if cost := discrete_cost(result):
+        lines.append(["Discrete rules", f"cost {' '.join(cost)}"])
     if result["status"] == "solved" and result["goal"] != "evaluate":
         names = binding(result)
         if len(names) > _MOST_NAMED:

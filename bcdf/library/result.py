@@ -18,7 +18,6 @@ from bcdf.library.statement import Statement
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.arguments import Labels
 from bcdf.solver import descent
-from bcdf.solver.integer.claims import relaxed_and_bound
 from bcdf.solver.problem import Count, Problem, Settings, Term
 from bcdf.solver.state import Answer, Optimum, State, Status
 from bcdf.solver.steps.check import ONLY_BOUNDS
@@ -159,7 +158,6 @@ def make_result(statement: Statement, state: State) -> Result:
         raise ValueError("The state is not done. Conclude it first.")
     answer, labels = state.answer, statement.variables.labels
     log = tuple(as_shown(row, statement.shown) for row in state.log)
-    relaxed, bound = (None if one is None else statement.shown(one) for one in relaxed_and_bound(state))
     bare = Result(
         state.status,
         state.message,
@@ -168,8 +166,6 @@ def make_result(statement: Statement, state: State) -> Result:
         warnings=state.warnings,
         log=log,
         proved=state.is_proved,
-        bound=bound,
-        relaxed_fun=relaxed,
     )
     if answer is None:
         return bare
@@ -177,10 +173,17 @@ def make_result(statement: Statement, state: State) -> Result:
     constraints = {key: _constraint(given, answer, scale) for key, given in statement.constraints.items()}
     if not answer.feasible or state.status == "failed":
         return replace(bare, constraints=constraints, closest=answer.w)
-    fun = statement.shown(answer.objective)
-    a = answer.a.get("objective")
+    relaxed, bound = (None if one is None else statement.shown(one) for one in (answer.relaxed, answer.bound))
     return replace(
-        bare, x=answer.w, fun=fun, optimum=answer.optimum, gap=answer.gap, a=a, constraints=constraints
+        bare,
+        x=answer.w,
+        fun=statement.shown(answer.objective),
+        optimum=answer.optimum,
+        gap=answer.gap,
+        a=answer.a.get("objective"),
+        constraints=constraints,
+        bound=bound,
+        relaxed_fun=relaxed,
     )
 
 

@@ -46,13 +46,14 @@ def summary_table(sheet: Sheet, title: str) -> TableExhibit:
     return TableExhibit([column.heading for column in places.values()], rows, title)
 
 
-def shadow_price_table(prices: Sequence[Mapping[str, Any]]) -> TableExhibit:
-    """From the `shadow_prices` of a result."""
-    shown = prices[:_MOST_PRICES]
+def shadow_price_table(result: Result) -> TableExhibit:
+    prices = result.get("shadow_prices", [])
+    shown, title = prices[:_MOST_PRICES], "Shadow prices"
+    title += ", with the discrete choices fixed" if "relaxed_objective" in result else ""
     return TableExhibit(
         ("Constraint", "If it went", "The objective would"),
         [[price["constraint"], price["step"], price["effect"]] for price in shown],
-        "Shadow prices" + (f" (first {len(shown)} of {len(prices):,})" if len(shown) < len(prices) else ""),
+        title + (f" (first {len(shown)} of {len(prices):,})" if len(shown) < len(prices) else ""),
         "One constraint at a time. Each is a slope at this answer, so a larger step tends to gain less than "
         "in proportion.",
         text_columns=3,

@@ -113,6 +113,8 @@ def _objective_chart(result: Result) -> Iterator[Chart]:
             for x, y in [zip(*points, strict=True)]
         ]
         caption = "Each start searches again, from another point or under adjusted limits." if several else ""
+        if "relaxed_objective" in result:
+            caption += " Each search under discrete rules begins without them, at better values."
         across = Axis("Passes over the scenarios", lowest=0, whole=True)
         yield Chart("Objective after each step", across, Axis("Objective"), lines, caption=caption)
 

@@ -76,6 +76,7 @@ class Discrete:
     # The bounds, or tighter ones that the rows imply. They are finite where a variable is `switched`.
     lower: Floats
     upper: Floats
+    may_use_time: bool = True  # whether the search may take all of a time limit, as no other has to follow it
 
     @property
     def switched(self) -> NDArray[np.bool_]:

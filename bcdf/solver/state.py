@@ -54,6 +54,8 @@ class Answer:
     optimum: Optimum | None  # None if the search did not come to its own end
     gap: float | None  # relative. For a local optimum it certifies the w-step at the final a, and no more
     prices: Mapping[str, float]  # the change in the objective for a unit rise of each limit, row or bound
+    relaxed: float | None = None  # under discrete rules: the optimum without them
+    bound: float | None = None  # and the best bound with them
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ class IntegerSearch:
     relaxation: "State | None" = None  # its last state, whose scales all later steps use
     bound: float = -np.inf
     master_bound: float = -np.inf  # it is the bound too, unless it holds for one a only
+    master_start: int = 0  # which a that is: the current pattern's, or that of a further start
     current: Trial | None = None  # the best pattern so far
     incumbent: "State | None" = None  # the last state of the best descent on a pattern
     solved_best: Trial | None = None  # its pattern and point, if it is feasible
@@ -109,12 +112,12 @@ class IntegerSearch:
     node_factor: int = 1  # by which the master problem's limit on nodes has grown
     iteration: int = 0  # of the log
     time_limit: str | None = None  # as in `Control`
-    stalled: bool = False  # whether it ended for want of progress, and so could use more time
+    may_go_on: bool = False  # whether it ended on a stall, and would go on under a time limit
 
     @property
     def answer(self) -> Answer | None:
         """The incumbent's, if it is feasible."""
-        answer = self.incumbent and self.incumbent.answer
+        answer = self.incumbent.answer if self.incumbent else None
         return answer if answer is not None and answer.feasible else None
 
 

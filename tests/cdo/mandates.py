@@ -104,7 +104,7 @@ class _Program:
     """An LP that is written down a block of variables and a block of rows at a time."""
 
     def __init__(self):
-        self.cost, self.bounds, self.rows, self.most = [], [], [], []
+        self.cost, self.bounds, self.rows, self.most, self.integers = [], [], [], [], []
 
     def variables(self, count, cost=0.0, bounds=(0, None)):
         self.cost += np.broadcast_to(cost, count).tolist()
@@ -126,7 +126,9 @@ class _Program:
     def least(self):
         row, column, values = map(np.concatenate, zip(*self.rows, strict=True))
         matrix = sparse.csr_array((values, (row, column)), shape=(len(self.most), len(self.cost)))
-        found = linprog(self.cost, matrix, self.most, bounds=self.bounds)
+        integrality = np.isin(np.arange(len(self.cost)), self.integers) * 1
+        options = {"bounds": self.bounds, "integrality": integrality, "options": {"mip_rel_gap": 1e-8}}
+        found = linprog(self.cost, matrix, self.most, **options)
         return found.fun if found.success else None
 
 
@@ -165,6 +167,11 @@ def best_under_bpoe(tape, held=None):
         bought = program.variables(names)
         program.at_most(held, (y, 1.0), (bought, -1.0))
         program.at_most(config["pool"]["max_turnover"], (bought, np.ones((1, names))))
+    if {"max_names", "min_position"} & config["pool"].keys():
+        program.integers = is_held = program.variables(names, 0.0, (0, 1))
+        program.at_most(np.zeros(names), (y, 1.0), (is_held, -config["pool"]["max_weight"]))
+        program.at_most(np.zeros(names), (y, -1.0), (is_held, config["pool"].get("min_position", 0.0)))
+        program.at_most(config["pool"].get("max_names", names), (is_held, np.ones((1, names))))
     least = program.least()
     return -least if for_income and least is not None else least
 

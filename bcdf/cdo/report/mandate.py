@@ -99,6 +99,10 @@ def _pool_facts(deal: Deal) -> Iterator[tuple[str, str]]:
         yield "Cap on turnover", f"{percent(section.max_turnover)} of the pool"
     if section.max_weight < 1:
         yield f"Cap on each {'obligor' if pool.obligors else 'name'}", percent(section.max_weight)
+    if section.min_position:
+        yield "Smallest position", f"{percent(section.min_position)}, unless a name is not held"
+    if section.max_names:
+        yield "Most names held", f"{section.max_names:,}"
     for name, rule in section.rules.items():
         yield f"Rule {name}", _rule_in_words(rule)
     if pool.obligors:

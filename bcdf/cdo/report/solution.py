@@ -14,6 +14,7 @@ from bcdf.cdo.summary import (
     OBJECTIVE_NAMES,
     RISK_NAMES,
     period_name,
+    position_cost,
     rcdf_equals_bpoe,
     risk_heading,
     saves_over_bpoe,
@@ -108,6 +109,8 @@ def _key_figures(deal: Deal, result: Result, economics: Result) -> Iterator[KeyF
         if confidence := result.get("confidence"):
             note = f"from {bpoe:,.2f} bp. A safety margin then adds {confidence['cost_bp']:,.2f} bp"
         yield KeyFigure("Saving over bPOE", f"{result['saving_bp']:,.2f} bp", note)
+    if cost_of_rules := position_cost(deal, result):
+        yield KeyFigure("Cost of the position rules", *cost_of_rules)
     yield from (figure for figure in (expected_loss, cost, net, income) if figure is not objective)
     yield excess_spread
     if (turnover := result.get("turnover")) is not None:
@@ -145,8 +148,8 @@ def _limits(deal: Deal, result: Result) -> Iterator[Exhibit]:
             "A limit that is used in full here has about an even chance, or worse, of being broken on other "
             "scenarios. The setting structure.confidence leaves a margin."
         )
-    if prices := shadow_prices(deal, result):  # a result of an earlier release does not hold them
-        yield shadow_price_table(prices)
+    if shadow_prices(deal, result):  # a result of an earlier release does not hold them
+        yield shadow_price_table(result)
 
 
 def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:

@@ -68,6 +68,14 @@ class Pool:
             leads.setdefault(obligors[row], row)
         return np.array([leads[obligor] for obligor in obligors], dtype=np.intp)
 
+    def too_small(self, weights: Vector) -> list[str]:
+        """The names that are held below `pool.min_position`."""
+        least = (self.section.min_position or 0.0) * (1 - 1e-9)
+        return [name for name, weight in zip(self.names, weights, strict=True) if 0 < weight < least]
+
+    def holds_too_many(self, weights: Vector) -> bool:
+        return int(np.count_nonzero(weights)) > (self.section.max_names or len(weights))
+
     def effective_obligors(self, weights: Vector) -> float:
         """The inverse Herfindahl index: how many obligors of equal weight would be as concentrated."""
         return float(1 / np.square(np.bincount(self.lead_rows, weights)).sum())

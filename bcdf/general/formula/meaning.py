@@ -1,6 +1,6 @@
 """The meaning of a formula's names and functions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -22,6 +22,7 @@ _USAGE = {
     "min": "min(a, b)",
     "max": "max(a, b)",
     "abs": "abs(a)",
+    "count": "count(w) <= 5",
     "safeguard": "safeguard(matrix, variables)",
     "mean": "mean(gain)",
     "std": "std(gain)",
@@ -33,6 +34,7 @@ _USAGE = {
     "rcdf": "rcdf(loss <= 0.03, shortfall <= 0.01)",
 }
 _NOT_CONVEX = {"cdf": "bcdf or rcdf", "poe": "bpoe", "var": "cvar", "quantile": "superquantile"}
+COUNT_USAGE = "a count is a constraint by itself, written like count(w) <= 5 or count(w[a, b], x) <= 2."
 _LONGEST_CHAIN = 25  # of outcomes that each wait for a later one
 
 
@@ -48,6 +50,10 @@ def at_key(key: str) -> Iterator[None]:
         raise
     except InputError as error:
         raise PlacedError(f"{key}: {error}") from None
+
+
+def is_count(node: Node) -> bool:
+    return node.kind == "call" and node.words[0].lower() == "count"
 
 
 class Formulas:
@@ -96,6 +102,21 @@ class Formulas:
                 return self._arithmetic(node)
         raise InputError(f"`{node.text}` is a condition, which belongs in bcdf, rcdf, bpoe or [constraints].")
 
+    def counted(self, node: Node) -> list[Hashable]:
+        """The labels of the variables in a call of count."""
+        labels, found = self.builder.variables.labels or (), []
+        for part in node.parts:
+            value = self.value(part)
+            for entry in value.values() if isinstance(value, dict) else [value]:
+                match list(entry.terms.items()) if isinstance(entry, LinearTerms) else None:
+                    case [((None, int(variable)), weight)] if weight:
+                        found.append(labels[variable])
+                    case _:
+                        raise InputError(
+                            f"count takes variables, and `{part.text}` is not made of single ones."
+                        )
+        return list(dict.fromkeys(found))
+
     def _nearest(self, name: str) -> str:
         for owner, value in self._names.items():
             if isinstance(value, dict) and name in value:
@@ -132,6 +153,8 @@ class Formulas:
         name, parts = node.words[0].lower(), node.parts
         if name in _NOT_CONVEX:
             raise InputError(f"{node.words[0]} is not convex, so it is not offered. Use {_NOT_CONVEX[name]}.")
+        if is_count(node):
+            raise InputError(COUNT_USAGE)
         if name not in _USAGE:
             hint = suggestion(name, _USAGE) or f" The functions are {', '.join(_USAGE)}."
             raise InputError(f"there is no function {node.words[0]!r}.{hint}")

@@ -14,22 +14,13 @@ from bcdf.solver.integer.trials import gap_unit
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.state import Answer, IntegerSearch, State
 
+HEURISTIC = "A heuristic answer: it keeps every rule and limit, and a better one may exist."
 PRICES = "Shadow prices are those with the discrete choices fixed."
+_MORE_TIME = " With a time limit the search works longer."
 
 
 def is_bound_proved(search: IntegerSearch) -> bool:
     return search.relaxation is not None and search.relaxation.is_proved
-
-
-def relaxed_and_bound(state: State) -> tuple[float | None, float | None]:
-    """The optimum without the discrete rules and the best bound with them, each where it is known."""
-    search = state.integer
-    if search is None or search.relaxation is None or search.relaxation.answer is None:
-        return None, None
-    bound = (
-        min(search.bound, state.answer.objective) if state.answer and state.answer.feasible else search.bound
-    )
-    return search.relaxation.answer.objective, float(bound) if np.isfinite(bound) else None
 
 
 def relative_gap(scaled: ScaledProblem, value: float, bound: float) -> float:
@@ -47,13 +38,13 @@ def ended(scaled: ScaledProblem, state: State, search: IntegerSearch, is_exhaust
     if search.relaxation.status == "unbounded":
         return replace(state, status="unbounded", verified=best.verified, message=search.relaxation.message)
     if best.status != "solved":
-        return replace(state, status="limit", message=best.message, answer=replace(answer, gap=None))
+        return replace(state, status="limit", message=best.message, answer=with_gap(scaled, search, answer))
     gap = relative_gap(scaled, answer.objective, search.bound)
     widest = scaled.widest_gap if is_exhausted else scaled.settings.tolerance
-    if gap > widest or not (is_bound_proved(search) or gap == 0 == answer.objective == search.bound):
+    if gap > widest or not is_bound_proved(search):
         return heuristic(scaled, state, search, answer)
     message = f"A global optimum, proved to a relative gap of {gap:.1e}. {PRICES}"
-    answer = replace(_without_fixed_prices(answer), optimum="global", gap=gap)
+    answer = replace(with_gap(scaled, search, answer), optimum="global", gap=gap)
     return replace(state, status="solved", verified="solved", message=message, answer=answer)
 
 
@@ -62,33 +53,33 @@ def heuristic(scaled: ScaledProblem, state: State, search: IntegerSearch, answer
     if answer.gap is None:
         claim = "No bound on the objective is known."
     elif is_bound_proved(search):
-        claim = f"None is better by over a relative gap of {answer.gap:.2g}."
+        claim = f"Its gap to the best bound is {answer.gap:.2%}."
     else:
-        claim = f"Its relative gap to a local optimum without the discrete rules is {answer.gap:.2g}."
-    message = f"A heuristic answer: it keeps every rule and limit, and a better one may exist. {claim}"
-    if search.stalled:
-        message += " The bound had stalled. A time limit lets the search work longer."
+        claim = f"Its gap to a local optimum without the discrete rules is {answer.gap:.2%}."
+    message = f"{HEURISTIC} {claim}"
+    message += _MORE_TIME if search.may_go_on else ""
     message += f" {PRICES}" if answer.prices else ""
     return replace(state, status="solved", message=message, answer=replace(answer, optimum="heuristic"))
 
 
 def with_gap(scaled: ScaledProblem, search: IntegerSearch, answer: Answer) -> Answer:
     """An open gap is relative to the objective itself however small that is, so that it gives the bound."""
-    value = answer.objective
-    size = scaled.objective_size(value)
-    gap = max(value - search.bound, 0.0) / size if size and np.isfinite(search.bound) else None
-    return replace(_without_fixed_prices(answer), gap=gap)
-
-
-def _without_fixed_prices(answer: Answer) -> Answer:
-    return replace(answer, prices={name: price for name, price in answer.prices.items() if name != FIXED})
+    value, relaxed = answer.objective, search.relaxation and search.relaxation.answer
+    size, bound = scaled.objective_size(value), float(min(search.bound, value))
+    return replace(
+        answer,
+        gap=(value - bound) / size if size and bound > -np.inf else None,
+        prices={name: price for name, price in answer.prices.items() if name != FIXED},
+        relaxed=relaxed.objective if relaxed else None,
+        bound=bound if bound > -np.inf else None,
+    )
 
 
 def _without_decision(state: State, search: IntegerSearch) -> State:
     best = search.incumbent
     if best is not None and best.status == "failed" and search.bound < np.inf:
         return replace(state, status="failed", message=best.message)
-    closest = best and best.answer
+    closest = best.answer if best else None
     if search.bound == np.inf:
         message = "No decision that keeps the discrete rules meets the limits, though a relaxed one does."
         return replace(state, status="infeasible", verified="infeasible", message=message, answer=closest)
@@ -96,5 +87,5 @@ def _without_decision(state: State, search: IntegerSearch) -> State:
         "No decision was found that keeps the discrete rules and meets the limits, though a relaxed one "
         "does. That there is none is not proved."
     )
-    message += " A time limit lets the search work longer." if search.stalled else ""
+    message += _MORE_TIME if search.may_go_on else ""
     return replace(state, status="infeasible", message=message, answer=closest)

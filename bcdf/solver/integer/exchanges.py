@@ -18,7 +18,7 @@ The first variable goes to 0, to its other sign or to a neighbouring whole numbe
 second allows. Either may be absent. These are the updates of stepwise regression (Efroymson, 1960).
 
 The model ranks long moves only roughly. So each of the best gets a pass at its predicted point, which gives
-the Lagrangian L there and its gradient g. They are ranked again by L - g @ P @ g / 2, and the first get a trial.
+the Lagrangian L there and its gradient g. Those with the least L - g @ P @ g / 2 then get a trial.
 """
 
 from collections.abc import Iterator
@@ -80,7 +80,7 @@ def exchange(trials: Trials) -> None:
             with suppress(OutsideDomainError):
                 value, gradient = _lagrangian(bundle, predicted, duals)
                 correction = model.whole_move(dict.fromkeys(moved, 0.0), gradient)
-                shortlist.append((value + gradient @ correction / 2, pattern, predicted))
+                shortlist.append((value + float(gradient @ correction) / 2, pattern, predicted))
         if len(shortlist) == _SHORTLIST:
             break
     for _, pattern, predicted in sorted(shortlist, key=lambda one: one[0])[:_MOST_TRIALS]:

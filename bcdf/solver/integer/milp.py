@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.working_set import Ints
 from bcdf.solver.convex.program import Region
 from bcdf.solver.integer.patterns import implied_bounds
 from bcdf.solver.lp import IntegerProgram, without_far_bounds
@@ -44,12 +45,13 @@ class PatternProgram:
 
     def __init__(self, rules: Discrete, scale: Floats, region: Region) -> None:
         self._rules, self._region, self._width = rules, region, len(region.lower)
-        self._units = np.ones(self._width)  # the change in v for a change of 1 in a column
-        self._units[: len(scale)] = np.where(rules.integer, 1 / scale, 1.0)
-        self._lower, self._upper = region.lower.copy(), region.upper.copy()
-        own = np.where(rules.integer, 1.0, scale)  # the user's units for each column
-        self._lower[: len(scale)], self._upper[: len(scale)] = rules.lower / own, rules.upper / own
-        self._integer = np.pad(rules.integer, (0, self._width - len(scale)))
+        own, extra = np.where(rules.integer, 1.0, scale), self._width - len(scale)  # each column's unit in w
+        self._units = np.append(own / scale, np.ones(extra))  # and in v
+        self._lower, self._upper = region.lower / self._units, region.upper / self._units
+        lower, upper = self._lower[: len(own)], self._upper[: len(own)]
+        lower[:] = np.where(rules.integer, rules.lower, np.maximum(lower, rules.lower / own))
+        upper[:] = np.where(rules.integer, rules.upper, np.minimum(upper, rules.upper / own))
+        self._integer = np.pad(rules.integer, (0, extra))
         self._blocks: list[tuple[sparse.sparray, ArrayLike, ArrayLike]] = []
         self.add_rows(region.matrix * self._units, region.row_lower, region.row_upper)
 
@@ -80,7 +82,7 @@ class PatternProgram:
     def add_rows(self, rows: Floats | sparse.sparray, lower: ArrayLike, upper: ArrayLike) -> None:
         self._blocks.append((sparse.csr_array(rows), lower, upper))
 
-    def _add_binaries(self, count: int) -> Floats:
+    def _add_binaries(self, count: int) -> Ints:
         self._lower, self._upper = np.pad(self._lower, (0, count)), np.append(self._upper, np.ones(count))
         self._integer = np.append(self._integer, np.ones(count, dtype=bool))
         return np.arange(len(self._lower) - count, len(self._lower))
@@ -124,7 +126,7 @@ class PatternProgram:
         return differences, constant
 
     def solve(
-        self, cost: Floats, offset: float, gap: float, most_nodes: int, indicator_cost: ArrayLike = 0.0
+        self, cost: Floats, offset: float, gap: float, most_nodes: int, indicator_cost: Floats | float = 0.0
     ) -> Proposals:
         """`cost` is on the columns of the polyhedron."""
         costs = np.pad(cost * self._units, (0, len(self._lower) - self._width))

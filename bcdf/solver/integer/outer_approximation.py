@@ -7,9 +7,9 @@ The master problem is Kelley's, with the discrete rules added and with the cuts 
                 t_j >= each cut of summand j,  v in the region,  and v keeps the discrete rules
 
 Cuts underestimate, so this MILP is a relaxation. HiGHS's bound on it bounds the problem, and if it is
-infeasible then no pattern beats the cutoff. Otherwise its pattern gets a trial, whose cuts keep it from coming
-back. One that comes back all the same is within HiGHS's tolerances of the cutoff or of a limit. It then gets a
-whole descent, and a no-good cut.
+infeasible then no pattern beats the cutoff. Otherwise its pattern gets a trial, whose cuts keep it from
+coming back. One that comes back all the same is within HiGHS's tolerances of the cutoff or of a limit. It
+then gets a whole descent, and a no-good cut.
 
 The master's patterns tend to break a limit, by about as much as the cuts underestimate it. So after one that
 does, the master is solved again with the limits tightened by that much, for a pattern that keeps them.

@@ -51,7 +51,7 @@ def discrete_rules(
         return rules
     lower, upper = implied_bounds(scaled_region(constraints, scale), rules.switched)
     lower, upper = np.maximum(lower * scale, rules.lower), np.minimum(upper * scale, rules.upper)
-    if len(unbounded := np.flatnonzero(rules.switched & np.isinf(upper - lower))):
+    if unbounded := np.flatnonzero(rules.switched & np.isinf(upper - lower)).tolist():
         names = [f"{labels[j]} has no {'upper' if np.isinf(upper[j]) else 'lower'} bound" for j in unbounded]
         raise InputError(
             "A variable that is counted or has a smallest position needs finite bounds, stated or implied by "
@@ -62,7 +62,7 @@ def discrete_rules(
 
 
 def implied_bounds(region: Region, wanted: Mask) -> tuple[Floats, Floats]:
-    """For each far bound of the `wanted` variables, an LP finds how far the rows let it go. Others go free."""
+    """Where a `wanted` variable has a far bound, an LP finds how far it can go. The rest are infinite."""
     program = LinearProgram(np.zeros(len(wanted)), *without_far_bounds(region.lower, region.upper))
     program.add_rows(region.matrix, region.row_lower, region.row_upper)
     lower, upper = np.full(len(wanted), -np.inf), np.full(len(wanted), np.inf)

@@ -32,16 +32,16 @@ def step(problem: Problem, settings: Settings, state: State, control: Control) -
     if (search := state.integer) is None:
         control.emit(Notice("First solving the relaxation, which leaves out the discrete rules."))
         search = IntegerSearch(descent=_unshared(state))
-    search = replace(search, time_limit=control.time_limit)
+    search = replace(search, time_limit=control.time_limit if problem.discrete.may_use_time else None)
     take = _own_step if search.descent is None else _step_of_descent
     return take(problem, settings, replace(state, integer=search), search, control)
 
 
 def with_more_time(state: State) -> State:
     """A search that ended on a stall, ready to go on under a time limit. Any other state as it is."""
-    if not state.done or state.integer is None or not state.integer.stalled:
+    if not state.done or state.integer is None or not state.integer.may_go_on:
         return state
-    search = replace(state.integer, stalled=False)
+    search = replace(state.integer, may_go_on=False)
     return replace(state, next_step="bound", status=None, message="", answer=None, integer=search)
 
 
@@ -147,7 +147,7 @@ def _with_bound(scaled: ScaledProblem, search: IntegerSearch, event: Figures) ->
     best = min(values, default=None)
     bound = min([search.bound, *values]) if np.isfinite(search.bound) else None
     gap = None if best is None or bound is None else claims.relative_gap(scaled, best, bound)
-    place = {}
+    event = replace(event, objective=best, gap=gap, bound=bound)
     if isinstance(event, StepDone) and search.relaxation is not None:
-        place = {"start": search.relaxation.start + 1, "iteration": search.iteration + event.iteration}
-    return replace(event, objective=best, gap=gap, bound=bound, **place)
+        return replace(event, start=search.relaxation.start + 1, iteration=search.iteration + event.iteration)
+    return event

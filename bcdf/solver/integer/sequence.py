@@ -10,7 +10,7 @@ a round of `outer_approximation`, until the gap is closed or the bound stalls. U
 not end the search.
 
 With a bCDF or rCDF of several components the master problem holds for one a only. It then proposes patterns,
-and does not raise the bound.
+and does not raise the bound. When it has none left, it goes on to the a of the descent's next start.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ from bcdf.solver.integer.rounding import conflicting_rules, dive
 from bcdf.solver.integer.trials import Trials, cutoff
 from bcdf.solver.scaling.scaled_problem import ScaledProblem
 from bcdf.solver.state import Candidate, IntegerSearch, Solved, State, Trial, Warm
-from bcdf.solver.steps.starts import first_point, with_quantiles
+from bcdf.solver.steps.starts import first_point, further_starts, with_quantiles
 
 # The bound has stalled if some rounds together took less than this part off the gap.
 _LEAST_PROGRESS = 0.1
@@ -137,7 +137,9 @@ def after_pattern(
 def _bound(trials: Trials, state: State) -> State:
     scaled, before = trials.scaled, trials.search
     excluded = [one for one in before.solved if occurrences(one.pattern, before.tried) > 1]
-    found = outer_round(trials, (trials.best or _relaxed_optimum(scaled, before)).point, excluded)
+    point = (trials.best or _relaxed_optimum(scaled, before)).point
+    points = (point, *(further_starts(scaled, point) if scaled.free else ()))
+    found = outer_round(trials, points[before.master_start], excluded)
     bound, has_more_nodes = (
         max(before.master_bound, found.bound),
         found.hit_node_limit and bool(before.time_limit),
@@ -152,6 +154,9 @@ def _bound(trials: Trials, state: State) -> State:
     )
     if trials.has_improved:
         return replace(state, next_step="exchange", integer=search)
+    if found.is_exhausted and before.master_start + 1 < len(points):
+        search = replace(search, master_start=before.master_start + 1, master_bound=search.bound, gaps=())
+        return _bound_or_end(scaled, state, search)
     if found.is_exhausted:
         return claims.ended(scaled, state, search, is_exhausted=True)
     if found.came_back is None:
@@ -162,7 +167,7 @@ def _bound(trials: Trials, state: State) -> State:
         return _start_descent(scaled, state, search, *found.came_back)
     if can_go_on:
         return _bound_or_end(scaled, state, search)
-    return claims.ended(scaled, state, replace(search, stalled=found.hit_node_limit))
+    return _stalled(scaled, state, search) if found.hit_node_limit else claims.ended(scaled, state, search)
 
 
 def _bound_or_end(scaled: ScaledProblem, state: State, search: IntegerSearch) -> State:
@@ -174,8 +179,13 @@ def _bound_or_end(scaled: ScaledProblem, state: State, search: IntegerSearch) ->
     if not search.gaps:
         search = replace(search, gaps=(np.inf if answer is None else answer.objective - search.bound,))
     if search.time_limit is None and _has_stalled(scaled, search):
-        return claims.ended(scaled, state, replace(search, stalled=True))
+        return _stalled(scaled, state, search)
     return replace(state, next_step="bound", integer=search)
+
+
+def _stalled(scaled: ScaledProblem, state: State, search: IntegerSearch) -> State:
+    assert scaled.problem.discrete is not None
+    return claims.ended(scaled, state, replace(search, may_go_on=scaled.problem.discrete.may_use_time))
 
 
 def _has_stalled(scaled: ScaledProblem, search: IntegerSearch) -> bool:

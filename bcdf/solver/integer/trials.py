@@ -78,7 +78,7 @@ class Trials:
 
     @property
     def best(self) -> Candidate | None:
-        return self.current and self.current.candidate
+        return self.current.candidate if self.current else None
 
     def attempt(self, pattern: Floats, start: Query) -> Candidate | None:
         """A trial of a whole pattern, which replaces the current one if it beats it."""
