@@ -18,6 +18,7 @@ from benchmarks import (
     small,
     stopping,
     structures,
+    whole_units,
 )
 from benchmarks.bench import CONFIG, Bench, check_out, machine
 
@@ -37,6 +38,9 @@ BENCHMARKS = {
     "cvar": dense.least_cvar,
     "shapes": dense.shapes,
     "small": small.hard_and_small,
+    "generators": whole_units.generators,
+    "assets": whole_units.assets,
+    "positions": whole_units.positions,
     "models": local_models.libraries,
     "heuristics": heuristics.ablation,
     "pass": dense.one_pass,

@@ -42,3 +42,19 @@ def returns(rows: int, block: int = 0, assets: int = ASSETS) -> Floats:
     random = np.random.default_rng([1, block])
     shocks = random.standard_normal((rows, 3)) @ loadings + random.standard_normal((rows, assets)) * own
     return mean + shocks * np.sqrt(3 / random.chisquare(5, (rows, 1)))
+
+
+class Grid(NamedTuple):
+    output: Floats  # of each generator in each scenario
+    demand: Floats
+    cost: Floats
+
+
+def grid(rows: int, generators: int, block: int = 0) -> Grid:
+    """Larger and less reliable generators cost less for each MW. A common stress raises every outage rate."""
+    market, random = np.random.default_rng([2, block]), np.random.default_rng([3, block])
+    sizes = np.exp(market.uniform(np.log(20), np.log(300), generators))
+    outages = market.uniform(0.03, 0.15, generators)
+    cost = sizes**0.9 * (1 - 1.5 * outages) * market.lognormal(0, 0.1, generators)
+    is_out = random.random((rows, generators)) < outages * random.gamma(4, 0.25, (rows, 1))
+    return Grid(sizes * ~is_out, sizes.sum() * random.normal(0.4, 0.03, rows), cost)

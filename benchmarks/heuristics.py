@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 
 import bcdf
-from benchmarks import data
+from benchmarks import data, whole_units
 from benchmarks.bench import CONFIG, EVERY_LIMIT_UNDER_EVERY_MODEL, LOANS, Bench, Row
 
 _SAMPLES = 3
@@ -52,6 +52,12 @@ def _deal(folder: Path, sample: int, keys: dict[str, Any], config: Path = CONFIG
     return result["timing"]["solve_seconds"], result["passes"]
 
 
+def _generators(folder: Path, sample: int) -> tuple[float, int]:
+    grid, began = data.grid(100_000, 30, sample), time.perf_counter()
+    passes = whole_units.choose_generators(grid).passes
+    return time.perf_counter() - began, passes
+
+
 # Each solves one sample of a problem, with a scratch folder, and returns its seconds and passes.
 _PROBLEMS: dict[str, Callable[[Path, int], tuple[float, int]]] = {
     "250 by 2,500": partial(_cvar, rows=250, assets=2500),
@@ -67,6 +73,7 @@ _PROBLEMS: dict[str, Callable[[Path, int], tuple[float, int]]] = {
     "500 names": partial(_pool, names=500, max_weight=0.01),
     "53 names, bPOE limits": partial(_deal, keys={"structure.risk": "bpoe", "scenarios.count": 1_000_000}),
     "loans under three models": partial(_deal, keys=EVERY_LIMIT_UNDER_EVERY_MODEL, config=LOANS),
+    "30 generators": _generators,
 }
 
 
@@ -134,6 +141,16 @@ _HEURISTICS = [
     _Heuristic(
         "Constraint generation", "loans under three models", "cdo.constraint_generation._NEARLY_HIGHEST", 0.0
     ),
+    _Heuristic(
+        "Several patterns from a master problem",
+        "30 generators",
+        "solver.integer.outer_approximation._MOST_PROPOSALS",
+        1,
+    ),
+    _Heuristic(
+        "Tightened master problems", "30 generators", "solver.integer.outer_approximation._TIGHTENED_NODES", 0
+    ),
+    _Heuristic("No restarts or heuristics in HiGHS", "30 generators", "solver.lp._SMALL_MILP_OPTIONS", {}),
 ]
 
 

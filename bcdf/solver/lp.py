@@ -52,7 +52,9 @@ _INTEGER_OPTIONS: dict[str, bool | str | float] = {
     "mip_feasibility_tolerance": 10 * TOLERANCE,
     "mip_abs_gap": 0.0,
     "mip_improving_solution_save": True,
-    # On a small dense MILP these cost HiGHS several times its search.
+}
+# On a small dense MILP, what these switch off costs HiGHS several times its search.
+_SMALL_MILP_OPTIONS = {
     "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
@@ -256,7 +258,7 @@ class LinearProgram(_Program):
 
 class IntegerProgram(_Program):
     def __init__(self, cost: Floats, lower: ArrayLike, upper: ArrayLike, integer: NDArray[np.bool_]) -> None:
-        super().__init__(cost, lower, upper, _INTEGER_OPTIONS)
+        super().__init__(cost, lower, upper, {**_INTEGER_OPTIONS, **_SMALL_MILP_OPTIONS})
         columns = np.flatnonzero(integer).astype(np.int32)
         kinds = np.full(len(columns), highspy.HighsVarType.kInteger.value, dtype=np.uint8)
         self._check(self._highs.changeColsIntegrality(len(columns), columns, kinds))

@@ -108,11 +108,14 @@ class IntegerSearch:
     tried: tuple[Floats, ...] = ()  # a pattern is here again if the master problem came back to it
     solved: tuple[Solved, ...] = ()
     cuts: tuple[Floats, ...] = ()  # of the master problem, as `CutPool` saves them
-    gaps: tuple[float, ...] = ()  # to `master_bound`, before the first master problem and after each
+    gaps: tuple[float, ...] = ()  # to `bound`, before the first master problem and after each
     node_factor: int = 1  # by which the master problem's limit on nodes has grown
     iteration: int = 0  # of the log
     time_limit: str | None = None  # as in `Control`
     may_go_on: bool = False  # whether it ended on a stall, and would go on under a time limit
+    large: tuple[int, ...] = ()  # the integers whose values are so large that they are rounded last
+    relaxes_large: bool = False  # whether they are still continuous
+    unrounded: Trial | None = None  # the best pattern while they were
 
     @property
     def answer(self) -> Answer | None:

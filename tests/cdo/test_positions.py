@@ -99,7 +99,8 @@ def test_limits_on_expected_loss_have_no_bound(tmp_path):
     ]
     assert_keeps_the_rules(tape, result)
     y, x = decision(result)
-    assert max(expected_losses(tape, y, x[:, 0])) <= 1e-7
+    losses, widths = expected_losses(tape, y, x[:, 0])
+    assert (losses <= widths * [limit for *_, limit in tape.limits()] + 1e-7).all()
 
 
 @pytest.mark.slow

@@ -84,7 +84,7 @@ def test_a_count_under_each_kind_of_objective(objective):
 @pytest.mark.slow
 def test_a_count_under_a_joint_risk_is_heuristic():
     risk = 1 - bcdf.ReducedCDF(
-        bcdf.stack([LOSS, bcdf.Affine(pd.DataFrame(LOSSES[::-1], columns=NAMES))]), 1.2
+        bcdf.stack([LOSS, bcdf.Affine(pd.DataFrame(LOSSES[::-1], columns=NAMES))]), 0.5
     )
     result = bcdf.minimize(risk, [BUDGET, bcdf.Cardinality() <= 2], (0, 1))
     assert (result.status, result.optimum, result.proved) == ("solved", "heuristic", False)
@@ -111,15 +111,17 @@ def test_bounds_that_are_far_too_wide_give_no_false_claim(width):
     assert result.bound <= best + 1e-6
 
 
-@pytest.mark.parametrize("wealth", [1e2, 1e4, 1e6, 1e9])
-def test_shares_of_any_fineness(wealth):
-    prices = np.array([3.1, 7.7, 12.3, 5.9, 21.0, 9.4])
-    risk = bcdf.Superquantile(bcdf.Affine(LOSSES * prices), 0.9)
-    result = bcdf.minimize(risk, [bcdf.Linear(prices) >= wealth], (0, None), integrality=1)
+PRICES = np.array([3.1, 7.7, 12.3, 5.9, 21.0, 9.4])
+
+
+@pytest.mark.parametrize("wealth", [1e2, 3e3, 3e4, 1e6])
+def test_shares_against_one_milp(wealth):
+    risk = bcdf.Superquantile(bcdf.Affine(LOSSES * PRICES), 0.9)
+    result = bcdf.minimize(risk, [bcdf.Linear(PRICES) >= wealth], (0, None), integrality=1)
     count = len(LOSSES)
     rows = [
-        LinearConstraint(np.c_[LOSSES * prices, -np.ones(count), -np.eye(count)], ub=0),
-        LinearConstraint(np.pad(prices, (0, count + 1)), wealth),
+        LinearConstraint(np.c_[LOSSES * PRICES, -np.ones(count), -np.eye(count)], ub=0),
+        LinearConstraint(np.pad(PRICES, (0, count + 1)), wealth),
     ]
     cost, lower = (
         np.r_[np.zeros(6), 1, np.full(count, 10 / count)],
@@ -130,9 +132,35 @@ def test_shares_of_any_fineness(wealth):
         cost, constraints=rows, bounds=Bounds(lower), integrality=whole, options={"mip_rel_gap": 1e-7}
     )
     assert (result.x == result.x.round()).all()
-    assert prices @ result.x >= wealth * (1 - 1e-8)
+    assert PRICES @ result.x >= wealth * (1 - 1e-8)
     assert result.bound <= best.fun * (1 + 1e-8)
     assert result.fun <= best.fun * (1 + (2e-6 if result.optimum == "global" else 1e-3))
+
+
+def best_shares(form, prices, wealth, code):
+    loss, spent = bcdf.Affine(LOSSES * prices), bcdf.Linear(prices)
+    risk, few, most = bcdf.Superquantile(loss, 0.9), bcdf.Cardinality() <= 3, wealth / prices
+    objective, rules, least = {
+        "at least": (risk, [spent >= wealth], 0),
+        "exactly": (risk, [spent == wealth], 0),
+        "few": (risk, [spent >= wealth, few], 0),
+        "positions": (risk, [spent >= wealth], 0.15 * most),
+        "limit": (bcdf.Expectation(loss), [spent <= wealth, risk <= 0.4 * wealth], 0),
+        "few under a limit": (bcdf.Expectation(loss), [spent <= wealth, risk <= 0.4 * wealth, few], 0),
+    }[form]
+    return bcdf.minimize(objective, rules, (least, most), integrality=code + 2 * (form == "positions"))
+
+
+@pytest.mark.parametrize("wealth", [1e7, 1e9, 1e10])
+@pytest.mark.parametrize("form", ["at least", "exactly", "few", "positions", "limit", "few under a limit"])
+def test_millions_of_shares_are_as_good_as_fractions(form, wealth):
+    prices = PRICES.round() if form == "exactly" else PRICES
+    result, fractions = best_shares(form, prices, wealth, 1), best_shares(form, np.ones(6), 1.0, 0)
+    assert (result.x == result.x.round()).all()
+    assert np.count_nonzero(result.x) == np.count_nonzero(fractions.x)
+    assert result.fun / wealth == pytest.approx(fractions.fun, rel=2e-5)
+    assert result.bound / wealth == pytest.approx(fractions.fun, rel=2e-6)
+    assert "limit" not in form or tail_mean(LOSSES * prices @ result.x, 0.9) <= 0.4 * wealth * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -141,7 +169,9 @@ def test_with_no_risk_it_agrees_with_scipy_on_every_code(seed):
     cost, codes = random.normal(size=7), random.integers(0, 4, 7)
     lower = np.where(codes >= 2, random.uniform(1.2, 2.5, 7), random.uniform(-2, 0, 7))
     bounds, rows = Bounds(lower, lower + 3), LinearConstraint(random.normal(size=(3, 7)), -2, 2)
-    best = milp(cost, constraints=rows, bounds=bounds, integrality=codes, options={"mip_rel_gap": 0})
+    # With presolve, SciPy misses the optimum where a semi-integer variable has fractional bounds.
+    options = {"mip_rel_gap": 0, "presolve": False}
+    best = milp(cost, constraints=rows, bounds=bounds, integrality=codes, options=options)
     result = bcdf.minimize(cost, [rows], bounds, integrality=codes)
     assert (result.optimum, result.fun) == ("global", pytest.approx(best.fun, abs=1e-5))
 

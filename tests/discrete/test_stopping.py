@@ -92,6 +92,17 @@ def test_a_time_limit_gives_a_heuristic_answer_once_there_is_one():
     assert late.gap == pytest.approx(1 - late.bound / late.fun)
 
 
+@pytest.mark.usefixtures("slow_steps")
+def test_a_stop_gives_no_answer_in_which_large_integers_are_fractions():
+    def shares(**options):
+        rules = [bcdf.Linear(np.linspace(1.1, 2.3, 8)) >= 1e6, bcdf.Cardinality() <= 7]
+        return bcdf.minimize(CVAR, rules, (0, 1e6), integrality=1, **options)
+
+    stopped = [shares(time_limit=steps + 0.5).x for steps in range(len(shares().log))]
+    assert stopped[-1] is not None
+    assert all(x is None or (x == x.round()).all() for x in stopped)
+
+
 def test_a_checkpoint_of_other_discrete_rules_is_not_resumed(tmp_path):
     relaxed = bcdf.minimize(CVAR, RULES[:1], (0, 1), checkpoint=tmp_path)
     single = bcdf.minimize(CVAR, [RULES[0], bcdf.Cardinality() <= 1], (0, 1), checkpoint=tmp_path)

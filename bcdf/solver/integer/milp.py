@@ -22,6 +22,11 @@ from bcdf.solver.convex.program import Region
 from bcdf.solver.integer.patterns import implied_bounds
 from bcdf.solver.lp import IntegerProgram, without_far_bounds
 from bcdf.solver.problem import Discrete
+from bcdf.solver.scaling.constraints import LAST_BITS
+
+# An integer of a larger size has coefficients so small that HiGHS may overlook them. A row that has only such
+# coefficients is scaled up.
+LARGE_INTEGER = 1e3
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,13 @@ class Proposals:
 class PatternProgram:
     """Its columns are those of the polyhedron, which begin with `w / scale`, and then the indicators.
 
-    HiGHS gets each integer variable in the user's units, since only there is it a whole number.
+    HiGHS gets each integer variable in the user's units, since only there is it a whole number. It gets it
+    less a whole number near `w`, since it cannot tell within its tolerance whether a large value is whole.
     """
 
-    def __init__(self, rules: Discrete, scale: Floats, region: Region) -> None:
+    def __init__(self, rules: Discrete, scale: Floats, region: Region, w: Floats | float = 0.0) -> None:
         self._rules, self._region, self._width = rules, region, len(region.lower)
+        self._origin = np.round(w) * rules.integer
         own, extra = np.where(rules.integer, 1.0, scale), self._width - len(scale)  # each column's unit in w
         self._units = np.append(own / scale, np.ones(extra))  # and in v
         self._lower, self._upper = region.lower / self._units, region.upper / self._units
@@ -53,7 +60,10 @@ class PatternProgram:
         upper[:] = np.where(rules.integer, rules.upper, np.minimum(upper, rules.upper / own))
         self._integer = np.pad(rules.integer, (0, extra))
         self._blocks: list[tuple[sparse.sparray, ArrayLike, ArrayLike]] = []
-        self.add_rows(region.matrix * self._units, region.row_lower, region.row_upper)
+        matrix = region.matrix * self._units
+        largest = np.abs(matrix).max(axis=1, initial=0.0)
+        sizes = np.where(largest > 0, np.minimum(largest * LARGE_INTEGER, 1.0), 1.0)
+        self.add_rows(matrix / sizes[:, np.newaxis], region.row_lower / sizes, region.row_upper / sizes)
 
         has_least = rules.least > 0
         above = rules.switched & (~has_least | (rules.upper >= rules.least))
@@ -133,11 +143,16 @@ class PatternProgram:
         costs[self._indicators] = indicator_cost
         if (self._lower > self._upper).any():
             return Proposals((), np.inf, False)
-        program = IntegerProgram(costs, *without_far_bounds(self._lower, self._upper), self._integer)
-        for block in self._blocks:
-            program.add_rows(*block)
-        optimum = program.solve(offset, gap, most_nodes)
-        return Proposals(tuple(map(self._proposal, optimum.solutions)), optimum.bound, optimum.hit_node_limit)
+        origin = np.pad(self._origin, (0, len(costs) - len(self._origin)))
+        bounds = without_far_bounds(self._lower - origin, self._upper - origin)
+        program = IntegerProgram(costs, *bounds, self._integer)
+        for rows, lower, upper in self._blocks:
+            own = origin[: rows.shape[1]]
+            at_origin, error = rows @ own, LAST_BITS * (abs(rows) @ abs(own))
+            program.add_rows(rows, lower - at_origin - error, upper - at_origin + error)
+        optimum = program.solve(offset + costs @ origin, gap, most_nodes)
+        found = tuple(self._proposal(x + origin) for x in optimum.solutions)
+        return Proposals(found, optimum.bound, optimum.hit_node_limit)
 
     def _proposal(self, x: Floats) -> Proposal:
         count = len(self._rules.integer)

@@ -27,7 +27,7 @@ from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.convex.certificate import relaxation
 from bcdf.solver.integer.milp import PatternProgram, Proposals
 from bcdf.solver.integer.patterns import occurrences
-from bcdf.solver.integer.trials import Trials, cutoff, program_at
+from bcdf.solver.integer.trials import Trials, cutoff, program_at, tightened
 from bcdf.solver.state import Candidate, Solved
 from bcdf.solver.steps.w_program import WProgram
 from bcdf.solver.steps.w_step import LARGE_GAIN
@@ -96,12 +96,11 @@ def _solve_master(
     most_nodes: int,
 ) -> Proposals:
     """For an objective below `level`, with each limit tightened by `margin`."""
-    scaled, convex, width = trials.scaled, program.convex, len(program.start)
+    scaled, convex, width = trials.scaled, tightened(program.convex, margin), len(program.start)
     cuts = [convex.linearise(summand, trials.cuts.cuts(term)) for summand, term in enumerate(convex.terms)]
     owners = np.repeat(np.arange(len(cuts)), list(map(len, cuts))).astype(np.intp)
-    offset = convex.functions.offset + np.append(0.0, np.full(convex.functions.constraints, margin))
-    functions, rows = replace(convex.functions, offset=offset), np.vstack([np.zeros((0, width + 1)), *cuts])
-    region = relaxation(convex.region, functions, convex.floor, rows, owners)
+    rows = np.vstack([np.zeros((0, width + 1)), *cuts])
+    region = relaxation(convex.region, convex.functions, convex.floor, rows, owners)
     lower, upper = region.lower.copy(), region.upper.copy()  # the last variable is the objective
     if scaled.buffered_objective is None:
         upper[-1] = level / scaled.objective_unit

@@ -6,6 +6,9 @@
 
 Step 1 is a MILP with no scenario in it. So the rounding never breaks a linear rule, and if that MILP is
 infeasible then so is the problem. Under a count it keeps the largest positions.
+
+Large integers are rounded at once, after all else is settled, and to values nearby. If that breaks a limit,
+they are solved for again with the limits tightened by twice the violation.
 """
 
 import math
@@ -15,15 +18,17 @@ import numpy as np
 
 from bcdf.risk.aggregate import Floats, Query
 from bcdf.solver.convex.program import Region
-from bcdf.solver.integer.milp import PatternProgram, Proposals
+from bcdf.solver.integer.milp import LARGE_INTEGER, PatternProgram, Proposals
 from bcdf.solver.integer.patterns import bounds_of, restricted
 from bcdf.solver.integer.trials import Trials
 from bcdf.solver.lp import TOLERANCE
 from bcdf.solver.problem import Discrete, LinearConstraints
 from bcdf.solver.scaling.constraints import scaled_region
+from bcdf.solver.state import Trial
 
 _MOST_STAGES = 8  # the share that a stage fixes grows, so that the last fixes all that is left
 _GAP, _MOST_NODES = 0.05, 500  # of step 1, which needs only a near pattern
+_MOST_TIGHTENINGS = 8  # each at least doubles the margin
 _MOST_RULES_TESTED = 50  # for a conflict, since each takes a MILP
 
 
@@ -53,6 +58,29 @@ def dive(trials: Trials, point: Query) -> bool:
     return True
 
 
+def round_large(trials: Trials, continuous: Trials, unrounded: Trial) -> None:
+    """Try whole values near the `unrounded` ones. In the trials `continuous` these integers are relaxed."""
+    rules, scale = trials.rules, trials.scaled.scales.variables
+    constraints = restricted(continuous.scaled.problem, unrounded.pattern).constraints
+    reach = np.where(rules.integer, LARGE_INTEGER, np.inf)  # HiGHS walks through a range one value at a time
+    point, margin = unrounded.candidate.point, 0.0
+    for _ in range(_MOST_TIGHTENINGS):
+        lower = np.maximum(constraints.lower, point.w - reach)
+        upper = np.minimum(constraints.upper, point.w + reach)
+        nearest = _nearest_patterns(rules, replace(constraints, lower=lower, upper=upper), scale, point.w)
+        if not nearest.found or (rounded := trials.solve(nearest.found[0].pattern, True, point)) is None:
+            return
+        trials.attempt(rounded.pattern, rounded.candidate.point)
+        if rounded.candidate.status == "feasible":
+            return
+        margin = 2 * (margin + rounded.candidate.value)
+        tolerance = trials.scaled.settings.tolerance
+        inside = continuous.solve(unrounded.pattern, True, point, tolerance=tolerance, margin=margin)
+        if inside is None or inside.candidate.status != "feasible":
+            return
+        point = inside.candidate.point
+
+
 def _nearest_patterns(rules: Discrete, constraints: LinearConstraints, scale: Floats, w: Floats) -> Proposals:
     """By the sum of the distances from `w` to the pattern's bounds, in the solver's units.
 
@@ -75,12 +103,15 @@ def _nearest_patterns(rules: Discrete, constraints: LinearConstraints, scale: Fl
         np.append(region.row_upper, np.full(constants.size, np.inf)),
     )
     lower, upper = np.maximum(rules.lower, constraints.lower), np.minimum(rules.upper, constraints.upper)
-    program = PatternProgram(replace(rules, lower=lower, upper=upper), scale, region)
+    lower = np.where(rules.integer, np.maximum(rules.lower, np.floor(lower)), lower)
+    upper = np.where(rules.integer, np.minimum(rules.upper, np.ceil(upper)), upper)
+    program = PatternProgram(replace(rules, lower=lower, upper=upper), scale, region, w)
     own, to_zero = w[program.owners], np.abs(w) / scale * (rules.switched & ~rules.integer)
     to_interval = np.abs(np.clip(own, program.starts, program.ends) - own) / scale[program.owners]
     gains = np.where(rules.integer[program.owners], 0.0, to_interval - to_zero[program.owners])
     cost = np.append(np.zeros(len(w)), 1 / scale[integers])
-    return program.solve(cost, to_zero.sum(), _GAP, _MOST_NODES, gains)
+    unit = max(cost.max(), np.abs(gains).max(initial=0.0)) or 1.0
+    return program.solve(cost / unit, to_zero.sum() / unit, _GAP, _MOST_NODES, gains / unit)
 
 
 def conflicting_rules(rules: Discrete, constraints: LinearConstraints, scale: Floats) -> list[str]:

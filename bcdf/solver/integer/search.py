@@ -32,6 +32,8 @@ def step(problem: Problem, settings: Settings, state: State, control: Control) -
     if (search := state.integer) is None:
         control.emit(Notice("First solving the relaxation, which leaves out the discrete rules."))
         search = IntegerSearch(descent=_unshared(state))
+    problem = sequence.problem_in_force(problem, search)
+    assert problem.discrete is not None
     search = replace(search, time_limit=control.time_limit if problem.discrete.may_use_time else None)
     take = _own_step if search.descent is None else _step_of_descent
     return take(problem, settings, replace(state, integer=search), search, control)
@@ -50,8 +52,10 @@ def conclude(problem: Problem, settings: Settings, state: State) -> State:
     search = state.integer
     if search is not None and search.descent is not None:
         state = replace(state, journal=search.descent.journal)  # whose passes count
-    if state.done or search is None or search.relaxation is None:
+    if state.done or search is None:
         return descent.conclude(problem, settings, state)
+    if search.relaxation is None or search.relaxes_large:  # no point so far keeps the rules
+        return descent.conclude(problem, settings, replace(state, found=None))
     scaled, answer = _scaled(problem, settings, search), search.answer
     trials = [one for one in (state.found, search.current and search.current.candidate) if one]
     newer = [one for one in trials if answer is None or one.rank < (False, answer.objective)]
@@ -123,7 +127,7 @@ def _step_of_descent(
         return outer(inner)
     last, ended = replace(_unshared(inner), current=None), replace(search, descent=None, fixed=None)
     if scaled is None or pattern is None:
-        return sequence.after_relaxation(outer(inner), ended, last)
+        return sequence.after_relaxation(problem, outer(inner), ended, last)
     return sequence.after_pattern(scaled, outer(inner), ended, pattern, last)
 
 

@@ -59,6 +59,13 @@ def violation_program(program: WProgram) -> ConvexProgram:
     return replace(program.convex, functions=program.convex.functions.phase_one())
 
 
+def tightened(program: ConvexProgram, margin: float) -> ConvexProgram:
+    """With each limit lower by `margin`, in the units of a violation."""
+    functions = program.functions
+    offset = functions.offset + np.repeat([0.0, margin], [functions.objectives, functions.constraints])
+    return replace(program, functions=replace(functions, offset=offset))
+
+
 class Trials:
     """Those of one step. `scaled` is the relaxation."""
 
@@ -104,6 +111,7 @@ class Trials:
         start: Query,
         best: Candidate | None = None,
         tolerance: float = _ROUGH_TOLERANCE,
+        margin: float = 0.0,
     ) -> Trial | None:
         """With the variables `among` held to the pattern. None if that gives no point at all."""
         problem, scale = restricted(self.scaled.problem, pattern, among), self.scaled.scales.variables
@@ -115,7 +123,7 @@ class Trials:
             if scaled.free:  # the a that suited another pattern may hide this one's worth
                 point, _ = least_risks(scaled, point, scaled.free, 10 * _ROUGH_TOLERANCE, rough=True)
             tolerance = max(tolerance, scaled.settings.tolerance)
-            candidate, solution = self._best_point(scaled, point, best, tolerance)
+            candidate, solution = self._best_point(scaled, point, best, tolerance, margin)
         except (NumericalError, OutsideDomainError):  # if it matters, the master problem comes back to it
             return None
         if (certificate := solution.certificate) is None:
@@ -124,7 +132,7 @@ class Trials:
         return Trial(pattern, candidate, Multipliers(*duals, certificate.checked.reduced_costs))
 
     def _best_point(
-        self, scaled: ScaledProblem, point: Query, best: Candidate | None, tolerance: float
+        self, scaled: ScaledProblem, point: Query, best: Candidate | None, tolerance: float, margin: float
     ) -> tuple[Candidate, Solution]:
         to_beat, unit = cutoff(scaled, best), scaled.objective_unit
         program, is_probability = program_at(scaled, point, to_beat), scaled.buffered_objective is not None
@@ -134,7 +142,7 @@ class Trials:
             termination = Termination(
                 lambda value: tolerance * scaled.gap_unit(value * unit) / unit, cutoff=to_beat / unit
             )
-        solution = self._minimise(program.convex, program.start, termination)
+        solution = self._minimise(tightened(program.convex, margin), program.start, termination)
         if solution.status == "infeasible":
             if np.isinf(to_beat):
                 most = np.inf if best is None else best.value

@@ -22,7 +22,7 @@ from bcdf.solver.scaling.equilibration import Equilibration
 
 FEASIBLE = 10 * TOLERANCE  # the part of its size by which a reported decision may miss a row or a limit
 _MOST_RESCALINGS = 5  # each makes a unit at least 1,000 times larger
-_LAST_BITS = 1e-14  # the part of a row's terms, or of a unit, that is rounding error
+LAST_BITS = 1e-14  # the part of a row's terms, or of a unit, that is rounding error
 _LONGEST_REFINEMENT = 100.0  # in units of the miss. A longer move would be another decision
 # With this many variables for each row the projection's LP is slow, so at most this many rounds of least
 # squares are tried before it.
@@ -99,7 +99,7 @@ def find_conflict(constraints: LinearConstraints, scale: Floats) -> tuple[list[s
 
 def _around(region: Region, v: Floats) -> Region:
     """The region of the moves from v. A row that v misses only in its last bits counts as met."""
-    at, bits = region.matrix @ v, _LAST_BITS * (np.abs(region.matrix) @ np.abs(v))
+    at, bits = region.matrix @ v, LAST_BITS * (np.abs(region.matrix) @ np.abs(v))
     least, most = region.row_lower - at, region.row_upper - at
     least = np.where(least < bits, np.minimum(least, 0), least)
     most = np.where(most > -bits, np.maximum(most, 0), most)
@@ -174,7 +174,7 @@ def refined(constraints: LinearConstraints, scale: Floats, w: Floats, allowed: f
 
     If no small move meets it, the constraints conflict by a rounding error, and `w` stays as it is.
     """
-    w = np.where(np.abs(w) < _LAST_BITS * scale, np.clip(0.0, constraints.lower, constraints.upper), w)
+    w = np.where(np.abs(w) < LAST_BITS * scale, np.clip(0.0, constraints.lower, constraints.upper), w)
     size = (missed_rows(constraints, w, allowed) / row_sizes(constraints, scale)).max(initial=0.0)
     if size < 1e-30:
         return w
