@@ -53,8 +53,9 @@ def _deal(folder: Path, sample: int, keys: dict[str, Any], config: Path = CONFIG
 
 
 def _generators(folder: Path, sample: int) -> tuple[float, int]:
-    grid, began = data.grid(100_000, 30, sample), time.perf_counter()
-    passes = whole_units.choose_generators(grid).passes
+    """Under a time limit, so that both variants go on to a proof."""
+    grid, began = data.grid(20_000, 30, sample), time.perf_counter()
+    passes = whole_units.choose_generators(grid, time_limit=120).passes
     return time.perf_counter() - began, passes
 
 

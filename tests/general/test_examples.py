@@ -1,5 +1,6 @@
 """The examples as `bcdf init` writes them, and on public data with the settings that their pages give."""
 
+import itertools
 import json
 
 import numpy as np
@@ -59,11 +60,24 @@ def test_portfolio(example, tmp_path):
 
 
 def test_generators(example, tmp_path, no_charts):
-    result = example("generators")
+    """No cheaper choice of whole modules keeps the limit. More modules never add risk."""
+    result, storms, cost = (
+        example("generators"),
+        numbers(tmp_path / "storms.csv", 0),
+        np.array([0.8, 0.7, 1.1]),
+    )
     sizes = np.array(list(result["weights"].values()))
-    assert dual_buffered(numbers(tmp_path / "storms.csv", 0) * sizes, 2.0) == pytest.approx(0.01, rel=1e-5)
-    assert result["objective"] == pytest.approx(sizes @ [0.8, 0.7, 1.1])
-    assert (sizes > 1).sum() >= 2
+    assert sizes.tolist() == [5, 7, 0]
+    assert dual_buffered(storms * sizes, 2.0) <= 0.01
+    assert result["objective"] == pytest.approx(sizes @ cost)
+    for diesel, battery in itertools.product(range(12), range(9)):
+        gas = (result["objective"] - 0.01 - cost @ [diesel, 0, battery]) // cost[1]
+        assert gas < 0 or bcdf.buffered_cdf(storms * [diesel, gas, battery], 2.0) > 0.01
+
+    relaxed = example("generators", "variables.size.integer=false")
+    sizes = np.array(list(relaxed["weights"].values()))
+    assert dual_buffered(storms * sizes, 2.0) == pytest.approx(0.01, rel=1e-5)
+    assert relaxed["objective"] == pytest.approx(sizes @ cost) == result["relaxed_objective"]
 
 
 def test_option_on_two_stocks(example, no_charts):
@@ -91,7 +105,8 @@ def test_portfolio_on_twenty_stocks(example, no_charts):
 
 def test_generators_on_waves(example, no_charts):
     file = shared_file(WAVES)
-    sea, data = numbers(file, skip=1, delimiter=";"), (f"data.output.file={file}", "parameters.cost=1")
+    sea = numbers(file, skip=1, delimiter=";")
+    data = f"data.output.file={file}", "parameters.cost=1", "variables.size.integer=false"
     sizes = list(example("generators", *data)["weights"].values())
     assert bcdf.buffered_cdf(sea * sizes, 2.0) == pytest.approx(0.01, rel=1e-5)
     envelope = ("constraints.blackout=rcdf(output <= size) >= 0.99", "variables.size.upper=")
