@@ -148,9 +148,6 @@ _HEURISTICS = [
         "solver.integer.outer_approximation._MOST_PROPOSALS",
         1,
     ),
-    _Heuristic(
-        "Tightened master problems", "30 generators", "solver.integer.outer_approximation._TIGHTENED_NODES", 0
-    ),
     _Heuristic("No restarts or heuristics in HiGHS", "30 generators", "solver.lp._SMALL_MILP_OPTIONS", {}),
 ]
 
