@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bcdf.api.calibrate import ImpliedCorrelations, calibrate
     from bcdf.api.display import LabelledTable
     from bcdf.api.run import Run, open_run, run
-    from bcdf.api.validation import Validation
+    from bcdf.api.validation import Validation, validate
     from bcdf.errors import ClusterError, DamagedDataError, InputError, NonConvexError, NumericalError
     from bcdf.library.attribution import Contributions, contributions
     from bcdf.library.discrete import Cardinality
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from bcdf.risk.inputs.data import store_columns
     from bcdf.risk.inputs.scenarios import importance_probabilities
     from bcdf.risk.measures import bpoe, cdf, poe, quantile, subquantile, superquantile
+    from bcdf.risk.outcomes.drawdown import drawdown
     from bcdf.risk.outcomes.functions import Affine, Concave, Convex
     from bcdf.risk.outcomes.outcome import Outcome, maximum, minimum, stack
 
@@ -69,6 +70,7 @@ __all__ = [
     "calibrate",
     "cdf",
     "contributions",
+    "drawdown",
     "importance_probabilities",
     "maximize",
     "maximum",
@@ -83,6 +85,7 @@ __all__ = [
     "store_columns",
     "subquantile",
     "superquantile",
+    "validate",
 ]
 
 _MODULES = {
@@ -90,7 +93,7 @@ _MODULES = {
     "bcdf.api.calibrate": ("ImpliedCorrelations", "calibrate"),
     "bcdf.api.display": ("LabelledTable",),
     "bcdf.api.run": ("Run", "open_run", "run"),
-    "bcdf.api.validation": ("Validation",),
+    "bcdf.api.validation": ("Validation", "validate"),
     "bcdf.library.attribution": ("Contributions", "contributions"),
     "bcdf.library.discrete": ("Cardinality",),
     "bcdf.library.distribution": ("Details", "buffered_cdf", "reduced_cdf"),
@@ -109,6 +112,7 @@ _MODULES = {
     "bcdf.risk.inputs.scenarios": ("importance_probabilities",),
     "bcdf.risk.inputs.data": ("store_columns",),
     "bcdf.risk.measures": ("bpoe", "cdf", "poe", "quantile", "subquantile", "superquantile"),
+    "bcdf.risk.outcomes.drawdown": ("drawdown",),
     "bcdf.risk.outcomes.functions": ("Affine", "Concave", "Convex"),
     "bcdf.risk.outcomes.outcome": ("Outcome", "maximum", "minimum", "stack"),
 }

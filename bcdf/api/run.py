@@ -125,11 +125,13 @@ class Run:
         progress: bool = True,
         model_scenarios: Mapping[str, Any] | None = None,
         market: "ImpliedCorrelations | str | os.PathLike[str] | None" = None,
+        data: Mapping[str, Any] | None = None,
     ) -> "Validation":
-        """Test a CDO's structure on scenarios that the optimiser never saw, as `bcdf validate` does.
+        """Test the answer on scenarios that the optimiser never saw, as `bcdf validate` does.
 
         The findings join the run's report. With `weights`, `attachments`, `overrides` or `market` they
-        answer a what-if instead, and have a report of their own.
+        answer a what-if instead, and have a report of their own. A general problem is tested on `data`, or
+        else on its holdout, and takes none of the arguments for a CDO's scenarios and structure.
 
         Parameters
         ----------
@@ -160,11 +162,13 @@ class Run:
         market : ImpliedCorrelations or path, optional
             A calibration with a mixture, or its folder. The structure is then priced under that mixture and
             the names' spreads, and no limit is tested.
+        data : mapping, optional
+            For a general problem: a path or a data frame to use for each table, by its name in ``[data]``.
 
         Returns
         -------
         Validation
-            The verdict, and each tranche's figures with their intervals.
+            The verdict, and the figures with their intervals.
         """
         from bcdf.api.validation import Validation, structure_table
         from bcdf.runs.tested_structure import StructureFiles
@@ -198,6 +202,7 @@ class Run:
                     for name, table in (model_scenarios or {}).items()
                 },
                 market=calibration,
+                data={name: frames.location(table, f"data.{name}") for name, table in (data or {}).items()},
             )
             validated = validate(request, messages.emit)
             messages.warn(validated.document["warnings"])

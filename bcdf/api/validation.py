@@ -1,29 +1,39 @@
-"""What `Run.validate` returns, and the structures that it takes."""
+"""`bcdf.validate`, what it and `Run.validate` return, and the structures that the latter takes."""
 
 import os
 from collections.abc import Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bcdf.api.display import LabelledTable, inline_report
-from bcdf.cdo.report.validation import conclusion, economics_lines, findings, measures
 from bcdf.errors import InputError
 from bcdf.report.sheets import exhibit_lines, pair_lines
 from bcdf.report.text import printable
+from bcdf.report.validation import decision_text
+
+if TYPE_CHECKING:
+    from bcdf.library.result import Result
 
 
 class Validation:
-    """How a structure fared on scenarios that the optimiser never saw. A notebook shows its report.
+    """How a decision or a structure fared on scenarios that the optimiser never saw.
+
+    A notebook shows its report.
 
     Attributes
     ----------
     verdict : str
         The worst among the limits and rules: "holds", "undecided" (too close to call) or "broken".
-        It is "priced" for a structure that has no limits.
+        It is "priced" for a structure that has no limits, and "measured" for such a decision.
     holds : bool
         Whether every limit and rule is shown to hold.
     tranches : LabelledTable
         For each tranche, a dict with its `spread_bp`, `limit` and `verdict`, and each figure of `measure`.
+        It is empty unless the problem is a CDO.
+    objective : dict or None
+        Unless it is a CDO: the `estimate`, the `low` and `high` ends of its interval, and `in_sample`.
+    limits : LabelledTable
+        Unless it is a CDO: the same for each constraint, with its `lower` and `upper` ends and its `verdict`.
     result : dict
         All of validation.json.
 
@@ -52,7 +62,9 @@ class Validation:
         self.result = dict(result)
         self.verdict: str = result["verdict"]
         self.holds = self.verdict == "holds"
-        self.tranches = LabelledTable(result["tranches"], "tranche")
+        self.tranches = LabelledTable(result.get("tranches", {}), "tranche")
+        self.objective: dict[str, Any] | None = result.get("objective")
+        self.limits = LabelledTable(result.get("limits", {}), "constraint")
         self._report = report
 
     def measure(self, name: str) -> LabelledTable:
@@ -68,6 +80,10 @@ class Validation:
         LabelledTable
             By tranche: the `estimate`, the `low` and `high` ends of its interval, and `in_sample`.
         """
+        from bcdf.cdo.report.validation import measures
+
+        if not self.tranches:
+            raise InputError("`measure` is for a CDO. These figures are in `objective` and `limits`.")
         rows = self.tranches.items()
         known = dict.fromkeys(key for _, row in rows for key in measures(row))
         if name not in known:
@@ -75,12 +91,59 @@ class Validation:
         return LabelledTable({tranche: row[name] for tranche, row in rows if row.get(name)}, "tranche")
 
     def __repr__(self) -> str:
+        if not self.tranches:
+            return decision_text(self.result)
+        from bcdf.cdo.report.validation import conclusion, economics_lines, findings
+
         tables = ("\n".join(exhibit_lines(table)) for table in findings(self.result))
         economics = "\n".join(["Out of sample", *pair_lines(economics_lines(self.result))])
         return "\n\n".join([printable(conclusion(self.result)), *tables, economics])
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>" if self._report is None else inline_report(self._report)
+
+
+def validate(
+    result: "Result", objective: Any = None, constraints: Any = (), *, level: float = 0.95, client: Any = None
+) -> Validation:
+    """Test the decision of `minimize` or `maximize` on scenarios that the optimiser never saw.
+
+    State the objective and the limits again, on the other data. The intervals take its rows as independent.
+
+    Parameters
+    ----------
+    result : Result
+        It gives the decision, and the figures in sample.
+    objective : risk function, weighted sum or array_like, optional
+        As for `minimize`, on the other scenarios.
+    constraints : list or dict, optional
+        Limits on the other scenarios. Each is set beside the result's constraint of the same position or
+        key. Linear rules and counts are passed over, since no data changes them.
+    level : float, default 0.95
+        The confidence level of the intervals.
+    client : distributed.Client, optional
+        A Dask client on which to run the passes. The default is threads in this process.
+
+    Returns
+    -------
+    Validation
+        With the `verdict`, and the figures in `objective` and `limits`.
+
+    Examples
+    --------
+    >>> import bcdf
+    >>> import numpy as np
+    >>> past, later = np.random.default_rng(0).normal(size=(2, 1000, 50))
+    >>> def cvar(losses):
+    ...     return bcdf.Superquantile(bcdf.Affine(losses), 0.95)
+    >>> best = bcdf.minimize(cvar(past), [bcdf.Linear(np.ones(50)) == 1], bounds=(0, 1))
+    >>> found = bcdf.validate(best, cvar(later)).objective
+    >>> found["in_sample"] < found["low"]  # a least CVaR looks better in sample than it is
+    True
+    """
+    from bcdf.library.validation import validate_result
+
+    return Validation(validate_result(result, objective, constraints, level, client))
 
 
 def structure_table(given: Any, part: str) -> Any:

@@ -7,11 +7,12 @@ from typing import Any
 from bcdf.cdo.config import BASE
 from bcdf.cdo.deal import Deal
 from bcdf.cdo.problem import pool_rule
-from bcdf.cdo.sampling_error import FEW_SCENARIOS, SamplingError
+from bcdf.cdo.sampling_error import SamplingError
 from bcdf.cdo.summary import OBJECTIVE_NAMES, RISK_NAMES
 from bcdf.credit.scenarios.plan import ScenarioPlan
 from bcdf.report.exhibits import Result, percent, significant
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.intervals import FEW_SCENARIOS
 
 # An estimated error is itself rough, and another solve costs more than a few scenarios too many.
 _SAFETY_FACTOR = 1.2

@@ -16,12 +16,6 @@ lattice may repeat one coincidence of rare defaults in all the strata, which no 
 
 By the delta method the optimal cost errs as cost - sum_m shadow_price_m risk_m does at the optimum: see
 Shapiro (1991), "Asymptotic analysis of stochastic programs".
-
-Among independent scenarios, the interval for the mean of an outcome between 0 and a known ceiling is our own.
-Each end adds one more scenario, the worst for that end, and takes a quantile of the beta distribution with
-the mean and variance of that sample's Bayesian bootstrap (Rubin, 1981). For an event under equal
-probabilities that is exactly the interval of Clopper and Pearson (1934). With many hits it tends to the
-normal interval.
 """
 
 import math
@@ -31,7 +25,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy.special import betaincinv, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from bcdf.cdo.deal import Deal, Structure
 from bcdf.cdo.kernel import DefaultLists, default_lists
@@ -44,13 +38,12 @@ from bcdf.credit.scenarios.tail_sampling import REPLICATES, Part, TailSampler
 from bcdf.engine.base import Engine
 from bcdf.interruption import check_stop
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.intervals import Interval, Moments
 
 # The streams of fresh scenarios. Each is independent of the others, and of the optimiser's sample.
 CONFIDENCE_STREAM, VALIDATION_STREAM, ERROR_STREAM = 1, 2, 3
 VALIDATION_COUNT = 1_000_000  # the fewest scenarios of a validation, unless the user says otherwise
-FEW_SCENARIOS = 50  # in a limit's tail
 RISKS = slice(2, None)  # of the outcomes
-_AT_CEILING = 1e-14  # a mean this near to its ceiling is there but for rounding
 
 # More replicates give a truer error than more windows, so more than the fewest are drawn where they cost
 # little: up to this many scenarios, or half of the sample.
@@ -189,33 +182,6 @@ def effective_count(defaults: Defaults, engine: Engine) -> float:
     return 1 / sum(engine.map(partial(_squared_probabilities, defaults), range(defaults.chunk_count)))
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Sums over scenarios of probability p and outcome y."""
-
-    mean: float  # p y
-    ceiling: float  # no scenario that could be drawn has a larger y
-    squares: tuple[float, float, float]  # p^2, p^2 y and p^2 y^2
-    largest: float  # p
-
-
-@dataclass(frozen=True)
-class Interval:
-    estimate: float
-    low: float
-    high: float
-
-    def __mul__(self, factor: float) -> "Interval":
-        """For a factor of at least 0."""
-        return Interval(self.estimate * factor, self.low * factor, self.high * factor)
-
-    def __sub__(self, other: "Interval | float") -> "Interval":
-        """From opposite ends, so it is wide enough however the two are correlated."""
-        if not isinstance(other, Interval):
-            other = Interval(other, other, other)
-        return Interval(self.estimate - other.estimate, self.low - other.high, self.high - other.low)
-
-
 def sample_moments(
     scenarios: Defaults, engine: Engine, outcomes: Outcomes, ceilings: Sequence[float]
 ) -> list[Moments]:
@@ -230,28 +196,6 @@ def sample_moments(
         Moments(float(plain[1]), ceiling, tuple(square.tolist()), largest)
         for ceiling, plain, square in zip(ceilings, sums, squares, strict=True)
     ]
-
-
-def mean_interval(moments: Moments, level: float) -> Interval:
-    """Two-sided: each end errs with a probability of about (1 - level) / 2 at most."""
-    mean, ceiling = moments.mean, moments.ceiling
-    if ceiling <= 0:
-        return Interval(0.0, 0.0, 0.0)
-    low, high = _beta_bound(moments, 0.0, (1 - level) / 2), _beta_bound(moments, 1.0, (1 + level) / 2)
-    return Interval(mean, min(ceiling * low, mean), max(ceiling * high, mean))
-
-
-def _beta_bound(moments: Moments, added: float, quantile: float) -> float:
-    """As a share of the ceiling. The added scenario is as likely as the likeliest."""
-    share, weight = moments.mean / moments.ceiling, moments.largest
-    if share == added == 0 or (added == 1 and share > 1 - _AT_CEILING):
-        return added
-    mass, first, second = (value / moments.ceiling**power for power, value in enumerate(moments.squares))
-    mean = (share + weight * added) / (1 + weight)
-    spread = max(second - 2 * mean * first + mean**2 * mass, 0.0) + (weight * (added - mean)) ** 2
-    variance = spread / ((1 + weight) ** 2 + mass + weight**2)
-    size = mean * (1 - mean) / variance - 1
-    return float(betaincinv(mean * size, (1 - mean) * size, quantile))
 
 
 def replicate_interval(means: Floats, ceiling: float, level: float) -> Interval | None:

@@ -15,11 +15,12 @@ from bcdf.cdo.kernel import DefaultLists
 from bcdf.cdo.oracle import ListSource, Samples
 from bcdf.cdo.payoffs import Payoffs, measure
 from bcdf.cdo.rating_checks import Finding
-from bcdf.cdo.sampling_error import FEW_SCENARIOS, Interval, ScenarioFigures
+from bcdf.cdo.sampling_error import ScenarioFigures
 from bcdf.cdo.tranche_risk import buffered_risks
 from bcdf.credit.scenarios.defaults import Defaults
 from bcdf.engine.base import Engine
 from bcdf.risk.aggregate import Floats
+from bcdf.risk.intervals import FEW_SCENARIOS, VERDICTS, Interval, mean_interval, verdict_on, worst_verdict
 
 PRICED = "priced"  # the verdict on a structure that has no limits and breaks no rule
 LIMITED = {  # the figure that each structure.risk limits
@@ -29,7 +30,6 @@ LIMITED = {  # the figure that each structure.risk limits
     "expected_loss": "expected_loss",
 }
 
-_VERDICTS = ("broken", "undecided", "holds")  # the worst first
 _AMPLE_TAIL_SCENARIOS = 65_536  # so many leave enough in every tail
 
 Measures = dict[str, Interval | None]
@@ -55,7 +55,7 @@ def validate_structure(
     verdicts |= {rule["verdict"] for rule in rules if rule["verdict"] == "broken"}
     rated = [tranche.name for tranche in deal.rated]
     return {
-        "verdict": next((verdict for verdict in _VERDICTS if verdict in verdicts), PRICED),
+        "verdict": worst_verdict(verdicts, PRICED),
         "risk": deal.risk,
         "level": level,
         "models": {model: _scenarios(fresh[model], engine) for model in deal.models},
@@ -86,7 +86,7 @@ def _under_worst_model(rows: Mapping[str, Mapping[str, Any]], limited: str) -> d
 
     def severity(model: str) -> tuple[int, float]:
         row = rows[model]
-        return -_VERDICTS.index(row["verdict"]), row[limited]["estimate"] if row[limited] else 0.0
+        return -VERDICTS.index(row["verdict"]), row[limited]["estimate"] if row[limited] else 0.0
 
     worst = max(rows, key=severity)
     return {
@@ -187,7 +187,7 @@ class _Trial:
             highest = list(ceilings.values())
             every = sampling_error.sample_moments(defaults, self.engine, outcomes.values, highest)
             for key, moments in zip(ceilings, every, strict=True):
-                found.setdefault(key, sampling_error.mean_interval(moments, self.level))
+                found.setdefault(key, mean_interval(moments, self.level))
         return found
 
 
@@ -249,4 +249,4 @@ def _verdict(risk: Interval | None, limit: float | None) -> str | None:
         return None
     if risk is None:  # a tranche with no width has no expected loss
         return "holds"
-    return "holds" if risk.high <= limit else "broken" if risk.low > limit else "undecided"
+    return verdict_on(risk, upper=limit)

@@ -79,7 +79,17 @@ def validate_arguments(parser: argparse.ArgumentParser) -> None:
     )
     common.add_settings(parser)
 
-    group = parser.add_argument_group("scenarios")
+    group = parser.add_argument_group("a general problem", "Without --data, its holdout is used.")
+    group.add_argument(
+        "--data",
+        action="append",
+        default=[],
+        type=_named_file,
+        metavar="NAME=FILE",
+        help="a second table or store for data.NAME; may be repeated",
+    )
+
+    group = parser.add_argument_group("a CDO's scenarios")
     group.add_argument("--count", type=positive, metavar="N", help="default: the deal's, or 1000000 if more")
     group.add_argument(
         "--seed", type=int, help="default: the deal's. No seed repeats the optimiser's scenarios"
@@ -110,7 +120,7 @@ def _named_file(text: str) -> tuple[str, str]:
 
 
 def validate_command(arguments: argparse.Namespace, session: Session) -> int:
-    """Test a solved or typed-in CDO structure on fresh scenarios, and price its tranches."""
+    """Test a decision or a CDO structure on other scenarios, and price a CDO's tranches."""
     from bcdf.runs.tested_structure import StructureFiles
     from bcdf.runs.validate import ValidationRequest, validate
 
@@ -128,11 +138,12 @@ def validate_command(arguments: argparse.Namespace, session: Session) -> int:
         out=arguments.out,
         model_scenarios=dict(arguments.model_scenarios),
         market=arguments.market,
+        data=dict(arguments.data),
     )
     validated = validate(request, session.emit)
     session.warn(validated.document["warnings"])
     session.say("\n\n".join(_paragraphs(validated)))
-    if arguments.strict and validated.document["verdict"] not in ("holds", "priced"):
+    if arguments.strict and validated.document["verdict"] not in ("holds", "priced", "measured"):
         session.complain("Not every limit and rule is shown to hold.")
         return 3
     return 0
@@ -143,9 +154,15 @@ def _paragraphs(validated: "Validated") -> list[str]:
     from bcdf.cli.summary import shown_path
     from bcdf.report.sheets import exhibit_lines, pair_lines
     from bcdf.report.text import printable
+    from bcdf.report.validation import decision_text
     from bcdf.runs.folder import VALIDATION
 
     document = validated.document
+    written = (
+        f"In {shown_path(validated.folder or '')}: {', '.join([VALIDATION, *document.get('files', ())])}"
+    )
+    if document["kind"] != "cdo":
+        return [decision_text(document), written]
     lines = [shown.conclusion(document)]
     if document["subject"] != "result":
         lines.append(shown.origin(document))
@@ -159,4 +176,4 @@ def _paragraphs(validated: "Validated") -> list[str]:
         paragraphs.append(advice)
     if validated.folder is None:
         return [*paragraphs, "Nothing was written. --out DIR keeps these figures, with a report."]
-    return [*paragraphs, f"In {shown_path(validated.folder)}: {', '.join([VALIDATION, *document['files']])}"]
+    return [*paragraphs, written]

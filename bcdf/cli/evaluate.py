@@ -58,7 +58,7 @@ def evaluate_command(arguments: argparse.Namespace, session: Session) -> int:
             folder,
             arguments.columns,
             drop=arguments.drop_incomplete,
-            drop_option="--drop-incomplete",
+            advice="--drop-incomplete leaves out such rows.",
             options=table_format(arguments),
             prefix="--",
             emit=emit,

@@ -24,6 +24,12 @@ class DataSection(Section):
     join: str | None = None
     unmatched: Literal["refuse", "drop"] = "refuse"
     format: FormatSection = FormatSection()
+    holdout: float | None = Field(default=None, gt=0, lt=1)
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        dumped = dump(self)
+        return without_unset(dumped, always=dumped.keys() - {"holdout"})
 
 
 class VariableSection(Section):
@@ -61,7 +67,12 @@ class GeneralConfig(ModelConfig):
     def needs_key(self, table: str) -> bool:
         """Whether its rows are matched or ordered by a key, for which it is read whole."""
         own = self.data[table]
-        return own.prices or own.join is not None or any(other.join == table for other in self.data.values())
+        is_joined = own.join is not None or any(other.join == table for other in self.data.values())
+        return own.prices or is_joined or own.key is not None
+
+    @property
+    def formulas(self) -> list[str]:
+        return [self.objective, *self.outcomes.values(), *self.constraints.values()]
 
     @model_validator(mode="after")
     def _has_one_goal(self) -> Self:
@@ -116,9 +127,14 @@ class GeneralConfig(ModelConfig):
                 raise InputError(f"{place}.unmatched is used only with {place}.join.")
             if table.horizon is not None and not table.prices:
                 raise InputError(f"{place}.horizon is used only with {place}.prices = true.")
+            is_matched = table.prices or table.join or any(other.join == name for other in self.data.values())
+            is_ordered = table.holdout or any("drawdown" in formula.lower() for formula in self.formulas)
             for key in ("key", "date_format"):
-                if getattr(table, key) is not None and not self.needs_key(name):
-                    raise InputError(f"{place}.{key} is used only for prices, or for tables that are joined.")
+                if getattr(table, key) is not None and not (is_matched or is_ordered):
+                    raise InputError(
+                        f"{place}.{key} is used only for prices, for tables that are joined, and to order "
+                        "the rows for a holdout or a drawdown."
+                    )
             if table.columns is not None and not table.columns:
                 raise InputError(f"{place}.columns is empty. Leave it out to take every column.")
         return self

@@ -1,11 +1,13 @@
 """What each variable adds to a config's risk functions, for its result and its report."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from bcdf.errors import InputError
 from bcdf.general.joint_event import JointEvent
 from bcdf.general.problem import LoadedProblem
 from bcdf.library.attribution import attribute
@@ -16,6 +18,7 @@ from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.data import Data
 from bcdf.risk.outcomes.outcome import Outcome, Variables
 from bcdf.risk.outcomes.pieces import Component, Piece, Product
+from bcdf.risk.passes.kernel_plan import tangents_of
 
 MOST_RISKS = 10  # each takes a few passes
 _MOST_BARS = 15
@@ -28,6 +31,14 @@ def contributions(loaded: LoadedProblem, w: Floats) -> dict[str, dict[str, Any]]
     translation = loaded.translation
     events = [*translation.events, *(event for one in translation.constraints for event in one.events)]
     chosen = {event.text: event for event in events if _has_contributions(event)}
+    if not translation.decision.labels:
+        with suppress(InputError):  # a layer, say, has no pieces. It then counts as one column
+            inner = translation.multiplied_out().events
+            chosen |= {
+                event.text: event
+                for event in inner
+                if event.text in chosen and not tangents_of(event.outcome)
+            }
     found = {}
     for text, event in list(chosen.items())[:MOST_RISKS]:
         (risk,), labels, at = event.risk.risks, translation.decision.labels, w

@@ -3,7 +3,8 @@
 import tempfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from copy import copy
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,16 @@ from bcdf.general import changes, results
 from bcdf.general.config import GeneralConfig
 from bcdf.general.data.scenario_sets import plan_scenario_set
 from bcdf.general.data.tables import open_tables
-from bcdf.general.formula.values import DataColumn
+from bcdf.general.formula.derived import Column, DataColumn, stored_columns, with_derived
 from bcdf.general.problem import LoadedProblem, check_outcomes, translate
 from bcdf.general.report import problem_exhibits
-from bcdf.model import Model, solver_identity, solver_settings
+from bcdf.model import FormatSection, Model, solver_identity, solver_settings
 from bcdf.report.exhibits import Exhibits
 from bcdf.report.sheets import Sheet
 from bcdf.risk.inputs.data import Data, as_data, store_columns
+from bcdf.scenarios.store import Store
 from bcdf.scenarios.stream import write_stream
+from bcdf.scenarios.tables import TableOptions
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
 from bcdf.solver.integer import search
@@ -31,29 +34,35 @@ from bcdf.solver.state import State
 
 
 class GeneralModel(Model):
-    _loaded: LoadedProblem
+    loaded: LoadedProblem  # once it is prepared
+    stores: Mapping[str, Store]  # likewise, by source
 
     def __init__(self, config: GeneralConfig, emit: Emit) -> None:
         self.config, self._notices = config, list[Notice]()
         emit = self._once(emit)
         tables = open_tables(config, emit)
+        self._tables = tables
         self._columns = {name: list(table.headers) for name, table in tables.items()}
         used: dict[str, set[DataColumn]] = defaultdict(set)
 
-        def placeholder(source: str, columns: Sequence[DataColumn]) -> Data:
+        def placeholder(source: str, columns: Sequence[Column]) -> Data:
             """Lets every formula be checked, and tells which columns count, before a scenario is read."""
-            used[source].update(columns)
+            used[source].update(stored_columns(columns))
             return as_data(np.zeros((2 + list(tables).index(source), len(columns))), source)
 
         check_outcomes(config, self._columns, placeholder)
         used.clear()
         translation = translate(config, self._columns, placeholder)
-        self._sources = {
-            name: plan_scenario_set(name, tables, used[name], emit) for name in tables if name in used
+        self.sources = {
+            name: plan_scenario_set(name, tables, used[name], name in translation.in_time_order, emit)
+            for name in tables
+            if name in used
         }
         for name, table in config.data.items():
             if (table.join or name) not in used:
                 emit(Notice(f"data.{name} is not used by the objective or by a constraint.", warning=True))
+        for text in translation.statement.warnings:
+            emit(Notice(text.replace("objective", config.goal, text.startswith("objective")), warning=True))
         self.inputs = {f"{table.place}.file": table.digest for table in tables.values()}
         stated = config.model_dump(exclude={"solver": True, "title": True, "data": {"__all__": {"file"}}})
         # A digest ignores the order of keys, on which the order of the solver's vectors depends.
@@ -66,37 +75,58 @@ class GeneralModel(Model):
         self.fingerprint = files.json_digest([self.inputs, stated, order, solver_identity(config.solver)])
 
     def write_scenarios(self, location: str, engine: Engine, emit: Emit) -> None:
-        if len(self._sources) != 1:
+        if len(self.sources) != 1:
             raise InputError(
-                f"data: a store holds one set of scenarios, and this problem uses {len(self._sources)}. "
+                f"data: a store holds one set of scenarios, and this problem uses {len(self.sources)}. "
                 "Convert each table with `bcdf import`."
             )
-        (source,) = self._sources.values()
+        (source,) = self.sources.values()
         with tempfile.TemporaryDirectory() as folder:
-            store = source.store(folder, self._once(emit))
+            store = replace(source, holdout=None).store(folder, self._once(emit))
             write_stream(location, store.names, map(store.read, range(store.chunk_count)), emit=emit)
 
-    def prepare(self, stores: str, engine: Engine, emit: Emit) -> list[str]:
-        opened = {name: source.store(stores, self._once(emit)) for name, source in self._sources.items()}
+    def on_files(self, others: Mapping[str, str], options: TableOptions, emit: Emit) -> "GeneralModel":
+        """The same problem with other files for some tables. They have the same columns, and are used whole.
 
-        def read(source: str, columns: Sequence[DataColumn]) -> Data:
-            return store_columns(opened[source], [self._sources[source].stored_as[c] for c in columns])
+        Each is read as the first file was, unless `options` say otherwise.
+        """
+        if not others:
+            return copy(self)
+        data = dict(self.config.data)
+        given = {option: value for option, value in asdict(options).items() if value is not None}
+        for source in self.sources.values():
+            for table in source.tables if any(one.name in others for one in source.tables) else ():
+                data[table.name] = table.section.model_copy(update={"holdout": None})
+        for name, file in others.items():
+            kept = {} if files.is_folder(file) else data[name].format.model_dump(exclude={"last_row"})
+            changes = {"file": file, "columns": dict(self._tables[name].headers)}
+            data[name] = data[name].model_copy(update=changes | {"format": FormatSection(**kept | given)})
+        return GeneralModel(self.config.model_copy(update={"data": data}), self._once(emit))
+
+    def prepare(self, stores: str, engine: Engine, emit: Emit, held_out: bool = False) -> list[str]:
+        """With `held_out`, the rows that a table holds out take the place of the others."""
+        emit = self._once(emit)
+        self.stores = opened = {name: one.store(stores, emit, held_out) for name, one in self.sources.items()}
+
+        def read(source: str, columns: Sequence[Column]) -> Data:
+            store, names = opened[source], self.sources[source].stored_as
+            return with_derived(columns, lambda stored: store_columns(store, [names[c] for c in stored]))
 
         translation = translate(self.config, self._columns, read, engine)
         counts = {name: store.count for name, store in opened.items()}
         settings = solver_settings(self.config.solver)
-        self._loaded = LoadedProblem(self.config, translation, counts, engine, settings)
+        self.loaded = LoadedProblem(self.config, translation, counts, engine, settings)
         return [store.location for store in opened.values()]
 
     def start(self, earlier: Mapping[str, Any] | None = None) -> State:
-        loaded = self._loaded
+        loaded = self.loaded
         if self.config.goal == "evaluate":
             return State(next_step="check")
         warm = None if earlier is None else changes.warm_start(loaded, earlier)
         return descent.start(loaded.problem, loaded.settings, warm)
 
     def step(self, state: State, control: Control) -> State:
-        loaded = self._loaded
+        loaded = self.loaded
         if self.config.goal == "evaluate":
             answer, passes = loaded.measure(np.zeros(1))
             message = "Evaluated on every scenario. There is no decision to optimise."
@@ -105,7 +135,7 @@ class GeneralModel(Model):
         return search.step(loaded.problem, loaded.settings, state, replace(control, emit=emit))
 
     def result(self, state: State) -> dict[str, Any]:
-        loaded = self._loaded
+        loaded = self.loaded
         result = results.describe(loaded, loaded.concluded(state))
         of_data = [notice.text for notice in self._notices if notice.warning]
         return result | {"warnings": [*of_data, *result["warnings"]]}
@@ -114,10 +144,10 @@ class GeneralModel(Model):
         return results.sheets(result)
 
     def changes(self, earlier: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, Any]:
-        return changes.compare(self._loaded, earlier, result)
+        return changes.compare(self.loaded, earlier, result)
 
     def exhibits(self, result: Mapping[str, Any]) -> Exhibits:
-        return problem_exhibits(self._loaded, result)
+        return problem_exhibits(self.loaded, result)
 
     def _once(self, emit: Emit) -> Emit:
         """A table is opened more than once. Its warnings are also kept for the result."""

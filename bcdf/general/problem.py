@@ -1,8 +1,8 @@
 """A config's variables and formulas as the library's statement, and that statement on its scenarios."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from bcdf.errors import InputError, suggestion
 from bcdf.general.config import GeneralConfig
 from bcdf.general.data.tables import BENCHMARK
 from bcdf.general.formula import values
+from bcdf.general.formula.derived import DataColumn
 from bcdf.general.formula.meaning import COUNT_USAGE, Formulas, at_key, is_count
 from bcdf.general.formula.syntax import Node, parse
-from bcdf.general.formula.values import DataColumn, LinearTerms, OutcomeBuilder, Reader, Scalar, Value
+from bcdf.general.formula.values import LinearTerms, OutcomeBuilder, Reader, Scalar, Value
 from bcdf.general.joint_event import JointEvent
 from bcdf.library import result
 from bcdf.library.discrete import Cardinality, CountLimit, Domains
@@ -62,9 +63,12 @@ class Constraint:
 class Translation:
     statement: Statement
     decision: Decision
+    objective: Expression
     constraints: Sequence[Constraint]
     events: Sequence[JointEvent]  # of the objective
     within: Callable[[Floats, Floats], Statement]  # the statement under other lower and upper bounds
+    in_time_order: Collection[str]  # as in `Formulas`
+    multiplied_out: Callable[[], "Translation"]  # the same, with each maximum of columns as pieces
 
 
 @dataclass(frozen=True)
@@ -94,14 +98,20 @@ class LoadedProblem:
         state = search.conclude(self.problem, self.settings, state)
         if self.config.goal == "evaluate":  # it was measured in those
             return state
-        return result.in_original_variables(self.translation.statement, self.problem, self.settings, state)
+        return result.in_original_variables(
+            self.translation.statement, self.problem, self.settings, state, self.engine
+        )
 
 
 def translate(
-    config: GeneralConfig, columns: Mapping[str, Sequence[str]], read: Reader, engine: Engine | None = None
+    config: GeneralConfig,
+    columns: Mapping[str, Sequence[str]],
+    read: Reader,
+    engine: Engine | None = None,
+    multiplies_out: bool = False,
 ) -> Translation:
     """`columns` are the names in each table. `read` is asked only for those that the problem uses."""
-    decision, formulas = _formulas(config, columns, read)
+    decision, formulas = _formulas(config, columns, read, multiplies_out)
     with at_key(config.goal):
         value = values.single(formulas.value(parse(config.objective)), config.objective)
         objective = formulas.builder.expression(value)
@@ -129,7 +139,10 @@ def translate(
     except InputError as error:
         text = str(error)
         raise InputError(config.goal + text[9:] if text.startswith("objective") else text) from None
-    return Translation(statement, decision, constraints, _events(objective, formulas), within)
+    events, again = _events(objective, formulas), partial(translate, config, columns, read, engine, True)
+    return Translation(
+        statement, decision, objective, constraints, events, within, formulas.in_time_order, again
+    )
 
 
 def check_outcomes(config: GeneralConfig, columns: Mapping[str, Sequence[str]], read: Reader) -> None:
@@ -140,7 +153,7 @@ def check_outcomes(config: GeneralConfig, columns: Mapping[str, Sequence[str]], 
 
 
 def _formulas(
-    config: GeneralConfig, columns: Mapping[str, Sequence[str]], read: Reader
+    config: GeneralConfig, columns: Mapping[str, Sequence[str]], read: Reader, multiplies_out: bool = False
 ) -> tuple[Decision, Formulas]:
     plain = {table: [name for name in names if name != BENCHMARK] for table, names in columns.items()}
     decision = _read_decision(config, plain)
@@ -160,7 +173,7 @@ def _formulas(
             benchmarks[table] = vector.pop(BENCHMARK)
         names[table] = vector
     labels = decision.labels or ("none",)  # a statement has at least one variable
-    builder = OutcomeBuilder(Variables(len(labels), labels), read)
+    builder = OutcomeBuilder(Variables(len(labels), labels), read, multiplies_out)
     return decision, Formulas(builder, names, config.outcomes, benchmarks)
 
 

@@ -14,6 +14,7 @@ from bcdf.library.distribution import buffered_cdf, reduced_cdf
 from bcdf.report import exhibits
 from bcdf.report.exhibits import Exhibit, Exhibits, Result, Text, Topic, counted, percent, significant
 from bcdf.report.sheets import shadow_price_table
+from bcdf.report.validation import VALIDATION
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.measures import cdf, quantile
 
@@ -72,6 +73,9 @@ def _figures(loaded: LoadedProblem, result: Result) -> Iterator[exhibits.KeyFigu
         if "probability" in limit:
             note += f". The plain probability is {percent(limit['probability'], 4)}"
         yield exhibits.KeyFigure(f"Limit: {constraint.name}", value, note)
+    if any(table.holdout for table in loaded.config.data.values()):
+        note = "bcdf validate tests the decision on the rows that were held out"
+        yield exhibits.KeyFigure(VALIDATION, "Not run", note, "quiet")
 
 
 def _decision(result: Result) -> Iterator[Exhibit]:

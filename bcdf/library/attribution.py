@@ -141,9 +141,9 @@ def _of_term(risk: Risk, w: Floats, engine: Engine) -> tuple[Floats, float, Floa
         )
     if risk.measure == "mean":
         sign = -1 if risk.outcome.components[0].curvature == "concave" else 1
-        whole = _Tails(risk.outcome, sign, 0.0, w, engine).whole()
+        whole = Tails(risk.outcome, sign, 0.0, w, engine).whole()
         return sign * whole.slope * w, sign * whole.constant, sign * whole.slope
-    tails = _Tails(risk.outcome, risk.sign, risk.threshold, w, engine)
+    tails = Tails(risk.outcome, risk.sign, risk.threshold, w, engine)
     if risk.measure == "superquantile":
         mean = tails.of_probability(risk.tail)
         return mean.slope * w, mean.constant, mean.slope
@@ -188,7 +188,7 @@ class _Values:
         return values, weights
 
 
-class _Tails:
+class Tails:
     """Of X = sign * (outcome - threshold), which has one component and is convex. Each takes a few passes."""
 
     def __init__(
@@ -205,8 +205,16 @@ class _Tails:
 
     def of_probability(self, tail: float) -> _TailMean:
         """The tail whose mean is a superquantile."""
+        return self._filled(*self._boundary(tail), tail)
+
+    def quantile(self, tail: float) -> float:
+        """The value at which that tail begins."""
+        buckets, bucket = self._boundary(tail)
+        return float(buckets.high[bucket])
+
+    def _boundary(self, tail: float) -> tuple[Buckets, int]:
         buckets = select(self._sample, lambda buckets: buckets.superquantile_bucket(np.array([tail])))
-        return self._filled(buckets, int(buckets.superquantile_bucket(np.array([tail]))[0]), tail)
+        return buckets, int(buckets.superquantile_bucket(np.array([tail]))[0])
 
     def of_mean_zero(self) -> tuple[float, float, _TailMean | None]:
         """The bPOE at 0, the quantile where its tail begins, and that tail unless it is all or nothing."""

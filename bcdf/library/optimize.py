@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -199,11 +200,13 @@ def _optimize(verb: str, objective: Any, constraints: Any, bounds: Any, options:
             integrality=options.get("integrality"),
             engine=engine,
         )
+        for text in statement.warnings:  # a script that looks only at the decision must see these too
+            warnings.warn(text, UserWarning, stacklevel=3)
         problem = build_problem(statement, engine)
         with finishing(should_stop):
             control = Control(should_stop=should_stop, time_limit=_TIME_LIMIT if isfinite(deadline) else None)
             state = _descend(problem, settings, control, folder)
-            state = in_original_variables(statement, problem, settings, state)
+            state = in_original_variables(statement, problem, settings, state, engine)
     return make_result(statement, replace(state, warnings=(*statement.warnings, *state.warnings)))
 
 

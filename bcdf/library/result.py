@@ -9,8 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from bcdf.engine.base import Engine
 from bcdf.events import StepDone, as_shown
 from bcdf.interruption import optional
+from bcdf.library.cautions import overfit_warnings
 from bcdf.library.expressions import Limit
 from bcdf.library.linear import Rows
 from bcdf.library.splitting import AUXILIARY
@@ -212,12 +214,17 @@ def _limit(limit: Limit, term: Term, answer: Answer, scale: float | None) -> Con
     return ConstraintValue(term.name, value, *limit.ends, price, answer.a.get(term.name))
 
 
-def in_original_variables(statement: Statement, problem: Problem, settings: Settings, state: State) -> State:
+def in_original_variables(
+    statement: Statement, problem: Problem, settings: Settings, state: State, engine: Engine
+) -> State:
     """A state that is done, ready for `make_result`. It cannot be resumed."""
     message = state.message.replace(f"; {AUXILIARY}", "").replace(f"{AUXILIARY}; ", "")
     if state.answer is None:
         return replace(state, message=message)
     answer, passes = state.answer, 0
+    if state.status == "solved":
+        overfits = overfit_warnings(problem, statement.outcomes, answer, engine)
+        state = replace(state, warnings=(*state.warnings, *overfits))
     w = answer.w if statement.splitting is None else statement.splitting.decision(answer.w)
     if statement.splitting is not None:
         refill = partial(_with_segments_in_order, statement, problem, settings, answer, w)

@@ -173,7 +173,7 @@ class Splitting:
     def _products(self, product: Product) -> list[Product]:
         """The same columns of data, for each variable's first segment, then for its second, and so on."""
         if isinstance(product.data, Tangent):
-            segments = self._segments[np.array(product.data.variables)]
+            segments = self._segments[np.array(product.data.variables, dtype=np.intp)]
             if segments.shape[1] > 1:
                 arguments = tuple(map(tuple, segments.tolist()))
                 product = replace(product, data=replace(product.data, variables=arguments))

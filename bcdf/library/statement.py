@@ -11,6 +11,7 @@ import numpy as np
 from bcdf.engine.base import Engine
 from bcdf.engine.launch import open_engine
 from bcdf.errors import InputError
+from bcdf.library.cautions import statement_warnings
 from bcdf.library.discrete import CountLimit, as_domains
 from bcdf.library.expressions import Expression, Limit, Risk, as_expression, cost_of, find_variables, matched
 from bcdf.library.linear import Rows, as_linear_constraints, as_rows, order_warnings, with_rows
@@ -19,8 +20,10 @@ from bcdf.library.terms import ProblemBuilder, as_convex, limited_risks, with_co
 from bcdf.risk.aggregate import Floats, Oracle, OutsideDomainError
 from bcdf.risk.inputs.arguments import as_vector
 from bcdf.risk.moments import Deviation
+from bcdf.risk.outcomes.drawdown import Drawdown
 from bcdf.risk.outcomes.functions import absolute_sums
 from bcdf.risk.outcomes.outcome import Variables
+from bcdf.risk.outcomes.sums import SumOfMaxima
 from bcdf.risk.passes.kernel_plan import tangents_of
 from bcdf.risk.passes.oracle import OutcomeOracle, OutcomeTerm
 from bcdf.solver.problem import Count, Discrete, LinearConstraints, Problem, Term
@@ -67,7 +70,7 @@ def build_problem(statement: Statement, engine: Engine) -> Problem:
     oracle = OutcomeOracle(statement.outcomes, engine)
     joint = any(term.form == "sum" and term.size > 1 for term in statement.terms)
     functions = [tangent.of.function for term in statement.outcomes for tangent in tangents_of(term.outcome)]
-    known_convex = all(isinstance(function, Deviation) for function in functions)
+    known_convex = all(isinstance(function, Deviation | Drawdown | SumOfMaxima) for function in functions)
     return Problem(
         statement.rules,
         statement.cost,
@@ -101,7 +104,7 @@ def state_problem(
         with open_engine() as threads:
             options = {"x0": x0, "variables": variables, "integrality": integrality}
             return state_problem(objective, constraints, bounds, maximum=maximum, engine=threads, **options)
-    goal, given = as_expression(objective, "objective"), _named(constraints)
+    goal, given = as_expression(objective, "objective"), named_constraints(constraints)
     limits = {key: (name, one) for key, (name, one) in given.items() if isinstance(one, Limit)}
     linear = {key: rows for key, (_, rows) in given.items() if isinstance(rows, Rows)}
     expressions = [goal, *(limit.expression for _, limit in limits.values())]
@@ -109,6 +112,11 @@ def state_problem(
     known = find_variables(expressions, of_rows, variables)
 
     risks, cost, scale = _objective(goal, known, maximum)
+    warnings = [*statement_warnings("objective", risks)]
+    warnings += [
+        text for name, one in limits.values() for text in statement_warnings(name, one.expression.risks)
+    ]
+    warnings += order_warnings(bounds, linear.values()) if known.labels and variables is None else ()
     risks = [with_covariance(risk, engine) for risk in risks]
     limited = {key: limited_risks(name, limit, known, engine) for key, (name, limit) in limits.items()}
     rows = {key: block.over(known) for key, block in linear.items()}
@@ -141,7 +149,7 @@ def state_problem(
         checked,
         guess=splitting.split(guess) if splitting and guess is not None else guess,
         constant=builder.constant,
-        warnings=order_warnings(bounds, linear.values()) if known.labels and variables is None else (),
+        warnings=tuple(dict.fromkeys(warnings)),
         splitting=splitting,
         has_split_terms=builder.has_split_terms,
         linear_limits=builder.linear_limits,
@@ -172,7 +180,7 @@ def _check_names(names: Sequence[str], rules: Iterable[Rows]) -> None:
             raise InputError(f"constraints: the name {name!r} is taken. Choose another.")
 
 
-def _named(constraints: Any) -> dict[Hashable, tuple[str, Rows | CountLimit | Limit]]:
+def named_constraints(constraints: Any) -> dict[Hashable, tuple[str, Rows | CountLimit | Limit]]:
     """Each constraint with its name in messages, by its position in a list or its key in a dict."""
     has_names = isinstance(constraints, Mapping)
     if not isinstance(constraints, Iterable):

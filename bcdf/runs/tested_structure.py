@@ -44,6 +44,12 @@ class StructureToValidate:
     is_result: bool = False  # the run's own structure, on the run's own inputs
 
 
+def is_config(location: str) -> bool:
+    """Otherwise it names a run."""
+    is_file = files.exists(location) and not files.is_folder(location)
+    return location.lower().endswith(".toml") or (is_file and not location.endswith(RESULT))
+
+
 def open_structure(
     source: ConfigSource,
     given: StructureFiles,
@@ -52,12 +58,10 @@ def open_structure(
     calibration: Result | None = None,
 ) -> StructureToValidate:
     """With a `calibration`, the structure is to be priced under its mixture."""
-    is_file = files.exists(source.file) and not files.is_folder(source.file)
-    if source.file.lower().endswith(".toml") or (is_file and not source.file.endswith(RESULT)):
+    if is_config(source.file):
         return _from_config(source, given, allow_changed, emit, calibration)
     run = folders.open_folder(source.file)
     result = folders.read_result(run.location)
-    _require_cdo(result["kind"])
     if not has_decision(result) and not given.named:
         raise InputError(
             f"The result in {run.location} is {result['status']}, with no structure to validate."
@@ -88,8 +92,10 @@ def _from_config(
     source: ConfigSource, given: StructureFiles, allow_changed: bool, emit: Emit, calibration: Result | None
 ) -> StructureToValidate:
     config = load_config(source)
-    _require_cdo(config.problem.kind)
-    assert isinstance(config.problem, CdoConfig)
+    if not isinstance(config.problem, CdoConfig):
+        raise InputError(
+            f"{source.file} is a config, which holds no decision. Give the --out folder of its run."
+        )
     if not given.named and not config.problem.states_a_structure:
         raise InputError(
             f"{source.file} is a config, which holds no structure. Give the --out folder of its run, or "
@@ -138,11 +144,6 @@ def _priced_under(calibration: Result | None, config: Config, emit: Emit) -> Con
         text = f"The mixture is for tranches of {calibration['years']:g} years, and these run for {years:g}."
         emit(Notice(text, warning=True))
     return replace(config, problem=check_problem(deal.at_market_prices(fit["market"]), "."))
-
-
-def _require_cdo(kind: str) -> None:
-    if kind != "cdo":
-        raise InputError(f'Only a structure of kind "cdo" can be validated, and this is of kind {kind!r}.')
 
 
 def _load(config: Config, emit: Emit) -> CdoModel:

@@ -1,10 +1,10 @@
-"""A structure tested on scenarios that the optimiser never saw: `bcdf validate`."""
+"""A structure or a decision tested on scenarios that the optimiser never saw: `bcdf validate`."""
 
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,17 +22,25 @@ from bcdf.engine.launch import open_engine
 from bcdf.engine.native import one_thread
 from bcdf.errors import DamagedDataError, InputError, suggestion
 from bcdf.events import Emit, Notice
+from bcdf.model import Model
 from bcdf.report import REPORT
 from bcdf.report.exhibits import Exhibits, Result, Text
 from bcdf.report.page import guarded, render, report_file
 from bcdf.report.sheets import csv_bytes
 from bcdf.report.text import log_text, without_credentials
+from bcdf.report.validation import decision_sheet, status
 from bcdf.runs import folder as folders
-from bcdf.runs.config import ConfigSource
-from bcdf.runs.folder import FORMAT_VERSION, RESULT, VALIDATION, plain_data, provenance
+from bcdf.runs.config import Config, ConfigSource
+from bcdf.runs.folder import FORMAT_VERSION, RESULT, VALIDATION, RunFolder, plain_data, provenance
 from bcdf.runs.inputs import Listener
 from bcdf.runs.lock import locked
-from bcdf.runs.tested_structure import StructureFiles, StructureToValidate, open_structure, read_calibration
+from bcdf.runs.tested_structure import (
+    StructureFiles,
+    StructureToValidate,
+    is_config,
+    open_structure,
+    read_calibration,
+)
 from bcdf.scenarios.tables import TableOptions
 
 SHEET = "validation.csv"
@@ -53,6 +61,7 @@ class ValidationRequest:
     client: Any = None  # a Dask client, in place of the config's cluster
     model_scenarios: Mapping[str, str] = field(default_factory=dict)  # as `scenarios`, for the other models
     market: str | Result | None = None  # a calibration, or its location
+    data: Mapping[str, str] = field(default_factory=dict)  # a second file for tables of a general problem
 
 
 @dataclass(frozen=True)
@@ -61,35 +70,133 @@ class Validated:
     folder: str | None  # None if nothing was written
 
 
+class Tested(Protocol):
+    """A CDO's structure, or a general problem's decision."""
+
+    @property
+    def config(self) -> Config: ...
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def run(self) -> RunFolder | None: ...
+
+    @property
+    def result(self) -> Result | None: ...
+
+    @property
+    def is_result(self) -> bool:
+        """Whether it is the run's own, on the run's own inputs."""
+
+
+Findings = Callable[[str, Engine], Result]  # given the folder of the stores
+Outputs = Callable[[Result, Engine, Emit], dict[str, bytes]]  # the files that go with validation.json
+
+
 def validate(request: ValidationRequest, emit: Emit) -> Validated:
     listener = Listener(emit, list(request.source.assumptions))
-    _check(request)
-    calibration = None if request.market is None else read_calibration(request.market)
-    tested = open_structure(request.source, request.given, request.allow_changed, listener, calibration)
-    second_files = _second_files(request, tested.model)
+    if not 0.5 <= request.level < 1:
+        raise InputError(f"--level must be at least 0.5 and below 1, such as 0.95, not {request.level:g}.")
+    tested, findings, outputs = (_of_decision if _is_general_run(request.source) else _of_structure)(
+        request, listener
+    )
     out = _out_folder(request.out, tested)
     with (
         _locked_output(out, tested) as (stores, check),
         open_engine(tested.config.cluster, request.client) as engine,
         one_thread(),
     ):
-        document = _document(request, tested, second_files, stores, engine, listener)
-        document["warnings"] = [*map(log_text, listener.warnings), *document["warnings"]]
-        document["assumptions"] = listener.assumptions
-        document["market"] = calibration and {
-            key: calibration[key] for key in ("quotes_file", "created", "fingerprint")
-        }
+        document = _document(tested, findings(stores, engine), listener)
         if out is None:
             return Validated(document, None)
-        outputs = _report(tested, document, engine, emit)
-        outputs[SHEET] = csv_bytes(shown.validation_sheet(document))
+        contents = outputs(document, engine, emit)
         check()
-        return Validated(folders.publish(out, document, outputs, VALIDATION), out)
+        return Validated(folders.publish(out, document, contents, VALIDATION), out)
+
+
+def _is_general_run(source: ConfigSource) -> bool:
+    return (
+        not is_config(source.file) and folders.read_result(folders.run_folder(source.file))["kind"] != "cdo"
+    )
+
+
+def _document(tested: Tested, findings: Result, listener: Listener) -> dict[str, Any]:
+    of_run = None
+    if tested.run is not None and tested.result is not None:
+        of_run = {key: tested.result[key] for key in ("created", "fingerprint", "objective")}
+        if tested.config.problem.kind == "cdo":
+            of_run["cost_bp"] = tested.result.get("cost_bp", of_run["objective"])
+        of_run["folder"] = without_credentials(tested.run.location)
+    document = {
+        "format_version": FORMAT_VERSION,
+        "kind": tested.config.problem.kind,
+        "subject": "result" if tested.is_result else WHAT_IF,
+        **findings,
+        "warnings": [*map(log_text, listener.warnings), *findings["warnings"]],
+        "assumptions": listener.assumptions,
+        "run": of_run,
+        **provenance(tested.config, tested.model.fingerprint, tested.model.inputs),
+    }
+    return plain_data(document)
+
+
+def _run_page(tested: Tested, validation: Result, own: Exhibits, emit: Emit) -> dict[str, bytes]:
+    """The run's own page, with the findings in it."""
+    assert tested.result is not None
+    assumed = dict.fromkeys([*tested.result.get("assumptions", []), *validation["assumptions"]])
+    return report_file(tested.model, {**tested.result, "assumptions": list(assumed)}, emit, own)
+
+
+def _of_decision(request: ValidationRequest, listener: Listener) -> tuple[Tested, Findings, Outputs]:
+    from bcdf.general.validation import validation_exhibits
+    from bcdf.runs.tested_decision import open_decision
+
+    of_deals = ("count", "seed", "scenarios", "zero_means_survival", "market")
+    given = [name for name in of_deals if getattr(request, name) is not None]
+    for name in [*given, *request.given.named, *(["model_scenarios"] if request.model_scenarios else [])]:
+        flag = name.replace("_", "-")
+        raise InputError(
+            f"--{flag} is for a CDO. A general problem is tested on --data NAME=FILE, or on a holdout."
+        )
+    if request.given.options != TableOptions() and not request.data:
+        raise InputError("The format of a file is used only with --data.")
+    tested = open_decision(
+        request.source, request.data, request.given.options, request.allow_changed, listener
+    )
+
+    def outputs(validation: Result, engine: Engine, emit: Emit) -> dict[str, bytes]:
+        own, sheet = validation_exhibits(validation), {SHEET: csv_bytes(decision_sheet(validation))}
+        if tested.is_result:
+            return _run_page(tested, validation, own, emit) | sheet
+        notes = [Text(f"The decision is that of the run in {validation['run']['folder']}.", "quiet")]
+        return guarded(lambda: render(own, status(validation), notes, validation), emit) | sheet
+
+    return tested, lambda stores, engine: tested.findings(request.level, stores, engine, listener), outputs
+
+
+def _of_structure(request: ValidationRequest, listener: Listener) -> tuple[Tested, Findings, Outputs]:
+    _check(request)
+    calibration = None if request.market is None else read_calibration(request.market)
+    tested = open_structure(request.source, request.given, request.allow_changed, listener, calibration)
+    second_files = _second_files(request, tested.model)
+    market = calibration and {key: calibration[key] for key in ("quotes_file", "created", "fingerprint")}
+
+    def findings(stores: str, engine: Engine) -> Result:
+        found = _structure_findings(request, tested, second_files, stores, engine, listener)
+        return found | {"typed": without_credentials(request.given.named), "market": market}
+
+    def outputs(validation: Result, engine: Engine, emit: Emit) -> dict[str, bytes]:
+        return _structure_page(tested, validation, engine, emit) | {
+            SHEET: csv_bytes(shown.validation_sheet(validation))
+        }
+
+    return tested, findings, outputs
 
 
 def _check(request: ValidationRequest) -> None:
-    if not 0.5 <= request.level < 1:
-        raise InputError(f"--level must be at least 0.5 and below 1, such as 0.95, not {request.level:g}.")
+    if request.data:
+        raise InputError("--data is for a general problem. A CDO takes a second file as --scenarios.")
     has_file = request.scenarios is not None or bool(request.model_scenarios)
     if has_file and request.market is not None:
         raise InputError("--market draws scenarios from its mixture, so it has no use with --scenarios.")
@@ -125,7 +232,7 @@ def _second_files(request: ValidationRequest, model: CdoModel) -> dict[str, str]
     return {name: files.absolute(file) for name, file in found.items()}
 
 
-def _out_folder(given: str | None, tested: StructureToValidate) -> str | None:
+def _out_folder(given: str | None, tested: Tested) -> str | None:
     run = tested.run.location if tested.run else None
     if given is None:
         return run if run is None or tested.is_result else files.join(run, WHAT_IF)
@@ -137,7 +244,7 @@ def _out_folder(given: str | None, tested: StructureToValidate) -> str | None:
 
 
 @contextmanager
-def _locked_output(out: str | None, tested: StructureToValidate) -> Iterator[tuple[str, Callable[[], None]]]:
+def _locked_output(out: str | None, tested: Tested) -> Iterator[tuple[str, Callable[[], None]]]:
     """Lock `out`. Yield the folder of the scenario stores, and a check to call before writing."""
     with ExitStack() as stack:
         if out is None:
@@ -167,7 +274,7 @@ def _refuse_foreign_files(out: str) -> None:
         raise InputError(f"{files.join(out, name)} is in the way. Move it, or use another --out.")
 
 
-def _document(
+def _structure_findings(
     request: ValidationRequest,
     tested: StructureToValidate,
     second_files: Mapping[str, str],
@@ -175,7 +282,7 @@ def _document(
     engine: Engine,
     listener: Listener,
 ) -> dict[str, Any]:
-    model, run = tested.model, tested.run
+    model = tested.model
     engine.check(folder=stores)
     count = (tested.result or {}).get("scenarios", {}).get("count")  # to which scenarios.accuracy grew
     locations = model.prepare(stores, engine, listener, count)
@@ -198,21 +305,7 @@ def _document(
     findings["warnings"] += missed_rating_warnings(model.deal, section, rating_findings(findings))
     findings["models"] = {name: scenarios | origins[name] for name, scenarios in findings["models"].items()}
     findings["scenarios"] = findings["models"][BASE]
-    of_run = None
-    if run is not None and tested.result is not None:
-        of_run = {key: tested.result[key] for key in ("created", "fingerprint", "objective")}
-        of_run["cost_bp"] = tested.result.get("cost_bp", of_run["objective"])
-        of_run["folder"] = without_credentials(run.location)
-    document = {
-        "format_version": FORMAT_VERSION,
-        "kind": "cdo",
-        "subject": "result" if tested.is_result else WHAT_IF,
-        **findings,
-        "run": of_run,
-        "typed": without_credentials(request.given.named),
-        **provenance(tested.config, model.fingerprint, model.inputs),
-    }
-    return plain_data(document)
+    return findings
 
 
 def _second_file(
@@ -241,18 +334,19 @@ def _begin_alike(one: Defaults, other: Defaults) -> bool:
     return one.digest == other.digest or same_defaults
 
 
-def _report(tested: StructureToValidate, validation: Result, engine: Engine, emit: Emit) -> dict[str, bytes]:
-    """The run's own page with the findings in it, or a page for a what-if."""
+def _structure_page(
+    tested: StructureToValidate, validation: Result, engine: Engine, emit: Emit
+) -> dict[str, bytes]:
     model = tested.model
-    if tested.is_result and tested.result is not None:
-        figures, topics = [shown.key_figure(validation)], [shown.validation_topic(validation)]
-        assumed = dict.fromkeys([*tested.result.get("assumptions", []), *validation["assumptions"]])
-        result = {**tested.result, "assumptions": list(assumed)}
-        return report_file(model, result, emit, Exhibits("", figures=figures, topics=topics))
+    if tested.is_result:
+        own = Exhibits(
+            "", figures=[shown.key_figure(validation)], topics=[shown.validation_topic(validation)]
+        )
+        return _run_page(tested, validation, own, emit)
 
     def page() -> bytes:
         exhibits = shown.what_if_exhibits(model, tested.structure, validation, engine)
         notes = [Text(shown.origin(validation), "quiet")]
-        return render(exhibits, shown.status(validation), notes, validation)
+        return render(exhibits, status(validation), notes, validation)
 
     return guarded(page, emit)

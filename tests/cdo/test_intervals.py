@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bcdf.cdo.sampling_error import Interval, Moments, mean_interval, ratio_interval
+from bcdf.cdo.sampling_error import ratio_interval
+from bcdf.risk.intervals import Interval, Moments, mean_interval
 
 
 def interval(y, p=None, ceiling=1.0, level=0.95):

@@ -35,8 +35,8 @@ from bcdf.report.exhibits import (
     significant,
 )
 from bcdf.report.sheets import shadow_price_table
+from bcdf.report.validation import VALIDATION
 
-VALIDATION = "Validation"
 _NEARLY_FULL_USE = 0.98  # of a limit: near enough for sampling error to break it
 _BOUND = "is an upper bound on a tranche's default probability that also counts how deep its losses go."
 _RISKS = {

@@ -1,6 +1,5 @@
 """A validation as tables and words, for the report, the terminal and a CSV file."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,33 +10,37 @@ from bcdf.cdo.given_structure import listed
 from bcdf.cdo.model import CdoModel
 from bcdf.cdo.report import mandate
 from bcdf.cdo.report import structure as common
-from bcdf.cdo.report.solution import VALIDATION
 from bcdf.cdo.summary import RISK_NAMES
-from bcdf.cdo.validation import LIMITED, PRICED
+from bcdf.cdo.validation import LIMITED
 from bcdf.engine.base import Engine
 from bcdf.report.exhibits import (
     Bar,
     Bars,
-    Cell,
     Exhibit,
     Exhibits,
     Facts,
     KeyFigure,
     TableExhibit,
     Text,
-    Tone,
     Topic,
     percent,
-    significant,
 )
 from bcdf.report.sheets import Sheet
 from bcdf.report.topics import moment
+from bcdf.report.validation import (
+    FIGURES,
+    TONES,
+    VALIDATION,
+    figure_cells,
+    figure_headings,
+    level_text,
+    status,
+    verdict_cell,
+    verdict_figure,
+)
 
 Validation = Mapping[str, Any]
 
-_TONES: dict[str, Tone] = {"holds": "good", "undecided": "warning", "broken": "bad", PRICED: "plain"}
-_VERDICTS = {"holds": "Holds", "undecided": "Too close to call", "broken": "Broken"}
-_OVERALL = {"holds": "All limits hold", "undecided": "Undecided", "broken": "Not passed", PRICED: "Priced"}
 _MEASURES = {
     "default_probability": ("Default probability", ""),
     "one_minus_rcdf": ("1 - rCDF", ""),
@@ -57,21 +60,14 @@ _MEASURES = {
         "notional in the first period. If it is negative, the holder pays.",
     ),
 }
-_FIGURES = ("estimate", "low", "high", "in_sample")
-
-
-def status(validation: Validation) -> Text:
-    return Text(_OVERALL[validation["verdict"]], _TONES[validation["verdict"]])
 
 
 def key_figure(validation: Validation) -> KeyFigure:
     verdicts = [row["verdict"] for row in validation["tranches"].values() if row["verdict"]]
-    words = {"broken": "broken", "undecided": "too close to call", "holds": "held"}
-    counts = [f"{verdicts.count(verdict)} {word}" for verdict, word in words.items() if verdict in verdicts]
-    note = f"on {_scenarios(validation)}" + ("" if set(verdicts) <= {"holds"} else f": {', '.join(counts)}")
-    if any(rule["verdict"] == "broken" for rule in validation["rules"]):
-        note += ". A rule of the deal is broken"
-    return KeyFigure(VALIDATION, status(validation).text, note, status(validation).tone)
+    breaks_a_rule = any(rule["verdict"] == "broken" for rule in validation["rules"])
+    return verdict_figure(
+        validation, _scenarios(validation), verdicts, ". A rule of the deal is broken" * breaks_a_rule
+    )
 
 
 def conclusion(validation: Validation) -> str:
@@ -80,7 +76,7 @@ def conclusion(validation: Validation) -> str:
     for name, row in reversed(validation["tranches"].items()):
         under = f" under model {row['model']}" if "model" in row and row["verdict"] != "holds" else ""
         named.get(row["verdict"], []).append(name + under)
-    lead = f"On {_scenarios(validation)}, at {_level(validation)} confidence"
+    lead = f"On {_scenarios(validation)}, at {level_text(validation)} confidence"
     if named["broken"] or named["undecided"]:
         phrases = {"broken": "is broken", "undecided": "is too close to call", "holds": "holds"}
         parts = [f"{phrases[verdict]} for {listed(names)}" for verdict, names in named.items() if names]
@@ -96,13 +92,13 @@ def conclusion(validation: Validation) -> str:
 
 def findings(validation: Validation) -> Iterator[TableExhibit]:
     limited, rows = LIMITED[validation["risk"]], dict(reversed(validation["tranches"].items()))
-    columns = ["In sample", "Out of sample", f"{_level(validation)} interval"]
+    columns = figure_headings(validation)
     judged = {name: row for name, row in rows.items() if row["verdict"]}
     if judged:
         yield TableExhibit(
             ["Tranche", "Verdict", "Limit", *columns],
             [
-                [label, _verdict(row["verdict"]), percent(limit), *_figures(row[limited], limited)]
+                [label, verdict_cell(row["verdict"]), percent(limit), *_figures(row[limited], limited)]
                 for label, limit, row in _tests(validation)
             ],
             f"Limits on {RISK_NAMES[validation['risk']]}",
@@ -111,7 +107,7 @@ def findings(validation: Validation) -> Iterator[TableExhibit]:
         )
     has_own_rules = bool(validation["config"]["pool"].get("rules"))
     if (validation["subject"] != "result" or has_own_rules) and (rules := validation["rules"]):
-        checks = [[rule["rule"], _verdict(rule["verdict"]), rule["finding"]] for rule in rules]
+        checks = [[rule["rule"], verdict_cell(rule["verdict"]), rule["finding"]] for rule in rules]
         title, all_hold = "The deal's other rules", all(rule["verdict"] == "holds" for rule in rules)
         folded = all_hold and validation["subject"] == "result"
         yield TableExhibit(["Rule", "Verdict", "Finding"], checks, title, text_columns=3, folded=folded)
@@ -191,8 +187,8 @@ def _use(validation: Validation) -> Bars:
     bars = []
     for label, limit, row in _tests(validation):
         if figures := row[LIMITED[validation["risk"]]]:
-            use, low, high = (figures[key] / limit for key in _FIGURES[:3])
-            tone = _TONES[row["verdict"]]
+            use, low, high = (figures[key] / limit for key in FIGURES[:3])
+            tone = TONES[row["verdict"]]
             bars.append(Bar(label, use, f"{use:.1%}", mark=1.0, interval=(low, high), tone=tone))
     caption = "The vertical line is the limit, and the horizontal one is the interval."
     return Bars("Use of each limit out of sample", bars, caption)
@@ -206,9 +202,9 @@ def validation_sheet(validation: Validation) -> Sheet:
         for model, own in {BASE: {**row, limited: None}, **by_model}.items():
             for measure, figures in measures(own).items():
                 judged = [row["limit"], own["verdict"]] if measure == limited else [None, None]
-                rows.append([name, measure, *(figures[key] for key in _FIGURES), *judged, model])
-    rows.append([None, "cost_bp", *(validation["cost_bp"][key] for key in _FIGURES), None, None, BASE])
-    header, end = ["tranche", "measure", *_FIGURES, "limit", "verdict", "model"], None
+                rows.append([name, measure, *(figures[key] for key in FIGURES), *judged, model])
+    rows.append([None, "cost_bp", *(validation["cost_bp"][key] for key in FIGURES), None, None, BASE])
+    header, end = ["tranche", "measure", *FIGURES, "limit", "verdict", "model"], None
     if len(validation["models"]) == 1:
         end = -1
     return Sheet(header[:end], [row[:end] for row in rows])
@@ -221,31 +217,10 @@ def _scenarios(validation: Validation) -> str:
     return f"{scenarios['count']:,} {kind} scenarios" + (f" of each of {models} models" if models > 1 else "")
 
 
-def _level(validation: Validation) -> str:
-    return f"{100 * validation['level']:.6g}%"
-
-
-def _verdict(verdict: str) -> Cell:
-    return Cell(_VERDICTS[verdict], tone=_TONES[verdict])
-
-
 def _figures(figures: Mapping[str, float | None] | None, measure: str) -> list[str]:
-    """In sample, out of sample and the interval, with the decimals that the interval's width calls for."""
     if figures is None:
         return ["", "no notional", ""]
-    factor, unit = (1, " bp") if measure.endswith("_bp") else (100, "%")
-    estimate, low, high, in_sample = (
-        None if figures[key] is None else factor * (figures[key] or 0) for key in _FIGURES
-    )
-    width = (high or 0.0) - (low or 0.0)
-    decimals = min(max(1 - math.floor(math.log10(width)), 0), 8) if width > 0 else None
-
-    def shown(value: float | None) -> str:
-        if value is None:
-            return "infinite"
-        return significant(value) if decimals is None else f"{value:z,.{decimals}f}"
-
-    return [shown(in_sample) + unit, shown(estimate) + unit, f"{shown(low)} to {shown(high)}{unit}"]
+    return figure_cells(figures, 1, " bp") if measure.endswith("_bp") else figure_cells(figures, 100, "%")
 
 
 def what_if_exhibits(

@@ -38,15 +38,35 @@ class _Rows:
     complete: Mapping[Key, int]  # the keys of the rows with no gap
 
 
-def matched_scenarios(tables: Sequence[DataTable], used: Mapping[str, Sequence[str]], emit: Emit) -> Chunk:
-    """The used columns of each table, side by side. The others are joined to the first."""
-    parts = [_read(table, used[table.name], emit) for table in tables]
+@dataclass(frozen=True)
+class Matched:
+    scenarios: Chunk
+    keys: Sequence[Any]  # of each scenario. They rise, if `is_sorted`
+    is_sorted: bool
+    horizon: int
+
+
+def matched_scenarios(
+    tables: Sequence[DataTable],
+    used: Mapping[str, Sequence[str]],
+    emit: Emit,
+    sort: bool = False,
+    in_time_order: bool = False,
+) -> Matched:
+    """The used columns of each table, side by side. The others are joined to the first.
+
+    Prices are always sorted by their key, and others if `sort` is set and the key has an order. Rows
+    `in_time_order` must also be consecutive.
+    """
+    may_repeat = len(tables) == 1 and not (tables[0].section.prices or in_time_order)
+    parts = [_read(table, used[table.name], emit, may_repeat) for table in tables]
     histories = [part for part in parts if part.table.section.prices]
     horizon = _horizon(tables)
     for part in parts[1:]:
         _check_match(parts[0], part, horizon, emit)
     ends: list[Any] = list(parts[0].keys)
-    starts = ends
+    is_sorted = bool(histories) or (sort and not isinstance(ends[0], str))
+    starts = ends = sorted(ends) if is_sorted else ends
     if histories:
         # Every date that any history has counts, so no return spans more than the horizon.
         calendar: list[Any] = sorted({key for part in histories for key in part.keys})
@@ -60,6 +80,8 @@ def matched_scenarios(tables: Sequence[DataTable], used: Mapping[str, Sequence[s
     if not kept:
         why = "The horizon is too long, or too" if histories else "Too"
         raise InputError(f"{tables[0].place} gives no scenario. {why} few rows are complete and matched.")
+    if in_time_order:
+        _check_consecutive(parts, [end for _, end in kept], is_sorted)
     blocks, weights = [], []
     for part in parts:
         last = [part.complete[end] for _, end in kept]
@@ -73,16 +95,53 @@ def matched_scenarios(tables: Sequence[DataTable], used: Mapping[str, Sequence[s
         span = f"from {_shown_key(kept[0][0])} to {_shown_key(kept[-1][1])}"
         rows = "one row" if horizon == 1 else f"{horizon:,} rows, which overlap"
         emit(Notice(f"{tables[0].place}: {len(kept):,} returns over {rows}, {span}."))
-    return Chunk(0, np.hstack(blocks), _probabilities(weights, tables[0].place))
+    scenarios = Chunk(0, np.hstack(blocks), _probabilities(weights, tables[0].place))
+    return Matched(scenarios, [end[0] if may_repeat else end for _, end in kept], is_sorted, horizon)
 
 
-def _read(table: DataTable, used: Sequence[str], emit: Emit) -> _Rows:
+def _check_consecutive(parts: Sequence[_Rows], kept: Sequence[Any], is_sorted: bool) -> None:
+    """Rows may be left out before the first and after the last, but not between them."""
+    every: list[Any] = list(parts[0].keys)
+    if is_sorted:
+        every = sorted({key for part in parts for key in (*part.keys, *_unfiltered_keys(part.table))})
+    between, known = every[every.index(kept[0]) : every.index(kept[-1])], set(kept)
+    if skipped := [key for key in between if key not in known]:
+        raise InputError(
+            f"{parts[0].table.place}: a drawdown needs every period in turn, but gaps, a join or a filter "
+            f"leave out {len(skipped):,}, the first at {_shown_key(skipped[0])}. Fill them in, or use a "
+            "span that has none."
+        )
+
+
+def _unfiltered_keys(table: DataTable) -> list[Key]:
+    if not table.section.format.where:
+        return []
+    assert table.key is not None
+    whole = _unfiltered(table)
+    texts = [str(cells[table.key]) for cells in whole.rows]
+    return _keys(whole, table.key, texts, table.section.date_format, table.place, ordered=True)
+
+
+def _unfiltered(table: DataTable) -> Table:
+    assert table.whole is not None
+    options = replace(table.section.format.options, where=None)
+    return read_table(table.section.file, expect=table.whole.header, options=options)
+
+
+def _read(table: DataTable, used: Sequence[str], emit: Emit, may_repeat: bool) -> _Rows:
+    """If keys `may_repeat`, each is paired with its row."""
     whole, section = table.whole, table.section
     assert whole is not None
     assert table.key is not None
     columns = [whole.column(table.headers[name]) for name in used]
     _check_dates(table, whole, columns)
-    keys = _read_keys(whole, table.key, section.date_format, table.place, ordered=section.prices)
+    keys: list[Any] = _read_keys(
+        whole, table.key, section.date_format, table.place, section.prices or may_repeat
+    )
+    if may_repeat:
+        keys = [(key, row) for row, key in enumerate(keys)]
+    else:
+        _refuse_repeats(whole, table.key, keys, table.place)
     values = np.empty((len(keys), len(columns)))
     for position, column in enumerate(columns):
         numbers = whole.numbers(column)
@@ -140,9 +199,9 @@ def _weights(table: DataTable, whole: Table) -> Floats | None:
         raise InputError(f"{whole.place(row, column)}: a probability must be between 0 and 1.")
     total, place = float(weights.sum()), f"{whole.file}, column {whole.header[column]!r}"
     if table.section.format.where and 0 < total < 1 - ROUNDING:
-        options = replace(table.section.format.options, where=None)
-        unfiltered = read_table(table.section.file, expect=whole.header, options=options)
-        check_total(float(np.nansum([number.fraction for number in unfiltered.numbers(column)])), place)
+        check_total(
+            float(np.nansum([number.fraction for number in _unfiltered(table).numbers(column)])), place
+        )
         text = f"{whole.key('where')} keeps {total:.6g} of the probability, which was scaled to 1."
         whole.reading.notice(text, warning=True)
         return weights / total
@@ -199,7 +258,7 @@ def _check_match(first: _Rows, other: _Rows, horizon: int, emit: Emit) -> None:
 
 
 def _read_keys(table: Table, column: int, date_format: str | None, place: str, ordered: bool) -> list[Key]:
-    """One for each row, all different. `ordered` asks for dates or whole numbers."""
+    """One for each row. `ordered` asks for dates or whole numbers."""
     texts = [str(cells[column]) for cells in table.rows]  # a key is never a marker of a gap
     if "" in texts:
         row = texts.index("")
@@ -208,16 +267,18 @@ def _read_keys(table: Table, column: int, date_format: str | None, place: str, o
             f"{table.place(row, column)}: the key is empty. Fill it in, or delete the row. "
             f"If the table ends above it, set {ending}."
         )
-    keys = _keys(table, column, texts, date_format, place, ordered)
+    return _keys(table, column, texts, date_format, place, ordered)
+
+
+def _refuse_repeats(table: Table, column: int, keys: Sequence[Key], place: str) -> None:
     first: dict[Key, int] = {}
     for row, key in enumerate(keys):
         if first.setdefault(key, row) != row:
             raise InputError(
-                f"{table.place(row, column)}: {quote(texts[row])} is also the key of line "
+                f"{table.place(row, column)}: {quote(table.rows[row][column])} is also the key of line "
                 f"{table.lines[first[key]]}. If another column is the key, set {place}.key."
                 + table.where_hint(first[key], row)
             )
-    return keys
 
 
 def _shown_key(key: Key) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bcdf import files
 from bcdf.errors import InputError
@@ -37,7 +37,7 @@ class DataTable:
 
 def open_tables(config: GeneralConfig, emit: Emit) -> dict[str, DataTable]:
     selected: set[str] = set()
-    for formula in (config.objective, *config.outcomes.values(), *config.constraints.values()):
+    for formula in config.formulas:
         with suppress(InputError):  # it is reported, with its key, when the formula is translated
             selected.update(_selected_labels(parse(formula)))
     return {
@@ -77,6 +77,18 @@ def _open_table(
     key = _key_column(table, section, place)
     headers = _headers_beside_key(table, section, key, selected, place)
     return DataTable(name, section, digest, headers, table, key)
+
+
+def with_dates(table: DataTable, emit: Emit) -> DataTable:
+    """A table whose order matters. If it has a column of dates, it is read whole with that for its key."""
+    section, prefix = table.section, f"{table.place}.format."
+    file, options, wanted = section.file, section.format.options, list(table.headers.values())
+    if table.whole is not None or files.is_folder(file) or options.periods_by:
+        return table
+    if (key := open_numbers(file, wanted, options=options, prefix=prefix).date_column) is None:
+        return table
+    whole = read_table(file, expect=wanted, options=options, prefix=prefix, emit=emit, weighted=True)
+    return replace(table, whole=whole, key=key)
 
 
 def _selected_labels(node: Node) -> Iterator[str]:

@@ -9,11 +9,12 @@ import numpy as np
 from bcdf.errors import InputError, suggestion
 from bcdf.general.formula import values
 from bcdf.general.formula.syntax import Node, parse
-from bcdf.general.formula.values import LinearTerms, OutcomeBuilder, Scalar, SumOfMaxima, Value, each
+from bcdf.general.formula.values import LinearTerms, OutcomeBuilder, Scalar, Value, each
 from bcdf.general.joint_event import Condition, JointEvent
 from bcdf.library import risk_functions
 from bcdf.library.expressions import Expression
 from bcdf.risk.inputs.arguments import listing
+from bcdf.risk.outcomes.drawdown import drawdown
 from bcdf.risk.outcomes.outcome import Outcome, maximum, minimum, stack
 from bcdf.scenarios.tables import match_column
 
@@ -22,6 +23,7 @@ _USAGE = {
     "min": "min(a, b)",
     "max": "max(a, b)",
     "abs": "abs(a)",
+    "drawdown": "drawdown(gain)",
     "count": "count(w) <= 5",
     "safeguard": "safeguard(matrix, variables)",
     "mean": "mean(gain)",
@@ -57,7 +59,10 @@ def is_count(node: Node) -> bool:
 
 
 class Formulas:
-    """`events` describes the outcome of each risk function that has been met."""
+    """`events` describes the outcome of each risk function that has been met.
+
+    `in_time_order` names the tables along whose rows a drawdown is taken.
+    """
 
     def __init__(
         self,
@@ -68,6 +73,7 @@ class Formulas:
     ) -> None:
         self.builder = builder
         self.events: dict[Outcome, JointEvent] = {}
+        self.in_time_order: set[str] = set()
         self._names, self._outcomes, self._benchmarks = dict(names), outcomes, benchmarks
         self._open: list[str] = []
 
@@ -173,6 +179,8 @@ class Formulas:
             return each(partial(self._extreme, "max"), first, _negative(first))
         if name in ("min", "max"):
             return each(partial(self._extreme, name), *(arguments if parts[1:] else entries))
+        if name == "drawdown":
+            return each(self._drawdown, first)
         if name == "safeguard":
             return self._safeguard(node, *arguments)
         return self._one_risk(name, node, arguments)
@@ -183,13 +191,22 @@ class Formulas:
             return values.number(min(numbers) if name == "min" else max(numbers))
         if len(entries) == 1:
             return entries[0]
-        source = values.common_source(entries)
-        match entries:
-            case (LinearTerms() as first, LinearTerms() as second) if source is None:
-                if name == "max":
-                    return SumOfMaxima(values.number(0.0), [(1.0, first, second)])
-                return SumOfMaxima(values.number(0.0), [(1.0, first * -1, second * -1)], "concave")
+        if not self.builder.multiplies_out and (
+            column := values.derived("min" if name == "min" else "max", *entries)
+        ):
+            return column
+        sign = 1.0 if name == "max" else -1.0
+        if pending := values.pending_maximum([entry * sign for entry in entries]):
+            return pending * sign
         return (minimum if name == "min" else maximum)(*map(self.builder.outcome, entries))
+
+    def _drawdown(self, gain: Scalar) -> Scalar:
+        if (source := values.common_source([gain])) is None:
+            raise InputError(
+                "drawdown takes a gain that has a row for each period, such as sum(returns * w)."
+            )
+        self.in_time_order.add(source)
+        return values.derived("drawdown", gain) or drawdown(self.builder.outcome(gain))
 
     def _safeguard(self, node: Node, matrix: Value, decision: Value) -> Scalar:
         if node.parts[0].text in self._outcomes or node.parts[0].kind != "name":

@@ -6,8 +6,10 @@ formulas use as they are. A value is kept symbolic only while an outcome could n
 - `LinearTerms` is a sparse polynomial in columns and variables. A formula multiplies a column by a variable,
   which outcomes cannot do, and names columns before any is read. Besides, an outcome has a dense slope, so a
   vector of n of them would hold n * n numbers.
-- `SumOfMaxima` puts off adding up terms such as abs(w.a). Each doubles the pieces of an outcome, so only the
-  finished sum can tell whether to take them as pieces or as the library's sum of absolute values.
+- `PendingSum` puts off adding up terms such as abs(w.a) or max(load.h1 - firm, 0). Each multiplies the
+  pieces of an outcome, so only the finished sum can tell whether to take them as pieces or as one function.
+
+A formula of columns alone becomes a `derived` column, and so stays within `LinearTerms`.
 
 `OutcomeBuilder` converts both. Checkpoints depend on the pieces and variables that it makes, and their order.
 """
@@ -16,27 +18,24 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from bcdf.errors import InputError
+from bcdf.general.formula.derived import Column, Operation, derive
 from bcdf.library.expressions import Expression, as_expression
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.arguments import listing
 from bcdf.risk.inputs.data import Data
 from bcdf.risk.inputs.scenarios import scenarios_of
 from bcdf.risk.outcomes.functions import Convex
-from bcdf.risk.outcomes.outcome import MOST_PIECES, Outcome, Variables, check_sum, maximum
+from bcdf.risk.outcomes.outcome import Outcome, Variables, check_sum, maximum
 from bcdf.risk.outcomes.pieces import OPPOSITE, AbsoluteValues, Component, Curvature, Piece, Product
+from bcdf.risk.outcomes.sums import MOST_PIECES, ONE, SumOfMaxima
 
+_FEW_PIECES = 64  # a sum with data inside that has more is quicker as one function
 
-class DataColumn(NamedTuple):
-    table: str
-    name: str
-
-
-Monomial = tuple[DataColumn | None, int | None]  # a column times a variable, where None stands for 1
+Monomial = tuple[Column | None, int | None]  # a column times a variable, where None stands for 1
 
 
 @dataclass(frozen=True)
@@ -56,24 +55,27 @@ class LinearTerms:
         return LinearTerms({key: factor * weight for key, weight in self.terms.items()}, self.source)
 
 
-@dataclass(frozen=True)
-class SumOfMaxima:
-    """`base` plus the sum of weight * max(first, second), or less that sum if it is concave."""
+Maximum = tuple[float, Sequence[LinearTerms]]  # a weight that is not negative, and the pieces
 
-    base: LinearTerms | Outcome
-    maxima: Sequence[tuple[float, LinearTerms, LinearTerms]]  # no weight is negative, and no data is in them
+
+@dataclass(frozen=True)
+class PendingSum:
+    """`base` plus the sum of weight * max(pieces), or less that sum if it is concave."""
+
+    base: LinearTerms | Outcome  # it has the source of the whole sum
+    maxima: Sequence[Maximum]
     curvature: Curvature = "convex"
 
-    def __mul__(self, factor: float) -> "SumOfMaxima":
-        maxima = [(weight * abs(factor), first, second) for weight, first, second in self.maxima]
+    def __mul__(self, factor: float) -> "PendingSum":
+        maxima = [(weight * abs(factor), pieces) for weight, pieces in self.maxima]
         curvature = OPPOSITE[self.curvature] if factor < 0 else self.curvature
-        return SumOfMaxima(self.base * factor, maxima, curvature)
+        return PendingSum(self.base * factor, maxima, curvature)
 
 
-Scalar = LinearTerms | SumOfMaxima | Outcome | Expression  # each can be multiplied by a number
+Scalar = LinearTerms | PendingSum | Outcome | Expression  # each can be multiplied by a number
 Vector = dict[str, Scalar]
 Value = Scalar | Vector
-Reader = Callable[[str, Sequence[DataColumn]], Data]  # some columns of a source
+Reader = Callable[[str, Sequence[Column]], Data]  # some columns of a source
 
 
 def number(value: float) -> LinearTerms:
@@ -129,11 +131,34 @@ def common_source(values: Iterable[Scalar]) -> str | None:
 
 
 def _source(value: Scalar) -> str | None:
-    if isinstance(value, SumOfMaxima):
+    if isinstance(value, PendingSum):
         value = value.base
     if isinstance(value, LinearTerms):
         return value.source
     return value.scenarios.source if isinstance(value, Outcome) else None
+
+
+def derived(operation: Operation, *values: Scalar) -> LinearTerms | None:
+    """The operation as a column of its own, if no variable is in the values."""
+    linear = [value for value in values if isinstance(value, LinearTerms)]
+    if len(linear) < len(values) or any(variable is not None for one in linear for _, variable in one.terms):
+        return None
+    arguments = [[(column, weight) for (column, _), weight in one.terms.items()] for one in linear]
+    return LinearTerms({(derive(operation, arguments), None): 1.0}, common_source(values))
+
+
+def pending_maximum(values: Sequence[Scalar]) -> PendingSum | None:
+    """Their maximum, if its pieces are linear. With no data, only that of two is kept for a long sum."""
+    source, pieces = common_source(values), list[LinearTerms]()
+    for value in values:
+        match value:
+            case LinearTerms():
+                pieces.append(value)
+            case PendingSum(LinearTerms() as base, [(weight, inner)], "convex") if source:
+                pieces += [_linear_sum([base, piece * weight]) for piece in inner]
+            case _:
+                return None
+    return PendingSum(LinearTerms({}, source), [(1.0, pieces)]) if source or len(pieces) == 2 else None
 
 
 def product(left: Scalar, right: Scalar) -> Scalar:
@@ -141,22 +166,28 @@ def product(left: Scalar, right: Scalar) -> Scalar:
         if (factor := as_number(one)) is not None:
             return other * factor
     if not (isinstance(left, LinearTerms) and isinstance(right, LinearTerms)):
-        raise InputError("a min, max, abs or risk function can be multiplied by a number only.")
+        raise InputError(
+            "a risk function, or a min, max or abs of variables, can be multiplied by a number only."
+        )
+    if (column_product := derived("*", left, right)) is not None:
+        return column_product
     terms: dict[Monomial, float] = defaultdict(float)
     for (column, variable), weight in left.terms.items():
         for (other_column, other_variable), other_weight in right.terms.items():
             if variable is not None and other_variable is not None:
                 raise InputError("a product of two variables is not linear.")
-            if column and other_column:
-                raise InputError("two columns cannot be multiplied. Add their product to the table.")
-            key = column or other_column, other_variable if variable is None else variable
+            both = derive("*", [[(column, 1.0)], [(other_column, 1.0)]]) if column and other_column else None
+            key = both or column or other_column, other_variable if variable is None else variable
             terms[key] += weight * other_weight
     return LinearTerms(dict(terms), common_source([left, right]))
 
 
 def quotient(left: Scalar, right: Scalar) -> Scalar:
-    if not (divisor := as_number(right)):
-        raise InputError("a divisor must be a number, and not 0.")
+    divisor = as_number(right)
+    if divisor is None and (inverse := derived("/", number(1.0), right)) is not None:
+        return derived("/", left, right) or product(left, inverse)
+    if not divisor:
+        raise InputError("a divisor must be a number other than 0, or be made of columns alone.")
     if isinstance(left, LinearTerms):  # so that 3 / 10 is the very float that 0.3 is
         return LinearTerms({key: weight / divisor for key, weight in left.terms.items()}, left.source)
     return left * (1 / divisor)
@@ -176,6 +207,7 @@ class OutcomeBuilder:
 
     variables: Variables
     read: Reader
+    multiplies_out: bool = False  # keeps every maximum as pieces, also one of columns alone
 
     def total(self, *values: Scalar) -> Scalar:
         """Their sum, which stays symbolic as far as they are."""
@@ -186,14 +218,14 @@ class OutcomeBuilder:
         if any(isinstance(value, Expression) for value in rest):
             return sum(map(self.expression, rest), self.expression(linear))
         common_source(values)
-        sums = [value for value in rest if isinstance(value, SumOfMaxima)]
+        sums = [value for value in rest if isinstance(value, PendingSum)]
         if not sums:
             return sum(map(self.outcome, rest), self.outcome(linear))
-        base = self.total(linear, *(v.base if isinstance(v, SumOfMaxima) else v for v in rest))
+        base = self.total(linear, *(v.base if isinstance(v, PendingSum) else v for v in rest))
         assert isinstance(base, LinearTerms | Outcome)
         of_base = base.components[0].curvature if isinstance(base, Outcome) else "affine"
         check_sum({of_base, *(one.curvature for one in sums)})
-        return SumOfMaxima(base, [term for one in sums for term in one.maxima], sums[0].curvature)
+        return PendingSum(base, [term for one in sums for term in one.maxima], sums[0].curvature)
 
     def cost(self, value: LinearTerms) -> Floats:
         """The coefficients that are the same in every scenario."""
@@ -219,13 +251,13 @@ class OutcomeBuilder:
     def outcome(self, value: Scalar) -> Outcome:
         if isinstance(value, Expression):
             raise InputError("a risk function cannot stand inside min, max, abs or another risk function.")
-        if isinstance(value, SumOfMaxima):
+        if isinstance(value, PendingSum):
             return self._added_up(value)
         return value if isinstance(value, Outcome) else self._affine(value)
 
     def _affine(self, value: LinearTerms) -> Outcome:
         columns = {column: None for column, _ in value.terms if column}
-        data = [self.read(value.source, list(columns))] if value.source else []
+        data = [self.read(value.source, list(columns))] if value.source and columns else []
         where = {column: position for position, column in enumerate(columns)}
         products, by_weight = [], defaultdict(list)
         for (column, variable), weight in value.terms.items():
@@ -240,18 +272,47 @@ class OutcomeBuilder:
         scenarios = replace(scenarios_of(data), source=value.source)
         return Outcome([Component((piece,))], None, self.variables, scenarios)
 
-    def _added_up(self, value: SumOfMaxima) -> Outcome:
-        """A few maxima become pieces. Many become absolute values, for which the library adds variables."""
+    def _added_up(self, value: PendingSum) -> Outcome:
+        """A few maxima become pieces. Many become one function, or with no data in them absolute values."""
         total, sign = self.outcome(value.base), 1.0 if value.curvature == "convex" else -1.0
-        if len(total.components[0].pieces) * 2 ** len(value.maxima) <= MOST_PIECES:
-            for weight, first, second in value.maxima:
-                total += maximum(self._affine(first), self._affine(second)) * (sign * weight)
-            return total
+        random = [maximum for maximum in value.maxima if common_source(maximum[1])]
+        fixed = [maximum for maximum in value.maxima if not common_source(maximum[1])]
+        random_pieces = math.prod(len(pieces) for _, pieces in random)
+        is_long = len(random) > 1 and random_pieces > (MOST_PIECES if self.multiplies_out else _FEW_PIECES)
+        has_many_fixed = len(total.components[0].pieces) * random_pieces * 2 ** len(fixed) > MOST_PIECES
+        for weight, pieces in ([] if is_long else random) + ([] if has_many_fixed else fixed):
+            total += maximum(*map(self._affine, pieces)) * (sign * weight)
+        if is_long:
+            total += self._function(random) * sign
+        return total + self._absolute_values(fixed) * sign if fixed and has_many_fixed else total
+
+    def _function(self, maxima: Sequence[Maximum]) -> Outcome:
+        where: dict[Column, int] = {}
+
+        def entries(piece: LinearTerms, weight: float) -> list[tuple[int, int, float]]:
+            return [
+                (
+                    where.setdefault(column, len(where)) if column else ONE,
+                    ONE if j is None else j,
+                    weight * factor,
+                )
+                for (column, j), factor in piece.terms.items()
+                if column or factor
+            ]
+
+        function = SumOfMaxima.of([[entries(piece, weight) for piece in pieces] for weight, pieces in maxima])
+        source = common_source(piece for _, pieces in maxima for piece in pieces)
+        assert source is not None
+        outcome = Convex(function, self.read(source, list(where)), variables=self.variables.labels or ())
+        return Outcome(outcome.components, None, self.variables, replace(outcome.scenarios, source=source))
+
+    def _absolute_values(self, maxima: Sequence[Maximum]) -> Outcome:
+        """The sum of maxima of two pieces with no data, for which the library adds variables."""
         # max(a, b) = (a + b) / 2 + |a - b| / 2
-        weights, firsts, seconds = zip(*value.maxima, strict=True)
+        weights, firsts, seconds = zip(*((weight, *pieces) for weight, pieces in maxima), strict=True)
         halves = [weight / 2 for weight in weights]
         middle = _linear_sum([side * half for side, half in zip(firsts + seconds, halves * 2, strict=True)])
-        differences = [_linear_sum([first, second * -1]) for _, first, second in value.maxima]
+        differences = [_linear_sum([first, second * -1]) for _, (first, second) in maxima]
         entries = [
             (row, variable, coefficient)
             for row, difference in enumerate(differences)
@@ -264,4 +325,4 @@ class OutcomeBuilder:
             rows.astype(np.intp), columns.astype(np.intp), coefficients, centres, np.array(halves)
         )
         absolute = Convex(function, variables=self.variables.labels or self.variables.count)
-        return total + (self._affine(middle) + absolute) * sign
+        return self._affine(middle) + absolute

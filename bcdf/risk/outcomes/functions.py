@@ -12,7 +12,16 @@ from bcdf.risk.inputs.arguments import Labels, as_labels, order
 from bcdf.risk.inputs.data import as_data
 from bcdf.risk.inputs.scenarios import Scenarios, scenarios_of
 from bcdf.risk.outcomes.outcome import Outcome, Variables, as_outcome
-from bcdf.risk.outcomes.pieces import Component, Curvature, Piece, Product, Tangent, UserFunction, is_absolute
+from bcdf.risk.outcomes.pieces import (
+    Component,
+    Curvature,
+    Piece,
+    Product,
+    Tangent,
+    UserFunction,
+    is_absolute,
+    tangent_piece,
+)
 
 
 def counted(value: int | Iterable[Any], name: str) -> tuple[int, Labels | None]:
@@ -119,11 +128,7 @@ class _Function(Outcome):
         arrays = [as_data(array, f"data[{number}]") for number, array in enumerate(data)]
         arrays = arrays if split else [replace(array, in_one_chunk=True) for array in arrays]
         tangent = Tangent(UserFunction(function, tuple(arrays), size), tuple(range(count)))
-        parts = []
-        for i in range(size):
-            slopes = Product(tangent, np.arange(i * count, (i + 1) * count), np.arange(count))
-            piece = Piece((slopes, Product(tangent, np.array([i]), None)), np.zeros(count))
-            parts.append(Component((piece,), self.curvature))
+        parts = [Component((tangent_piece(tangent, i),), self.curvature) for i in range(size)]
         scenarios = scenarios_of(arrays, probabilities)
         super().__init__(parts, labels, Variables(count, variable_labels), scenarios)
 
@@ -149,7 +154,7 @@ class Convex(_Function):
         They must sum to 1. The default is equal ones, or those of a store.
     split : bool, default True
         Whether long data may reach the function in several chunks. Pass False if a row's value depends on
-        other rows, as a drawdown's does. All rows are then in memory at once.
+        other rows, as a moving average does. All rows are then in memory at once.
 
     Examples
     --------
@@ -185,7 +190,7 @@ class Concave(_Function):
         They must sum to 1. The default is equal ones, or those of a store.
     split : bool, default True
         Whether long data may reach the function in several chunks. Pass False if a row's value depends on
-        other rows, as a drawdown's does. All rows are then in memory at once.
+        other rows, as a moving average does. All rows are then in memory at once.
 
     Examples
     --------

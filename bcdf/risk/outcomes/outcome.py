@@ -2,10 +2,11 @@
 
 Their curvature follows the rules of Grant, Boyd and Ye (2006), "Disciplined convex programming". Each
 component is kept as one maximum or minimum of affine pieces, by max_i f_i + max_j g_j = max_ij (f_i + g_j).
+`sums` has the form of a sum that is too long for that.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -18,8 +19,7 @@ from bcdf.risk.inputs.arguments import Labels, as_labels, as_number, as_vector, 
 from bcdf.risk.inputs.data import as_data
 from bcdf.risk.inputs.scenarios import Scenarios, scenarios_of
 from bcdf.risk.outcomes.pieces import Component, Curvature, Piece, Product
-
-MOST_PIECES = 4096  # in a component; a sum of maxima has the product of their numbers
+from bcdf.risk.outcomes.sums import added
 
 
 @dataclass(frozen=True)
@@ -157,13 +157,14 @@ class Outcome:
 
     def over(self, variables: Variables, place: str) -> "Outcome":
         """The same outcome as a function of `variables`, which include its own."""
+        if variables == self.variables:
+            return self
         variables.join(self.variables, place)
         position = np.arange(self.variables.count)
         if self.variables.labels:
             position = positions(self.variables.labels, variables.labels, place, "variable")
         components = [
-            replace(part, pieces=tuple(piece.renumbered(position, variables.count) for piece in part.pieces))
-            for part in self.components
+            part.mapped(lambda piece: piece.renumbered(position, variables.count)) for part in self.components
         ]
         return Outcome(components, self.labels, variables, self.scenarios)
 
@@ -242,14 +243,7 @@ def check_sum(curvatures: Collection[str]) -> None:
 
 def _add(first: Component, second: Component) -> Component:
     check_sum((first.curvature, second.curvature))
-    if len(first.pieces) * len(second.pieces) > MOST_PIECES:
-        raise InputError(
-            f"The sum has more than {MOST_PIECES:,} pieces, one for each way to choose from its maxima or "
-            "minima. Only those of two values with no data can be summed in any number, which in Python is "
-            "bcdf.AbsoluteSum. Write any other long sum as a Convex or Concave function."
-        )
-    pieces = tuple(left + right for left in first.pieces for right in second.pieces)
-    return Component(pieces, second.curvature if first.curvature == "affine" else first.curvature)
+    return added(first, second)
 
 
 def _extreme(values: Sequence[Any], curvature: Curvature, place: str) -> Outcome:

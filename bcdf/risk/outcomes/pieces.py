@@ -69,16 +69,36 @@ class Piece:
         return Piece(tuple(product.renumbered(position) for product in self.products), slope, self.offset)
 
 
-@dataclass(frozen=True, eq=False)
-class Component:
-    """The maximum of the pieces if it is convex, and their minimum if it is concave."""
+def tangent_piece(tangent: Tangent, component: int) -> Piece:
+    """One component of a function whose arguments are all the variables."""
+    count = len(tangent.variables)
+    slopes = Product(tangent, np.arange(component * count, (component + 1) * count), np.arange(count))
+    constant = Product(tangent, np.array([component]), None)
+    return Piece((slopes, constant) if count else (constant,), np.zeros(count))
 
-    pieces: tuple[Piece, ...]
-    curvature: Curvature = "affine"
+
+Summand = tuple[Piece, ...]  # their maximum in a convex component, and their minimum in a concave one
+
+
+class Component:
+    """The maximum of the pieces if it is convex, and their minimum if it is concave.
+
+    It is also the sum of its `summands`, of which the pieces are the product.
+    """
+
+    def __init__(
+        self, pieces: Summand, curvature: Curvature = "affine", summands: tuple[Summand, ...] | None = None
+    ) -> None:
+        self.pieces, self.curvature, self.summands = pieces, curvature, summands or (pieces,)
+
+    def mapped(self, change: Callable[[Piece], Piece], flips: bool = False) -> "Component":
+        """After a linear `change` of each piece, which `flips` if it swaps maxima and minima."""
+        summands = tuple(tuple(map(change, summand)) for summand in self.summands)
+        pieces = tuple(map(change, self.pieces)) if len(summands) > 1 else summands[0]
+        return Component(pieces, OPPOSITE[self.curvature] if flips else self.curvature, summands)
 
     def scaled(self, factor: float) -> "Component":
-        curvature = OPPOSITE[self.curvature] if factor < 0 else self.curvature
-        return Component(tuple(piece.scaled(factor) for piece in self.pieces), curvature)
+        return self.mapped(lambda piece: piece.scaled(factor), flips=factor < 0)
 
     def shifted(self, offset: float) -> "Component":
         pieces = tuple(replace(piece, offset=piece.offset + offset) for piece in self.pieces)

@@ -11,6 +11,7 @@ from bcdf.errors import InputError
 from bcdf.risk.aggregate import Floats, OutsideDomainError
 from bcdf.risk.inputs.arguments import first_cell, numeric_array
 from bcdf.risk.inputs.data import Ints
+from bcdf.risk.outcomes.sums import SumOfMaxima
 from bcdf.risk.passes.chunks import DataChunk, Selection
 
 _SPOT_ROWS = 64  # of a chunk, which are evaluated a second time without their neighbours
@@ -42,13 +43,17 @@ class Call:
         values, slopes = self._evaluate(own, arrays)
         self._check_domain(values, "value", own, chunk.first_row)
         self._check_domain(slopes, "subgradient", own, chunk.first_row)
-        if arrays and chunk.first_row > 0:  # so the data is in several chunks
+        is_in_several_chunks = arrays and chunk.first_row > 0
+        if is_in_several_chunks and not isinstance(self.function, SumOfMaxima):
             self._check_rows_are_independent(own, arrays, values, slopes, chunk.first_row)
         values, slopes = (
             np.ascontiguousarray(np.broadcast_to(part, (chunk.rows, *part.shape[1:])), dtype=np.float64)
             for part in (values, slopes)
         )
-        return [slopes.reshape(chunk.rows, -1), values - np.einsum("sik,k->si", slopes, own, order="C")]
+        return [
+            slopes.reshape(chunk.rows, self.size * len(own)),
+            values - np.einsum("sik,k->si", slopes, own, order="C"),
+        ]
 
     def _evaluate(self, w: Floats, arrays: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], NDArray[Any]]:
         """The values (rows, components) and the subgradients (rows, components, variables)."""
@@ -73,7 +78,7 @@ class Call:
         expected = (*rows, self.size, *last) if self.size > 1 else (*rows, *last)
         if array.shape not in (expected, (*rows, self.size, *last)):
             raise InputError(f"{name} has shape {array.shape}, but should have {expected}.")
-        return array.reshape(-1, self.size, *last)
+        return array.reshape(*(rows or (1,)), self.size, *last)
 
     def _check_domain(self, result: NDArray[Any], what: str, w: Floats, first_row: int) -> None:
         if not np.isfinite(result).all():

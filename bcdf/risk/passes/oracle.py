@@ -118,7 +118,7 @@ class Group:
                 if tangent not in tangents:
                     tangents.append(tangent)
                     inputs = tuple(where[data] for data in tangent.of.data)
-                    variables = np.array(tangent.variables)
+                    variables = np.array(tangent.variables, dtype=np.intp)
                     self.calls.append(Call(tangent.of.function, inputs, variables, tangent.of.size))
             self.plans[term] = KernelPlan(outcome, where, tangents, self.layout)
             given = outcome.scenarios.probabilities

@@ -36,6 +36,14 @@ def parse_date(text: str, form: str | None) -> datetime | None:
     return date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date
 
 
+def begins_with_date(name: str, cells: Sequence[str]) -> bool:
+    """A number counts only under a header such as Date."""
+    cell = next((cell for cell in cells if not is_missing(cell)), "")
+    if is_number(cell):
+        return DATE_HEADER.fullmatch(header_key(name)) is not None
+    return any(parse_date(cell, form) for form in (None, *FORMATS))
+
+
 class Calendars:
     """The columns of dates that must agree if the `used` columns are to be read side by side.
 

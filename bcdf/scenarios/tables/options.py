@@ -91,6 +91,11 @@ class TableOptions:
         return "\t" if self.separator == r"\t" else SEPARATORS.get(self.separator.lower(), self.separator)
 
     @property
+    def periods_by(self) -> tuple[str, ...]:
+        """The columns that together tell the periods of a table of events apart."""
+        return () if self.sum_by is None else (self.sum_by,)
+
+    @property
     def markers(self) -> tuple[str, ...]:
         """`missing` as texts."""
         return () if self.missing is None else _texts(self.missing, "missing")

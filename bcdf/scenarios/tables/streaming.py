@@ -11,7 +11,7 @@ from bcdf.events import Emit, ignore
 from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid, total_weight
 from bcdf.scenarios.tables.cells import infer_decimal_mark, is_number
 from bcdf.scenarios.tables.columns import Columns, choose_columns
-from bcdf.scenarios.tables.dates import Calendars
+from bcdf.scenarios.tables.dates import Calendars, begins_with_date
 from bcdf.scenarios.tables.non_data import ColumnSums, warn_of_units
 from bcdf.scenarios.tables.opening import FilteredSource, open_source, reading_of
 from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
@@ -74,6 +74,13 @@ class NumberStream:
     def weighted(self) -> bool:
         """Whether the scenarios have probabilities of their own."""
         return self._columns.probability is not None
+
+    @property
+    def date_column(self) -> int | None:
+        """The place in the file of the first column that holds dates and is not read, if there is one."""
+        source = self._source
+        others = (column for column in range(len(source.header)) if column not in self._columns.values)
+        return next((c for c in others if begins_with_date(source.header[c], source.sample[c])), None)
 
     def __iter__(self) -> Iterator[Chunk]:
         self._check_dates()
