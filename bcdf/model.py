@@ -68,8 +68,9 @@ class FormatSection(Section):
     where: dict[str, CellValues] | None = None
     missing: CellValues | None = None
     probability: str | bool | None = None
-    sum_by: str | None = None
+    sum_by: str | list[str] | None = None
     period_count: int | None = Field(default=None, ge=1)
+    max_by: str | list[str] | None = None
 
     @property
     def options(self) -> TableOptions:

@@ -16,6 +16,7 @@ from bcdf.report.exhibits import counted, percent
 from bcdf.risk.aggregate import Floats
 from bcdf.scenarios.tables import Table, TableOptions, read_table
 from bcdf.scenarios.tables.cells import parse
+from bcdf.scenarios.tables.labels import matcher
 
 _SUM_ROUNDING = 0.005  # weights that sum to 1 within this were rounded, and are scaled
 _ROUNDING = 1e-7
@@ -180,19 +181,16 @@ def _attachments(deal: Deal, solved: Mapping[str, GivenValue], given: Mapping[st
 
 
 def _matched(entries: Sequence[GivenValue], names: Sequence[str], noun: str) -> dict[str, GivenValue]:
-    """By name, whatever the case, and less the apostrophe that keeps a name from being read as a formula."""
-    exact, loose = set(names), dict[str, list[str]]()
-    for name in names:
-        loose.setdefault(name.strip().casefold(), []).append(name)
+    """By name, less the apostrophe that keeps a name from being read as a formula."""
+    match = matcher(names)
     found: dict[str, GivenValue] = {}
     for entry in entries:
-        label = entry.label if entry.label in exact else entry.label.removeprefix("'")
-        matches = [label] if label in exact else loose.get(label.strip().casefold(), [])
-        if len(matches) != 1:
+        label = entry.label if entry.label in names else entry.label.removeprefix("'")
+        if (name := match(label)) is None:
             hint = suggestion(label, names)
             raise InputError(f"{entry.place}: the deal has no {noun} {entry.label!r}.{hint}")
-        if (other := found.setdefault(matches[0], entry)) is not entry:
-            raise InputError(f"{entry.place}: {matches[0]!r} is given twice. The other is at {other.place}.")
+        if (other := found.setdefault(name, entry)) is not entry:
+            raise InputError(f"{entry.place}: {name!r} is given twice. The other is at {other.place}.")
     return found
 
 

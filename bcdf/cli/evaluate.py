@@ -89,13 +89,13 @@ def _threshold(text: str) -> float:
 
 def _columns(store: "Store", arguments: argparse.Namespace) -> list[str]:
     from bcdf.files import redact
-    from bcdf.scenarios.tables.headers import require_column
+    from bcdf.scenarios.tables.headers import require_columns
 
     shown = redact(arguments.file)
     if store.kind != "table":
         raise InputError(f"{shown} is a store of {store.kind}, not of a table of numbers.")
     wanted = arguments.columns or store.names
-    names = [store.names[require_column(store.names, name, shown)] for name in wanted]
+    names = [store.names[column] for column in require_columns(store.names, wanted, shown)]
     if len(set(names)) < len(names):
         raise InputError("--columns: choose each column once.")
     return names

@@ -123,10 +123,14 @@ def add_table_format(parser: argparse.ArgumentParser) -> None:
         help="the scenarios are equally likely, whatever the columns are called",
     )
     group.add_argument(
-        "--sum-by", metavar="COLUMN", help="rows are events: add up those of each period in this column"
+        "--sum-by",
+        action="append",
+        metavar="COLUMN",
+        help="rows are events: add up those of each period in this column; repeat it for a year and a sample",
     )
+    group.add_argument("--max-by", action="append", metavar="COLUMN", help="the same, for the largest event")
     group.add_argument(
-        "--period-count", type=int, metavar="N", help="with --sum-by: all periods, with or without events"
+        "--period-count", type=int, metavar="N", help="with either: all periods, with or without events"
     )
 
 

@@ -204,15 +204,17 @@ class _Import:
     def write(self, location: files.Location) -> Store:
         shown = files.redact(self.file)
         notices: list[tuple[str, bool]] = []
-        stream = self._open(notices, self.emit)
+        stream, failed_lookups = self._open(notices, self.emit), dict[str, tuple[int, str]]()
 
         def chunks() -> Iterator[Chunk]:
             yield from stream
+            failed_lookups.update(stream.failed_lookups)
             if files.file_digest(self.file) != self.recipe["file_digest"]:
                 raise InputError(f"{shown} changed while it was being read. Try again when it is complete.")
 
         name = PurePath(shown).name
         attributes = {"file": name, "import": self.recipe, "notices": notices, "rules": _READER_VERSION}
+        attributes["failed_lookups"] = failed_lookups  # like the notices, they are known only at the end
         try:
             return write_stream(location, stream.names, chunks(), attributes=attributes, emit=self.emit)
         except InputError:

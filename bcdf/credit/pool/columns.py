@@ -38,10 +38,19 @@ class PoolFile:
             emit=emit,
         )
         self.table = _with_a_row_per_name(table, section.columns.spread_bp, emit)
+        self._refuse_missing_columns()
         self._roles: dict[int, str] = {}
         self._guesses: list[str] = []
         # The columns that are read with no role of their own.
         self.also_read = {self.table.find(header) for header in section.format.where or {}}
+
+    def _refuse_missing_columns(self) -> None:
+        """Where several are missing, so that they are not found one run at a time."""
+        given = self.section.columns.model_dump().items()
+        keys = {header: role for role, header in given if isinstance(header, str)}
+        if len(missing := [header for header in keys if self.table.find(header) is None]) > 1:
+            named = ", ".join(f"{header!r} (pool.columns.{keys[header]})" for header in missing)
+            raise InputError(f"{self.table.file} has no columns {named}. {self._listing()}")
 
     def candidates(self, role: str) -> list[int]:
         """The columns whose headers are usual for a role, less those that `pool.columns` names."""
@@ -54,7 +63,9 @@ class PoolFile:
             usual = usual + benchmark or [header for _, header in tenors]
         if role == "name":
             usual = [header for header in usual if not headers.is_own("obligor", header)] or usual
-        return [self.table.header.index(header) for header in usual]
+        return [
+            at for header in dict.fromkeys(usual) for at, own in enumerate(self.table.header) if own == header
+        ]
 
     def find(self, role: str, *, needed: bool = True) -> int | None:
         """The column of a role, if there is one. Two candidates for a role that is not `needed` are none."""
@@ -89,9 +100,15 @@ class PoolFile:
     def require(self, role: str) -> int:
         column = self.find(role)
         if column is None:
+            text = f"Name one in pool.columns.{role}."
+            spreads = (
+                self.section.columns.spread_bp or self.candidates("spread_bp") or self.candidates("coupon")
+            )
+            if role == "name" and not spreads:
+                text += " None is headed spread_bp either: name one in pool.columns.spread_bp."
+            text += self._other_layout() if role in _ESSENTIAL else ""
             raise InputError(
-                f"{self.table.file}: no column is headed {role} or the like. {self._listing()} "
-                f"Name one in pool.columns.{role}.{self._other_layout() if role in _ESSENTIAL else ''}"
+                f"{self.table.file}: no column is headed {role} or the like. {self._listing()} {text}"
             )
         return column
 

@@ -3,7 +3,6 @@
 import math
 import re
 import statistics
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -106,11 +105,6 @@ def is_known(header: str) -> bool:
 def heads_a_pool(cells: Sequence[str]) -> bool:
     """Whether a row has headers for both the names and their spreads."""
     return bool(candidates("name", cells) and (candidates("spread_bp", cells) or tenors("spreads", cells)))
-
-
-def label_key(label: str) -> str:
-    """What two spellings of one name or sector share. Punctuation counts: BRK.A is not BRKA."""
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from bcdf.credit.pool.columns import PoolFile
 from bcdf.credit.pool.config import PoolSection
 from bcdf.credit.pool.default_probabilities import par_spreads, read_points, read_quotes
-from bcdf.credit.pool.headers import label_key
-from bcdf.credit.pool.obligors import RowLabels, one_spelling, read_labels
+from bcdf.credit.pool.obligors import RowLabels, read_labels, warn_of_groups
 from bcdf.credit.pool.pool import Pool, Vector
 from bcdf.credit.pool.rating_table import read_ratings
 from bcdf.credit.pool.rules import read_rules
@@ -22,6 +21,7 @@ from bcdf.events import Emit, Notice, ignore
 from bcdf.limits import check_size
 from bcdf.scenarios.layout import total_weight
 from bcdf.scenarios.tables.cells import is_missing
+from bcdf.scenarios.tables.labels import matcher, one_spelling
 
 _USUAL_RECOVERY = 0.4
 _LGD = re.compile(r"lgd|loss.?given.?default", re.IGNORECASE)
@@ -84,6 +84,8 @@ def read_pool(
         unread=file.unread,
     )
     file.report(emit)
+    if section.columns.obligor is None:
+        warn_of_groups(file, labels, sectors, emit)
     for row in np.flatnonzero(pool.loss_given_default < 0):
         raise InputError(
             f"{pool.places[row]}: pool.recovery_multiplier = {section.recovery_multiplier:g} takes the "
@@ -94,14 +96,15 @@ def read_pool(
     return pool
 
 
-def by_label(values: Mapping[str, float], labels: Iterable[str], key: str, what: str) -> dict[str, float]:
+def by_label(
+    values: Mapping[str, float], labels: Iterable[str], key: str, what: str, suggested: Iterable[str] = ()
+) -> dict[str, float]:
     """A config table with its keys spelled as the pool file spells them. An unknown one is refused."""
-    spellings = {label_key(label): label for label in labels}
-    matched = {}
+    known, matched = list(dict.fromkeys(labels)), {}
+    match = matcher(known)
     for label, value in values.items():
-        spelling = spellings.get(label_key(label))
-        if spelling is None:
-            hint = suggestion(label, spellings.values())
+        if (spelling := match(label)) is None:
+            hint = suggestion(label, dict.fromkeys([*known, *suggested]))
             raise InputError(f"{key}: the pool has no {what} {label!r}.{hint}")
         if spelling in matched:
             raise InputError(f"{key}: the {what} {spelling!r} is given twice.")
@@ -118,14 +121,17 @@ def _caps(
     in it is no cap. The least cap holds.
     """
     obligors = labels.obligors or labels.names
-    spellings = by_label(section.caps, [*obligors, *labels.names], "pool.caps", "name")
-    given = {label_key(label): cap for label, cap in spellings.items()}
-    totals = {obligor: min(section.max_weight, given.get(label_key(obligor), 1.0)) for obligor in obligors}
+    as_obligor, as_name = matcher(obligors), matcher(labels.names)
+    given = {label: cap for label, cap in section.caps.items() if as_obligor(label)}
+    of_obligors = by_label(given, obligors, "pool.caps", "name")
+    given = {label: cap for label, cap in section.caps.items() if as_name(label) or label not in given}
+    of_names = by_label(given, labels.names, "pool.caps", "name", suggested=obligors)
+    totals = {obligor: min(section.max_weight, of_obligors.get(obligor, 1.0)) for obligor in obligors}
     caps = []
     for name, obligor, own in zip(labels.names, obligors, column, strict=True):
-        caps.append(min(own if own < 1 else 1.0, totals[obligor], given.get(label_key(name), 1.0)))
+        caps.append(min(own if own < 1 else 1.0, totals[obligor], of_names.get(name, 1.0)))
     in_force = totals | dict(zip(labels.names, caps, strict=True))
-    for label in (label for label, cap in spellings.items() if cap > in_force[label]):
+    for label in (label for label, cap in (of_obligors | of_names).items() if cap > in_force[label]):
         text = f"pool.caps: {label!r} stays capped at {in_force[label]:g}, as the least cap holds."
         emit(Notice(text, warning=True))
     return caps, totals

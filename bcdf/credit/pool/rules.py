@@ -10,7 +10,6 @@ that a cap b reads sum_{i in S} y_i (c_i - b) <= 0. It therefore holds where not
 """
 
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,8 +20,7 @@ from numpy.typing import NDArray
 
 from bcdf.credit.pool.columns import PoolFile
 from bcdf.credit.pool.config import RATING_FACTOR, RuleSection, WhereValue
-from bcdf.credit.pool.headers import label_key
-from bcdf.credit.pool.obligors import is_blank, one_spelling
+from bcdf.credit.pool.obligors import is_blank
 from bcdf.credit.pool.rating_scale import RATING_FACTORS, is_unrated, letter_grade, on_scale
 from bcdf.errors import InputError, suggestion
 from bcdf.events import Emit, Notice
@@ -30,6 +28,7 @@ from bcdf.risk.aggregate import Floats
 from bcdf.scenarios.tables import header_key
 from bcdf.scenarios.tables.cells import is_number
 from bcdf.scenarios.tables.headers import listing
+from bcdf.scenarios.tables.labels import label_key, one_spelling
 
 _TOLERANCE = 1e-6  # of a constraint's largest coefficient. A smaller excess is the solver's rounding
 _NOTHING_HELD = 1e-6  # a smaller weight is that too, and an average over it has no value
@@ -133,11 +132,6 @@ def read_rules(
     )
 
 
-def _value_key(text: str) -> str:
-    """What two spellings of one value share. U.S. is US, but 1.5 is not 15, and B+ is not B-."""
-    return re.sub(r"\.(?!\d)", "", label_key(text))
-
-
 @dataclass(frozen=True)
 class _RuleReader:
     file: PoolFile
@@ -187,9 +181,9 @@ class _RuleReader:
         """With one spelling for each value: Caa1 and CCC+ are one rating, and 5 and 5.0 one number."""
         texts = self._texts(column, needed)
         if self.file.holds_ratings(column):
-            return one_spelling(texts, lambda text: on_scale(text) or _value_key(text))
+            return one_spelling(texts, lambda text: on_scale(text) or label_key(text))
         if not self._is_numeric(column):
-            return one_spelling(texts, _value_key)
+            return one_spelling(texts)
         cells = self.file.table.numbers(column)
         numbers = {text: repr(cells[row].fraction) for text, row in zip(texts, self.rows, strict=True)}
         return one_spelling(texts, numbers.__getitem__)
@@ -212,7 +206,7 @@ class _RuleReader:
             if self._is_numeric(column) and not isinstance(value, str | bool):
                 found = np.array([cell.fraction == value for cell in table.numbers(column)])
             else:
-                found = np.array([_value_key(cell) == _value_key(text) for cell in table.texts(column)])
+                found = np.array([label_key(cell) == label_key(text) for cell in table.texts(column)])
             if not found.any():
                 raise self._no_such_value(column, text)
             matches |= np.isin(labels, np.array(labels)[found[self.rows]])

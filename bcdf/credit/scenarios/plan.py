@@ -10,7 +10,6 @@ import numpy as np
 
 from bcdf import files
 from bcdf.credit.pool.default_probabilities import curve_inputs, default_probabilities
-from bcdf.credit.pool.headers import label_key
 from bcdf.credit.pool.pool import Pool
 from bcdf.credit.pool.reader import by_label
 from bcdf.credit.scenarios import stored
@@ -25,6 +24,7 @@ from bcdf.scenarios.importing import recording
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store
 from bcdf.scenarios.tables import TableOptions
+from bcdf.scenarios.tables.labels import spelling_key
 from bcdf.scenarios.writer import check_free
 
 if TYPE_CHECKING:
@@ -282,7 +282,7 @@ def _build_copula(pool: Pool, section: CopulaSection, emit: Emit) -> Copula:
         )
     sectors = None
     if sector_loadings.any() and pool.sectors is not None:
-        sectors = tuple(map(label_key, pool.sectors))
+        sectors = tuple(map(spelling_key, pool.sectors))
     if pool.loadings is not None or pool.sector_loadings is not None:
         emit(Notice("The copula takes its loadings from the pool file."))
     years = np.arange(1, section.periods + 1) / section.periods_per_year

@@ -1,5 +1,6 @@
 """Default scenarios in files: the stores of default periods that bcdf writes, and users' default times."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -20,7 +21,7 @@ from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store, is_store
 from bcdf.scenarios.stream import write_stream
 from bcdf.scenarios.tables import TableOptions, open_numbers
-from bcdf.scenarios.tables.headers import match_column, require_column
+from bcdf.scenarios.tables.headers import match_column, require_column, require_columns
 from bcdf.scenarios.tables.opening import open_source, reading_of
 from bcdf.scenarios.writer import Receipt, StoreWriter
 
@@ -90,6 +91,13 @@ class TimeReading:
         own = [find(name) for name in names]
         shared = {owner: column for owner, column in zip(owners, own, strict=True) if column is not None}
         shared |= {owner: column for owner in set(obligors or ()) if (column := find(owner)) is not None}
+        lacking = [
+            name
+            for name, owner, column in zip(names, owners, own, strict=True)
+            if column is None and owner not in shared
+        ]
+        if len(lacking) > 1:
+            require_columns(header, lacking, file)
         columns = []
         taken: dict[int, int] = {}
         for row, (name, owner) in enumerate(zip(names, owners, strict=True)):
@@ -259,6 +267,7 @@ class ScenarioFile:
         for option in (option for option, value in asdict(options).items() if value is not None):
             raise InputError(f"{reading.file} is a store, so {prefix}{option} has no use.")
         open_defaults(store, reading)
+        _refuse_as_its_table(store, reading)
         return cls(location, reading, options, prefix, store, store.digest)
 
     @property
@@ -279,6 +288,7 @@ class ScenarioFile:
         location = store_under(stores_folder, self.recipe)
         if (store := self.store) is not None:
             repeat_import_notices(store, emit)
+            _warn_of_earlier_import(store, emit)
         elif (store := Store.find(location)) is not None:
             repeat_notices(store.attributes.get("notices", ()), self.location, emit)
         else:
@@ -330,6 +340,30 @@ class ScenarioFile:
         pairs = zip(header, self.reading.names, strict=True)
         if taken := [f"{label!r} for {name!r}" for label, name in pairs if label != name]:
             emit(Notice(f"{self.reading.file}: took {first_few(taken, _NAMES_SHOWN)}."))
+
+
+def _refuse_as_its_table(store: Store, reading: TimeReading) -> None:
+    """An import does not know that its numbers are default times, so it keeps what is refused among those."""
+    if TableOptions(**store.attributes.get("import", {}).get("options", {})).periods_by:
+        raise InputError(
+            f"{reading.file} was imported as a table of events, and default times cannot be added."
+        )
+    failed = store.attributes.get("failed_lookups", {})
+    for name in (store.names[column] for column in reading.columns(store.names)):
+        if name in failed:
+            line, text = failed[name]
+            raise InputError(
+                f"{reading.file} was imported from a table with {text!r} on line {line}, column {name!r}. A "
+                "failed look-up must not pass for survival. Correct the table and import it again. If it "
+                f"means that the name survives, import it with --missing {shlex.quote(text)}."
+            )
+
+
+def _warn_of_earlier_import(store: Store, emit: Emit) -> None:
+    """A store of an earlier release has only a notice of its failed look-ups, which names no column."""
+    for text, _ in store.attributes.get("notices", ()) if "failed_lookups" not in store.attributes else ():
+        if store.kind != _KIND and "an empty cell means survival" in text:
+            emit(Notice(f"{redact(store.location)}: its import {text}", warning=True))
 
 
 def _any_default(defaults: Defaults, index: int) -> bool:

@@ -4,6 +4,7 @@ A key column is read as values that can be matched and, if they are dates or who
 """
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bcdf.errors import InputError
+from bcdf.errors import InputError, first_few
 from bcdf.events import Emit, Notice
 from bcdf.general.data.tables import DataTable
 from bcdf.risk.aggregate import Floats
@@ -20,6 +21,8 @@ from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid
 from bcdf.scenarios.tables import Table, read_table
 from bcdf.scenarios.tables.cells import Row
 from bcdf.scenarios.tables.dates import FORMATS, Calendars, parse_date
+from bcdf.scenarios.tables.headers import require_columns
+from bcdf.scenarios.tables.labels import matcher
 from bcdf.scenarios.tables.options import quote
 from bcdf.scenarios.tables.weights import probability_column
 
@@ -44,6 +47,7 @@ class Matched:
     keys: Sequence[Any]  # of each scenario. They rise, if `is_sorted`
     is_sorted: bool
     horizon: int
+    is_respelled: bool  # some keys were matched though they are spelled differently
 
 
 def matched_scenarios(
@@ -59,7 +63,9 @@ def matched_scenarios(
     `in_time_order` must also be consecutive.
     """
     may_repeat = len(tables) == 1 and not (tables[0].section.prices or in_time_order)
-    parts = [_read(table, used[table.name], emit, may_repeat) for table in tables]
+    read = [_read(table, used[table.name], emit, may_repeat) for table in tables]
+    parts = [read[0], *(_spelled_as(read[0], part, emit) for part in read[1:])]
+    is_respelled = any(part is not given for part, given in zip(parts, read, strict=True))
     histories = [part for part in parts if part.table.section.prices]
     horizon = _horizon(tables)
     for part in parts[1:]:
@@ -96,7 +102,25 @@ def matched_scenarios(
         rows = "one row" if horizon == 1 else f"{horizon:,} rows, which overlap"
         emit(Notice(f"{tables[0].place}: {len(kept):,} returns over {rows}, {span}."))
     scenarios = Chunk(0, np.hstack(blocks), _probabilities(weights, tables[0].place))
-    return Matched(scenarios, [end[0] if may_repeat else end for _, end in kept], is_sorted, horizon)
+    return Matched(
+        scenarios, [end[0] if may_repeat else end for _, end in kept], is_sorted, horizon, is_respelled
+    )
+
+
+def _spelled_as(first: _Rows, other: _Rows, emit: Emit) -> _Rows:
+    """The other table with its keys of text as the first spells them, if it has them just once."""
+    match = matcher(key for key in first.keys if isinstance(key, str) and key not in other.keys)
+    found = {key: match(key) for key in other.keys if isinstance(key, str) and key not in first.keys}
+    counts = Counter(found.values())
+    spellings: dict[Key, Key] = {key: label for key, label in found.items() if label and counts[label] == 1}
+    if not spellings:
+        return other
+    taken = first_few([f"{key!r} for {label!r}" for key, label in spellings.items()], _KEYS_SHOWN)
+    emit(Notice(f"{other.table.place}.join: took {taken}."))
+    keys, complete = (
+        {spellings.get(key, key): row for key, row in rows.items()} for rows in (other.keys, other.complete)
+    )
+    return replace(other, keys=keys, complete=complete)
 
 
 def _check_consecutive(parts: Sequence[_Rows], kept: Sequence[Any], is_sorted: bool) -> None:
@@ -133,7 +157,7 @@ def _read(table: DataTable, used: Sequence[str], emit: Emit, may_repeat: bool) -
     whole, section = table.whole, table.section
     assert whole is not None
     assert table.key is not None
-    columns = [whole.column(table.headers[name]) for name in used]
+    columns = require_columns(whole.header, [table.headers[name] for name in used], whole.file)
     _check_dates(table, whole, columns)
     keys: list[Any] = _read_keys(
         whole, table.key, section.date_format, table.place, section.prices or may_repeat
@@ -277,7 +301,7 @@ def _refuse_repeats(table: Table, column: int, keys: Sequence[Key], place: str) 
             raise InputError(
                 f"{table.place(row, column)}: {quote(table.rows[row][column])} is also the key of line "
                 f"{table.lines[first[key]]}. If another column is the key, set {place}.key."
-                + table.where_hint(first[key], row)
+                + table.filter_advice(keys)
             )
 
 

@@ -18,7 +18,7 @@ from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store, is_store
 from bcdf.scenarios.stream import write_stream
 from bcdf.scenarios.tables import TableOptions
-from bcdf.scenarios.tables.headers import require_column
+from bcdf.scenarios.tables.headers import require_columns
 from bcdf.version import __version__
 
 _NEEDS_EVERY_ROW = "A drawdown needs every period in turn, so no row can be left out."
@@ -56,7 +56,7 @@ def complete_rows(
     if not drop:
         return store
     shown = files.redact(file)
-    used = [require_column(store.names, name, shown) for name in columns or store.names]
+    used = require_columns(store.names, columns or store.names, shown)
     location = files.join(folder, f"complete-{files.json_digest([store.digest, used])[:16]}.zarr")
     if (complete := Store.find(location)) is None:
         count, mass = 0, 0.0
@@ -138,7 +138,8 @@ class ScenarioSet:
         names = list(self.stored_as.values())
         made_of = [[each.digest, each.section.model_dump(exclude={"file"})] for each in self.tables]
         # Stores that are already there are found by this name.
-        digest = files.json_digest([made_of, names, __version__, *(["in time order"] * self.in_time_order)])
+        ways = {"in time order": self.in_time_order, "with keys spelled alike": matched.is_respelled}
+        digest = files.json_digest([made_of, names, __version__, *(way for way in ways if ways[way])])
         location = files.join(folder, f"keyed-{digest[:16]}.zarr")
         return Store.find(location) or write_stream(location, names, [matched.scenarios], emit=emit)
 

@@ -13,7 +13,13 @@ from bcdf.scenarios.store import Store
 from bcdf.scenarios.tables import Table, TableOptions, header_key, open_numbers, read_table, weights
 from bcdf.scenarios.tables.cells import is_number, is_text
 from bcdf.scenarios.tables.downloads import closing_prices
-from bcdf.scenarios.tables.headers import holds_dates, listing, refuse_duplicates, require_column
+from bcdf.scenarios.tables.headers import (
+    holds_dates,
+    listing,
+    refuse_duplicates,
+    require_column,
+    require_columns,
+)
 
 BENCHMARK = "scenario_benchmark"
 _DATE_HEADERS = ("date", "datum", "datetime", "timestamp", "time", "day", "week", "month", "year", "period")
@@ -88,7 +94,9 @@ def with_dates(table: DataTable, emit: Emit) -> DataTable:
     if (key := open_numbers(file, wanted, options=options, prefix=prefix).date_column) is None:
         return table
     whole = read_table(file, expect=wanted, options=options, prefix=prefix, emit=emit, weighted=True)
-    return replace(table, whole=whole, key=key)
+    with_units = {header.rpartition(" (")[0]: header for header in whole.header}  # as it joins a row of units
+    headers = {name: one if one in whole.header else with_units[one] for name, one in table.headers.items()}
+    return replace(table, headers=headers, whole=whole, key=key)
 
 
 def _selected_labels(node: Node) -> Iterator[str]:
@@ -110,7 +118,7 @@ def _headers_beside_key(
     probability = weights.probability_column(table.reading, table.header)
     columns = [column for column in range(len(table.header)) if column not in (key, probability)]
     shown = f"{place}.columns: {table.file}"
-    asked = [require_column(table.header, name, shown) for name in _values(chosen or ())]
+    asked = require_columns(table.header, _values(chosen or ()), shown)
     if chosen is None:
         columns = _numeric(table, columns)
         refuse_duplicates(table.reading, table.header, columns)
@@ -134,7 +142,7 @@ def _headers(
     """A matrix keeps its benchmark, whichever columns are chosen."""
     names = [name for name in names if _known_name(name) != weights.PROBABILITY]
     shown, chosen = f"{place}.columns: {files.redact(section.file)}", given or names
-    found = [names[require_column(names, name, shown)] for name in _values(chosen)]
+    found = [names[column] for column in require_columns(names, _values(chosen), shown)]
     if not found or len(set(found)) < len(found):
         raise InputError(
             f"{shown} needs one or more columns of numbers, each named once: [{listing(found)}]."

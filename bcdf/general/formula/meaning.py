@@ -145,11 +145,12 @@ class Formulas:
         if owner in self._benchmarks:
             vector = {**vector, "scenario_benchmark": self._benchmarks[owner]}
         labels, chosen = tuple(vector), {}
-        for word in node.words:
-            if (found := match_column(labels, word, owner)) is None:
-                raise InputError(
-                    f"`{owner}` has no {word!r}.{suggestion(word, labels)} It has {listing(labels)}."
-                )
+        places = [match_column(labels, word, owner) for word in node.words]
+        if missing := tuple(word for word, found in zip(node.words, places, strict=True) if found is None):
+            hint = "" if missing[1:] else suggestion(missing[0], labels)
+            raise InputError(f"`{owner}` has no {listing(missing)}.{hint} It has {listing(labels)}.")
+        for word, found in zip(node.words, places, strict=True):
+            assert found is not None
             if labels[found] in chosen:
                 raise InputError(f"`{node.text}` names {word!r} twice.")
             chosen[labels[found]] = vector[labels[found]]

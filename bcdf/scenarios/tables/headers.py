@@ -54,14 +54,22 @@ def match_column(header: Sequence[str], name: str, place: str = "The table") -> 
     return found[0] if found else None
 
 
-def require_column(header: Sequence[str], name: str, place: str) -> int:
-    column = match_column(header, name, place)
-    if column is None:
+def require_columns(header: Sequence[str], names: Sequence[str], place: str) -> list[int]:
+    """The column of each name. One error names all that are missing."""
+    counts = Counter(header)
+    exact = {text: column for column, text in enumerate(header) if counts[text] == 1}
+    found = [exact[name] if name in exact else match_column(header, name, place) for name in names]
+    if missing := [name for name, column in zip(names, found, strict=True) if column is None]:
+        hint = "" if missing[1:] else suggestion(missing[0], header)
         raise InputError(
-            f"{place} has no column {quote(name)}.{suggestion(name, header)} "
+            f"{place} has no {'columns' if missing[1:] else 'column'} {listing(missing)}.{hint} "
             f"Its columns are {listing(header)}."
         )
-    return column
+    return [column for column in found if column is not None]
+
+
+def require_column(header: Sequence[str], name: str, place: str) -> int:
+    return require_columns(header, [name], place)[0]
 
 
 def listing(names: Sequence[str]) -> str:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,9 +15,10 @@ from bcdf.scenarios.tables import cells
 from bcdf.scenarios.tables.cells import GapCell, Number, Row
 from bcdf.scenarios.tables.downloads import PriceColumn, flat_price_columns
 from bcdf.scenarios.tables.headers import match_column, require_column
+from bcdf.scenarios.tables.labels import spelling_key
 from bcdf.scenarios.tables.non_data import drop_total, merge_units, misplaced_words_hint
 from bcdf.scenarios.tables.opening import open_source, reading_of
-from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
+from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions
 from bcdf.scenarios.tables.sentinels import SentinelDetector, sentinel_values
 
 _MAX_CELLS = 10_000_000
@@ -158,16 +159,28 @@ class Table:
         """An option as the user writes it, such as "pool.format.header_row"."""
         return self.reading.key(option)
 
-    def where_hint(self, row: int, other: int) -> str:
-        """How `where` would keep the first of two rows, if a column of text tells them apart."""
-        for name, cell, other_cell in zip(self.header, self.rows[row], self.rows[other], strict=True):
-            differs = cell.casefold() != other_cell.casefold()
-            if name and differs and cells.is_text(cell) and not cells.is_number(other_cell):
-                conditions = self.reading.options.conditions.items()
-                kept = {key: values[0] if len(values) == 1 else list(values) for key, values in conditions}
-                setting = self.reading.setting("where", kept | {str(name): str(cell)})
-                return f" The rows differ in {quote(name)}. To keep one kind, set {setting}."
-        return ""
+    def filter_advice(self, keys: Sequence[Hashable]) -> str:
+        """A sentence with the `where` that leaves one row for each of the rows' keys, or else nothing.
+
+        It takes as few columns of text as it can, each with the value that the most keys have.
+        """
+        rows, where = list(range(len(keys))), dict(self.reading.options.conditions)
+        columns = [c for c, name in enumerate(self.header) if name and all(map(cells.is_text, self.texts(c)))]
+        while (count := len({keys[row] for row in rows})) < len(rows):
+            choices: dict[tuple[int, str], list[int]] = {}
+            for column, row in itertools.product(columns, rows):
+                choices.setdefault((column, spelling_key(self.rows[row][column])), []).append(row)
+            sizes = {choice: len({keys[row] for row in kept}) for choice, kept in choices.items()}
+            # A filter must remove repeats, and a few keys at most: no mere choice of one key will do.
+            useful = [c for c, kept in choices.items() if len(kept) - sizes[c] < len(rows) - count]
+            best = max(useful, key=lambda choice: (sizes[choice], -len(choices[choice])), default=None)
+            if best is None or 2 * sizes[best] <= count:
+                return ""
+            rows = choices[best]
+            where[str(self.header[best[0]])] = (str(self.rows[rows[0]][best[0]]),)
+        lost = len(set(keys)) - count
+        text = f" To keep one row of each, set {self.reading.setting('where', where)}."
+        return text + f" That leaves out {lost:,} with no such row." * bool(lost)
 
     @functools.cached_property
     def _marks(self) -> set[str]:
@@ -200,7 +213,7 @@ def read_table(
     expect : sequence of str, optional
         Likely names of columns, which help to tell the header from titles.
     options : TableOptions, optional
-        What is known of the format. The rest is detected. `probability` and `sum_by` are not applied.
+        What is known of the format. The rest is detected. Those for weights and events are not applied.
     prefix : str, default "--"
         How messages name an option: "--" gives ``--decimal``, and "pool.format." gives
         ``pool.format.decimal``.
@@ -230,7 +243,7 @@ def read_table(
     """
     reading = reading_of(file, options, prefix, emit)
     # A flag may be meant for another table on the same command line, but a key belongs to this one.
-    for option in ("sum_by",) if weighted else ("sum_by", "probability"):
+    for option in ("sum_by", "max_by") if weighted else ("sum_by", "max_by", "probability"):
         if getattr(options, option) is not None and not prefix.endswith("-"):
             raise InputError(f"{reading.key(option)} is used only for a plain table of scenarios.")
     source = open_source(reading, expect, _BYTES_CHECKED)
@@ -243,6 +256,8 @@ def read_table(
     rows = [source.to_width(row) for row in source.footer.drop_footnotes(rows)]
     notes = [*source.titles(), *source.footer.notes]
     header, rows = merge_units(source, drop_total(reading, rows))
+    if weighted and header == source.header and source.leave_out_units():  # as in any table of scenarios
+        rows = rows[1:]
     if not rows:
         raise InputError(f"{reading.file} has a header but no rows.")
     rows = list(source.kept(rows))

@@ -2,7 +2,8 @@
 
 Both readers find them here. What follows a finding depends on the reader. `read_table` holds every row, and
 takes such rows out. `open_numbers` refuses them or warns, since dropping a scenario changes every
-probability. Both stop at notes, or another table, that a blank row sets apart.
+probability. It leaves out only a row of units, with a warning. Both stop at notes, or another table, that a
+blank row sets apart.
 """
 
 import functools
@@ -21,6 +22,7 @@ from bcdf.scenarios.tables.source import Block, NumericBlock, TableSource
 SUMMARY = r"(?:grand total|totals?|sum|summe|gesamt|average|mean):?|(?:source|note)s?:.*"
 _SUMMARY_LABEL = re.compile(SUMMARY, re.IGNORECASE)  # calls its row a total or a note
 _NOTE = re.compile(r"(sources?|notes?|quelle)\s*:|copyright|©|\*", re.IGNORECASE)
+_LONGEST_UNIT, _LONGEST_LONE_UNIT = 12, 3  # characters
 _MAX_NOTE_ROWS = 200  # bounds the look-ahead; a longer run of text is passed on as data
 _ROWS_FOR_TYPES = 20  # the first rows, which show which columns hold numbers
 _ROWS_COMPARED = 100  # with a suspect row, to see whether it stands out
@@ -40,6 +42,21 @@ def merge_units(source: TableSource, rows: list[Row]) -> tuple[tuple[str, ...], 
     units = (match[1].strip("-") for match in found if match)
     header = (f"{name} ({unit})" if unit else name for name, unit in zip(source.header, units, strict=True))
     return tuple(header), rows[1:]
+
+
+def holds_units(row: Row, below: Sequence[Row], only_usual: bool) -> bool:
+    """Whether a first row has a short word over each column of numbers, and nothing that could be data.
+
+    With only one such column, or if `only_usual`, each word must be a usual unit or stand in brackets.
+    """
+    numeric = {column for other in below for column, cell in enumerate(other.cells) if is_number(cell)}
+    words = [cell for column, cell in enumerate(row.cells) if column in numeric and not is_missing(cell)]
+    if not words or any(is_number(cell) or re.match(r"\d{2}", cell) for cell in row.cells):
+        return False
+    if all(UNIT.fullmatch(word) or re.fullmatch(r"[(\[].+[)\]]", word) for word in words):
+        return True
+    are_short = all(len(word) <= _LONGEST_UNIT and not re.match(r"#[A-Z#]|=", word) for word in words)
+    return are_short and not only_usual and (len(words) > 1 or len(words[0]) <= _LONGEST_LONE_UNIT)
 
 
 def warn_of_units(source: TableSource, columns: list[int]) -> None:

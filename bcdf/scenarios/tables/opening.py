@@ -4,7 +4,6 @@ import functools
 import itertools
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -14,13 +13,15 @@ from bcdf.errors import InputError
 from bcdf.events import Emit
 from bcdf.scenarios.tables.cells import GapCell, Row, parse
 from bcdf.scenarios.tables.delimited import Delimited
-from bcdf.scenarios.tables.headers import listing, require_column
-from bcdf.scenarios.tables.non_data import Footer
+from bcdf.scenarios.tables.headers import listing, require_columns
+from bcdf.scenarios.tables.labels import spelling_key
+from bcdf.scenarios.tables.non_data import Footer, holds_units
 from bcdf.scenarios.tables.npy import Npy
 from bcdf.scenarios.tables.options import Reading, TableOptions, quote
 from bcdf.scenarios.tables.source import Block, ColumnRequest, NumericBlock, TableSource, open_bytes
 
 _ROWS_SAMPLED = 200  # that are not empty, from which the columns' roles are inferred
+_ROWS_BELOW_UNITS = 20  # which show the columns of numbers
 _MAX_ROWS_SCANNED = 10_000  # for that sample, or for the values that a message lists
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected workbook. Save it as xlsx or CSV",
@@ -67,10 +68,25 @@ class FilteredSource(TableSource):
         self.price_columns = source.price_columns
         self.footer = Footer(source, self._mark_missing)
         self._count_reported = False  # the rows are read more than once
+        self._units_line: int | None = None
         self._markers = {marker.casefold() for marker in self.reading.options.markers}
-        place = f"{self.reading.key('where')}: {self.reading.file}"
-        conditions = self.reading.options.conditions.items()
-        self.conditions = [(require_column(self.header, name, place), values) for name, values in conditions]
+        place, where = f"{self.reading.key('where')}: {self.reading.file}", self.reading.options.conditions
+        self.conditions = list(
+            zip(require_columns(self.header, list(where), place), where.values(), strict=True)
+        )
+
+    def leave_out_units(self, only_usual: bool = False) -> bool:
+        """Whether the first row holds units. If so, no later reading gives it."""
+        rows = [self._mark_missing(row) for row in itertools.islice(self._source.rows(), _ROWS_BELOW_UNITS)]
+        if rows and holds_units(rows[0], rows[1:], only_usual):
+            reading, self._units_line = self.reading, rows[0].line
+            setting = reading.setting("header_row", rows[0].line)
+            reading.notice(
+                f"left out {reading.unit} {rows[0].line}, taken for units: {listing(rows[0].cells)}. No "
+                f"number is scaled by them. If it is the header, set {setting}.",
+                warning=True,
+            )
+        return self._units_line is not None
 
     def rows(self) -> Iterator[Row]:
         return self.kept(self.all_rows())
@@ -150,7 +166,9 @@ class FilteredSource(TableSource):
         return Row(row.line, [GapCell(c) if c and c.casefold() in self._markers else c for c in row.cells])
 
     def _to_the_end(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        last = self.reading.options.last_row
+        last, units = self.reading.options.last_row, self._units_line
+        if units is not None:
+            blocks = (b if isinstance(b, NumericBlock) else [r for r in b if r.line != units] for b in blocks)
         return self.footer.blocks_above(blocks) if last is None else _to_line(blocks, last)
 
     def _nothing_kept(self) -> InputError:
@@ -179,7 +197,7 @@ def _to_line(blocks: Iterable[Block], last: int) -> Iterator[Block]:
 
 def _normalized(text: str) -> str:
     """Without what typing changes. Other punctuation counts: BRK.A is not BRKA."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
+    return spelling_key(text).removesuffix(".")
 
 
 @functools.lru_cache(maxsize=4096)

@@ -46,11 +46,13 @@ class TableOptions:
     probability : str or False, optional
         The column of a scenario table that holds the weights, if it is not ``scenario_probability``.
         False says that the scenarios are equally likely.
-    sum_by : str, optional
-        For a table of events, the column that numbers their periods. The events of each period are
-        added up to make one scenario.
+    sum_by : str or sequence of str, optional
+        For a table of events, the column that numbers their periods, or several that do so together, such
+        as a year and a sample. The events of each period are added up to make one scenario.
     period_count : int, optional
-        With `sum_by`, the number of equally likely periods, those with no event included.
+        With `sum_by` or `max_by`, the number of equally likely periods, those with no event included.
+    max_by : str or sequence of str, optional
+        As `sum_by`, but a scenario has the largest value of each column among its period's events.
 
     Raises
     ------
@@ -74,8 +76,9 @@ class TableOptions:
     where: Mapping[str, Values] | None = field(default=None, hash=False)
     missing: Values | None = field(default=None, hash=False)
     probability: str | Literal[False] | None = None
-    sum_by: str | None = None
+    sum_by: str | Sequence[str] | None = field(default=None, hash=False)
     period_count: int | None = None
+    max_by: str | Sequence[str] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         self._check_text_format()
@@ -93,7 +96,13 @@ class TableOptions:
     @property
     def periods_by(self) -> tuple[str, ...]:
         """The columns that together tell the periods of a table of events apart."""
-        return () if self.sum_by is None else (self.sum_by,)
+        given = self.sum_by or self.max_by or ()
+        return (given,) if isinstance(given, str) else tuple(given)
+
+    @property
+    def event_option(self) -> str:
+        """The name of the option that gives them."""
+        return "sum_by" if self.max_by is None else "max_by"
 
     @property
     def markers(self) -> tuple[str, ...]:
@@ -118,6 +127,8 @@ class TableOptions:
         recipe = asdict(self)
         recipe["where"] = {name: list(values) for name, values in self.conditions.items()} or None
         recipe["missing"] = None if self.missing is None else list(self.markers)
+        if periods := list(self.periods_by):
+            recipe[self.event_option] = periods if periods[1:] else periods[0]
         return {key: value for key, value in recipe.items() if value is not None or key in ALWAYS_RECORDED}
 
     def _check_text_format(self) -> None:
@@ -152,8 +163,12 @@ class TableOptions:
             raise InputError("probability must name the column of weights, or be false for equal weights.")
         if count is not None and (type(count) is not int or count < 1):
             raise InputError(f"period_count must be a whole number from 1, not {count!r}.")
-        if count is not None and self.sum_by is None:
-            raise InputError("period_count is used only with sum_by.")
+        if self.sum_by is not None and self.max_by is not None:
+            raise InputError("give sum_by or max_by, not both.")
+        if getattr(self, self.event_option) is not None and not (self.periods_by and all(self.periods_by)):
+            raise InputError(f"{self.event_option} must name one or more columns.")
+        if count is not None and not self.periods_by:
+            raise InputError("period_count is used only with sum_by or max_by.")
         if count is not None and column:
             raise InputError("give the periods' weights in probability, or their number in period_count.")
 
@@ -191,9 +206,11 @@ class Reading:
         if value is False:
             return self.key(f"no_{option}")
         if isinstance(value, dict):
-            lists = {name: texts if isinstance(texts, list) else [texts] for name, texts in value.items()}
+            lists = {name: [texts] if isinstance(texts, str) else texts for name, texts in value.items()}
             value = [f"{name}={text}" for name, texts in lists.items() for text in texts]
         words = map(_as_shell_word, value if isinstance(value, list) else [value])
+        if option.endswith("_by"):  # such a flag takes one column, and is repeated
+            return " ".join(f"{self.key(option)} {word}" for word in words)
         return " ".join([self.key(option), *words])
 
     def place(self, line: int, column: str | None = None) -> str:
@@ -208,7 +225,9 @@ def _as_toml(value: Any) -> str:
         keys = (key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _as_toml(key) for key in value)
         pairs = (f"{key} = {_as_toml(item)}" for key, item in zip(keys, value.values(), strict=True))
         return f"{{ {', '.join(pairs)} }}"
-    if isinstance(value, list):
+    if isinstance(value, tuple) and len(value) == 1:
+        return _as_toml(value[0])
+    if isinstance(value, list | tuple):
         return f"[{', '.join(map(_as_toml, value))}]"
     return f"{value:.15g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -42,7 +42,7 @@ class ScenarioRows:
     request: ColumnRequest  # the values, and then the periods and the probabilities, if there are any
     empty: Empty
     default_times: bool
-    _vendor_marker_reported: bool = False
+    failed_lookups: dict[str, tuple[int, str]] = field(default_factory=dict)  # as in `NumberStream`
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """An empty row is a scenario, unless it lacks a weight, a label or values that it must have."""
@@ -182,13 +182,13 @@ class ScenarioRows:
             place = reading.place(row.line, self.source.header[column])
             hint = f" If it means that the name survives, set {reading.setting('missing', [text])}."
             raise not_a_number(reading, place, text, self.request.mark, hint)
-        if self.empty == "nan" and not self._vendor_marker_reported:
-            self._vendor_marker_reported = True
+        if self.empty == "nan" and not self.failed_lookups:
             reading.notice(
                 f"took {quote(text)} on {reading.unit} {row.line}, and any such marker below, "
                 "for an empty cell. Among default times, an empty cell means survival.",
                 warning=True,
             )
+        self.failed_lookups.setdefault(str(self.source.header[column]), (row.line, str(text)))
         return math.nan
 
     def _check_labels(self, row: Row) -> None:

@@ -12,17 +12,17 @@ from bcdf.scenarios.layout import ROUNDING, Chunk, check_total, first_invalid, t
 from bcdf.scenarios.tables.cells import infer_decimal_mark, is_number
 from bcdf.scenarios.tables.columns import Columns, choose_columns
 from bcdf.scenarios.tables.dates import Calendars, begins_with_date
+from bcdf.scenarios.tables.events import Periods
 from bcdf.scenarios.tables.non_data import ColumnSums, warn_of_units
 from bcdf.scenarios.tables.opening import FilteredSource, open_source, reading_of
-from bcdf.scenarios.tables.options import DETECT, Reading, TableOptions, quote
+from bcdf.scenarios.tables.options import DETECT, TableOptions, quote
 from bcdf.scenarios.tables.rows import Empty, ScenarioRows
 from bcdf.scenarios.tables.sentinels import SentinelDetector, sentinel_values
-from bcdf.scenarios.tables.source import BLOCK_CELLS, ColumnRequest
+from bcdf.scenarios.tables.source import ColumnRequest
 from bcdf.scenarios.tables.weights import sums_to_one, warn_of_weights
 
 _BYTES_CHECKED = 1 << 20  # to detect the encoding
 _NARROW_COLUMNS = 16  # NumPy is slow to reduce fewer columns than this if they are laid out by rows
-_NEGLIGIBLE_PROBABILITY = 1e-9  # a remainder up to this is rounding, not a period with no event
 _SILENT_RESCALING = 1e-6  # probabilities whose sum is this near 1 are rescaled with no warning
 
 
@@ -67,8 +67,7 @@ class NumberStream:
     @property
     def dtype(self) -> np.dtype:
         """float32 if the file holds all chosen columns so, and otherwise float64."""
-        summed = self._columns.period is not None
-        return np.dtype(np.float64) if summed else self._source.dtype(self._columns.values)
+        return np.dtype(np.float64) if self._columns.periods else self._source.dtype(self._columns.values)
 
     @property
     def weighted(self) -> bool:
@@ -82,9 +81,14 @@ class NumberStream:
         others = (column for column in range(len(source.header)) if column not in self._columns.values)
         return next((c for c in others if begins_with_date(source.header[c], source.sample[c])), None)
 
+    @property
+    def failed_lookups(self) -> dict[str, tuple[int, str]]:
+        """For each column with a marker such as ``#N/A`` so far, the first one's line and text."""
+        return self._rows.failed_lookups
+
     def __iter__(self) -> Iterator[Chunk]:
         self._check_dates()
-        return self._scenarios() if self._columns.period is None else self._periods()
+        return self._periods() if self._columns.periods else self._scenarios()
 
     def _scenarios(self) -> Iterator[Chunk]:
         reading, count, sums = self._source.reading, 0, []
@@ -105,9 +109,9 @@ class NumberStream:
                 reading.notice(warning, warning=True)
 
     def _periods(self) -> Iterator[Chunk]:
-        sums = _PeriodSums(self._source.reading, self.names)
+        sums = Periods(self._source.reading, self.names)
         for lines, values, periods, weights in self._checked_rows():
-            sums.add(lines, periods[:, 0], values, weights)
+            sums.add(lines, periods[:, : len(self._columns.periods)], values, weights)
         yield from sums.chunks()
 
     def _checked_rows(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]]:
@@ -231,11 +235,14 @@ def open_numbers(
     [[[0.015], [nan]]]
     """
     reading = reading_of(file, options, prefix, emit)
-    if default_times and options.sum_by is not None:
-        raise InputError(f"{reading.key('sum_by')} adds up events, and default times cannot be added.")
+    if default_times and options.periods_by:
+        raise InputError(
+            f"{reading.key(options.event_option)} joins events, and default times cannot be added."
+        )
     source = open_source(reading, columns or (), _BYTES_CHECKED)
+    source.leave_out_units(only_usual=default_times)
     chosen = choose_columns(source, columns)
-    wanted = (*chosen.values, *(c for c in (chosen.period, chosen.probability) if c is not None))
+    wanted = (*chosen.values, *chosen.periods, *(c for c in [chosen.probability] if c is not None))
     written = [column for column in wanted if not source.numeric_type(column)]
     cells = (
         (row.line, source.header[column], row.cells[column])
@@ -252,76 +259,3 @@ def open_numbers(
     words = tuple(marker for marker in options.markers if not is_number(marker))
     request = ColumnRequest(wanted, labels, mark, words, sentinel_values(options))
     return NumberStream(source, chosen, ScenarioRows(source, chosen, request, empty, default_times))
-
-
-class _PeriodSums:
-    """Adds up events by period. It holds a row for each period that has an event."""
-
-    def __init__(self, reading: Reading, names: Sequence[str]) -> None:
-        self._reading, self._names, self._events = reading, names, 0
-        self._periods, self._sums, self._weights = np.empty(0), np.empty((0, len(names))), np.empty(0)
-
-    def add(
-        self, lines: np.ndarray, periods: np.ndarray, values: np.ndarray, weights: np.ndarray | None
-    ) -> None:
-        reading, known = self._reading, len(self._periods)
-        if not np.isfinite(periods).all():
-            place = reading.place(lines[np.argmin(np.isfinite(periods))], reading.options.sum_by)
-            raise InputError(f"{place}: the event has no period. Fill it in, or delete the row.")
-        every_period = np.r_[self._periods, periods]
-        self._periods, first, slot = np.unique(every_period, return_index=True, return_inverse=True)
-        sums = np.zeros((len(self._periods), values.shape[1]))
-        sums[slot[:known]] = self._sums
-        try:
-            with np.errstate(over="raise"):
-                np.add.at(sums, slot[known:], values)
-        except FloatingPointError:
-            sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
-            row, column = np.argwhere(sizes == sizes.max())[0]
-            raise InputError(
-                f"{reading.place(lines[row], self._names[column])}: with cells as large as "
-                f"{values[row, column]:g}, the sum of a period's events overflows. Use a larger unit."
-            ) from None
-        self._sums, self._events = sums, self._events + len(values)
-        if weights is not None:
-            self._weights = np.r_[self._weights, weights][first]
-            if (differs := self._weights[slot[known:]] != weights).any():
-                row = int(np.argmax(differs))
-                raise InputError(
-                    f"{reading.place(lines[row])}: period {periods[row]:.15g} has the weight "
-                    f"{weights[row]:g} here and {self._weights[slot[known + row]]:g} above. "
-                    f"With {reading.key('sum_by')}, the weight is that of the period."
-                )
-
-    def chunks(self) -> Iterator[Chunk]:
-        """The periods with events, and then those without, whose every sum is 0."""
-        reading, count, (found, width) = self._reading, self._reading.options.period_count, self._sums.shape
-        summary = f"added up {self._events:,} events in {found:,} periods."
-        if count is not None:
-            if count < found:
-                raise InputError(
-                    f"{reading.key('period_count')} is {count:,}, but {reading.file} has events in "
-                    f"{found:,} periods."
-                )
-            if count > found:
-                summary += f" The other {count - found:,} have no event, and count as 0."
-            reading.notice(summary)
-            yield Chunk(0, self._sums, None)
-            step = max(1, BLOCK_CELLS // width)
-            for first in range(found, count, step):
-                yield Chunk(first, np.zeros((min(step, count - first), width)), None)
-            return
-        with np.errstate(over="ignore"):  # the total is checked
-            rest = 1 - float(self._weights.sum())
-        if rest < -ROUNDING:
-            raise InputError(
-                f"{reading.file}: the weights of the periods sum to {1 - rest:.10g}, more than 1."
-            )
-        if rest > _NEGLIGIBLE_PROBABILITY:
-            summary += (
-                f" Those with no event have the other {rest:.6g} of the probability, as one scenario of 0."
-            )
-        reading.notice(summary)
-        yield Chunk(0, self._sums, self._weights)
-        if rest > _NEGLIGIBLE_PROBABILITY:
-            yield Chunk(found, np.zeros((1, width)), np.array([rest]))
