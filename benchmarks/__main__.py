@@ -37,6 +37,7 @@ BENCHMARKS = {
     "large": deals.large,
     "cvar": dense.least_cvar,
     "shapes": dense.shapes,
+    "hours": dense.hourly_shortfalls,
     "small": small.hard_and_small,
     "generators": whole_units.generators,
     "assets": whole_units.assets,

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
 
 import bcdf
 from bcdf.engine.native import one_thread
@@ -128,3 +129,21 @@ def streaming(bench: Bench) -> Iterator[Row]:
     error = abs(run.result["objective"] / judge.cvar(losses, TAIL) - 1)
     measured = f"{run}; the CVaR agrees with a sort to {error:.0e}"
     yield Row("Least CVaR on a 4 GB store, 2 workers capped at 0.5 GB", measured, *map(str, earlier))
+
+
+def hourly_shortfalls(bench: Bench) -> Iterator[Row]:
+    """The least firm capacity under a limit on the CVaR of unserved energy, from a Parquet file."""
+    config = bench.folder / "grid.toml"
+    config.write_text(
+        'kind = "general"\nminimize = "firm"\ndata.load.file = "load.parquet"\nvariables.firm.lower = 0\n'
+        'parameters.most = 1\nconstraints.unserved = "cvar(sum(max(load - firm, 0)), 0.95) <= most"\n'
+    )
+    for hours in (24, 876, 8760):
+        random = np.random.default_rng(hours)
+        load = 100 + 10 * random.standard_normal((2000, hours)) + 5 * random.standard_normal((2000, 1))
+        columns = {f"h{hour}": load[:, hour] for hour in range(hours)}
+        pyarrow.parquet.write_table(pyarrow.table(columns), bench.folder / "load.parquet")
+        (run,) = bench.medians(config, repeats=3, parameters__most=hours / 100)[:1]
+        unserved = np.maximum(load - run.result["objective"], 0).sum(axis=1)
+        assert abs(judge.cvar(unserved, 0.05) / (hours / 100) - 1) < 1e-4
+        yield Row(f"{hours:,} hours on 2,000 scenarios", f"{run}; the whole command {run.seconds:.1f} s")

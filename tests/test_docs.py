@@ -5,7 +5,7 @@ import pytest
 
 import bcdf
 from bcdf.limits import LARGEST
-from bcdf.risk.outcomes.outcome import MOST_PIECES
+from bcdf.risk.outcomes.sums import MOST_PIECES
 from tests.shared import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -34,7 +34,8 @@ def init_command(arguments: argparse.Namespace, session: Session) -> int:
     names = _copy(config.parent, folder)
     out = _argument(folder / "out")
     commands = [["bcdf", "run", _argument(folder / config.name), "--out", out]]
-    if tomllib.loads(config.read_text(encoding="utf-8"))["kind"] == "cdo":
+    keys = tomllib.loads(config.read_text(encoding="utf-8"))
+    if keys["kind"] == "cdo" or any("holdout" in table for table in keys["data"].values()):
         commands.append(["bcdf", "validate", out])
     steps = "".join(f"  {shlex.join(command)}\n" for command in commands)
     report = folder / "out" / REPORT

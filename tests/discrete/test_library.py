@@ -84,7 +84,7 @@ def test_a_count_under_each_kind_of_objective(objective):
 @pytest.mark.slow
 def test_a_count_under_a_joint_risk_is_heuristic():
     risk = 1 - bcdf.ReducedCDF(
-        bcdf.stack([LOSS, bcdf.Affine(pd.DataFrame(LOSSES[::-1], columns=NAMES))]), 0.5
+        bcdf.stack([LOSS, bcdf.Affine(pd.DataFrame(LOSSES[::-1], columns=NAMES))]), 0.2
     )
     result = bcdf.minimize(risk, [BUDGET, bcdf.Cardinality() <= 2], (0, 1))
     assert (result.status, result.optimum, result.proved) == ("solved", "heuristic", False)

@@ -36,7 +36,7 @@ def read(tmp_path):
         config = GeneralConfig.model_validate({"kind": "general", "evaluate": formula, "data": data})
         tables = open_tables(config, notices.append)
         used = {name: list(table.headers) for name, table in tables.items()}
-        chunk = matched_scenarios(list(tables.values()), used, notices.append)
+        chunk = matched_scenarios(list(tables.values()), used, notices.append).scenarios
         names = [name for names in used.values() for name in names]
         call.notices, call.probabilities = notices, chunk.probabilities
         return dict(zip(names, chunk.values.T.tolist(), strict=True))

@@ -50,13 +50,20 @@ def test_option(example, tmp_path):
     assert "All thresholds moved together" in (tmp_path / "out" / "report.html").read_text()
 
 
-def test_portfolio(example, tmp_path):
+def test_portfolio(example, bcdf_command, tmp_path):
     result = example("portfolio")
     X = loss_and_shortfall(result, numbers(tmp_path / "prices.csv"), numbers(tmp_path / "index.csv"))
+    X, held_out = X[:1050], X[1050:]
     assert result["limits"]["joint"]["value"] == pytest.approx(0.93, abs=1e-6)
     assert dual_reduced(X, np.array([0.025, 0.015])) == pytest.approx(0.93, abs=1e-6)
     assert result["objective"] == pytest.approx(-X[:, 0].mean())
-    assert "Curves: joint" in (tmp_path / "out" / "report.html").read_text()
+    assert bcdf_command("validate", tmp_path / "out").code == 0
+    found = json.loads((tmp_path / "out" / "validation.json").read_text())
+    assert found["objective"]["estimate"] == pytest.approx(-held_out[:, 0].mean())
+    joint = dual_reduced(held_out, np.array([0.025, 0.015]))
+    assert found["limits"]["joint"]["estimate"] == pytest.approx(joint, abs=1e-6)
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert all(text in page for text in ("Curves: joint", "Objective out of sample", "in sample"))
 
 
 def test_generators(example, tmp_path, no_charts):
@@ -95,7 +102,7 @@ def test_option_on_two_stocks(example, no_charts):
 def test_portfolio_on_twenty_stocks(example, no_charts):
     """The least CVaR is that of one linear program with a row for each day."""
     stocks, index = shared_file("data/sp500_dataset.csv.gz"), shared_file("data/sp500_index.csv.gz")
-    data = f"data.stocks.file={stocks}", f"data.index.file={index}"
+    data = f"data.stocks.file={stocks}", f"data.index.file={index}", "data.stocks.holdout="
     result = example("portfolio", *data, "solver.starts=1")
     X = loss_and_shortfall(result, numbers(stocks, skip=1), numbers(index, skip=1))
     assert bcdf.reduced_cdf(X, [0.025, 0.015]) == pytest.approx(0.93, abs=1e-6)

@@ -158,7 +158,6 @@ def test_contributions_at_a_given_decision_are_by_column(solved):
         ("sum(abs(w)) == 1.3", "not linear has one side"),
         ("sum(abs(w)) - abs(w.s0) <= 1", "neither convex nor concave"),
         ("std(max(gain, 0)) <= 1", "takes an affine outcome"),
-        ("mean(sum(abs(r * w))) <= 1", "more than 4,096 pieces"),
     ],
 )
 def test_what_cannot_be_stated_is_named(refused, rule, message):

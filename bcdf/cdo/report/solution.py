@@ -148,8 +148,8 @@ def _limits(deal: Deal, result: Result) -> Iterator[Exhibit]:
             "A limit that is used in full here has about an even chance, or worse, of being broken on other "
             "scenarios. The setting structure.confidence leaves a margin."
         )
-    if shadow_prices(deal, result):  # a result of an earlier release does not hold them
-        yield shadow_price_table(result)
+    if prices := shadow_prices(deal, result):  # a result of an earlier release does not hold them
+        yield shadow_price_table({**result, "shadow_prices": prices})
 
 
 def _cost(deal: Deal, result: Result) -> Iterator[Exhibit]:

@@ -91,11 +91,7 @@ class TimeReading:
         own = [find(name) for name in names]
         shared = {owner: column for owner, column in zip(owners, own, strict=True) if column is not None}
         shared |= {owner: column for owner in set(obligors or ()) if (column := find(owner)) is not None}
-        lacking = [
-            name
-            for name, owner, column in zip(names, owners, own, strict=True)
-            if column is None and owner not in shared
-        ]
+        lacking = [owner for owner in dict.fromkeys(owners) if owner not in shared]
         if len(lacking) > 1:
             require_columns(header, lacking, file)
         columns = []

@@ -17,6 +17,7 @@ from bcdf.scenarios.tables.weights import (
 )
 
 # By `header_key`.
+_UNNAMED = re.compile(r"(unnamed\d+)?")  # as pandas writes the levels of an index, and then reads them
 _COUNTERS = ("id", "index", "row", "scenario", "scenarioid", "path", "trial")
 
 
@@ -119,7 +120,9 @@ def _is_index(header: Sequence[str], column: int, cells: Sequence[str]) -> bool:
         return True
     if key == "id" and {"scenariobenchmark", "scenarioprobability"} & set(map(header_key, header)):
         return True  # a Portfolio Safeguard matrix
-    if not header[column]:
-        return not any(header[:column]) and any(cells) and all(cell.isdigit() for cell in cells)
+    if _UNNAMED.fullmatch(key):
+        is_leading = all(_UNNAMED.fullmatch(header_key(name)) for name in header[:column])
+        has_values = not header[column] or not _UNNAMED.fullmatch(header_key(header[-1]))
+        return is_leading and has_values and any(cells) and all(cell.lstrip("-").isdigit() for cell in cells)
     counts = any(list(cells) == [str(n) for n in range(first, first + len(cells))] for first in (0, 1))
     return key in _COUNTERS and counts and len(header) > 1 and bool(cells)

@@ -1,5 +1,6 @@
 """A table's header: finding it among titles, notes and data, and finding a column in it by name."""
 
+import itertools
 import re
 import statistics
 import unicodedata
@@ -279,6 +280,9 @@ def _looks_like_data(row: Row, later: Sequence[Row]) -> bool:
 def _without_header(reading: Reading, titles: Sequence[Row], row: Row) -> Header:
     key = reading.key("header_row")
     above = [title for title in titles if not is_comment(title.cells[0]) and any(map(is_text, title.cells))]
+    named = list(itertools.dropwhile(lambda cell: not cell, above[-1].cells)) if above else []
+    if named and all(named) and (above[-1].line + 1, len(above[-1].cells)) == (row.line, len(row.cells)):
+        return _single_row_header(above[-1])  # a data frame whose index has several levels with no names
     if above:
         raise InputError(
             f"{reading.place(row.line)} has {len(row.cells)} cells and looks like data, but "

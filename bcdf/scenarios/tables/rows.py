@@ -197,7 +197,9 @@ class ScenarioRows:
         for column in self.columns.skipped:
             if is_number(text := row.cells[column]):
                 why = f"{quote(header[column])}, begins with text" if header[column] else "has no name"
+                columns = reading.key("columns").replace(".format.", ".")
                 raise InputError(
                     f"{reading.place(row.line)}: column {column + 1}{', ' if header[column] else ' '}{why} "
-                    f"but holds the number {quote(text)}. Correct it, or choose the columns to read."
+                    f"but holds the number {quote(text)}. Correct it, or choose the columns to read "
+                    f"with {columns}."
                 )

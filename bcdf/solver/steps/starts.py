@@ -49,7 +49,8 @@ def first_point(scaled: ScaledProblem, w: Floats, warm: Warm | None) -> Query:
         usable = a is not None and a.shape == (term.size,) and (a.all() if term.form == "max" else a.any())
         if a is not None and usable and (j in scaled.free or np.ptp(a) == 0):
             point = scaled.with_a(point, j, a, -1.0)
-        else:
+        # Where the probability was 1, its a may be 0 but for rounding, which puts z far beyond any outcome.
+        if not -_FARTHEST_START < point.z[j] < 0:
             point = scaled.with_a(point, j, np.ones(term.size), np.nan)
     return point
 

@@ -148,7 +148,9 @@ def test_where_explains_itself(save):
     with pytest.raises(InputError, match=r"--where: .* has no column 'Teir'. Did you mean 'Tier'"):
         read_table(file, options=TableOptions(where={"Teir": "SNRFOR"}))
     table = read_table(file, prefix="pool.format.", options=TableOptions(where={"Ccy": "EUR"}))
-    assert table.where_hint(0, 1).endswith('pool.format.where = { Ccy = "EUR", Tier = "snrfor" }.')
+    assert table.filter_advice(table.texts(0)).endswith(
+        'pool.format.where = { Ccy = "EUR", Tier = "snrfor" }.'
+    )
 
 
 def test_where_in_a_stream(save, tmp_path):
