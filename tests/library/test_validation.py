@@ -45,7 +45,12 @@ def coverage(result, law, rows, seeds, weighted=False):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "rows", "weighted"),
-    [(stats.norm(), 1000, False), (stats.t(5), 250, False), (stats.expon(), 500, True)],
+    [
+        (stats.norm(), 1000, False),
+        (stats.t(5), 250, False),
+        (stats.expon(), 500, True),
+        (stats.lognorm(1), 250, False),
+    ],
 )
 def test_intervals_cover_the_truth_and_are_not_idle(one, law, rows, weighted):
     found = coverage(one, law, rows, range(5000, 5200), weighted)

@@ -55,7 +55,8 @@ class Calendars:
     ) -> None:
         self._header = header
         self._first_cells = [next((c for c in cells if not is_missing(c)), "") for cells in sample]
-        dates = [c for c in range(len(header)) if c == key or (c not in used and self._may_hold_dates(c))]
+        unused = set(range(len(header))) - set(used)
+        dates = [c for c in range(len(header)) if c == key or (c in unused and self._may_hold_dates(c))]
         self.columns: list[int] = []  # the one that dates the rows comes first
         if len(dates) < 2 or not used:
             return

@@ -77,6 +77,8 @@ class FilteredSource(TableSource):
 
     def leave_out_units(self, only_usual: bool = False) -> bool:
         """Whether the first row holds units. If so, no later reading gives it."""
+        if any(map(self.numeric_type, range(len(self.header)))):  # such a column can hold no unit
+            return False
         rows = [self._mark_missing(row) for row in itertools.islice(self._source.rows(), _ROWS_BELOW_UNITS)]
         if rows and holds_units(rows[0], rows[1:], only_usual):
             reading, self._units_line = self.reading, rows[0].line

@@ -14,24 +14,24 @@ from bcdf.scenarios.tables import source
 from bcdf.scenarios.tables.cells import Row, cell_of, clean
 from bcdf.scenarios.tables.options import Reading
 
-_ROWS_AS_TEXT = 1024
+_ROWS_AS_TEXT = 256  # a few more than are sampled to find the columns' roles
 
 
 class Parquet(source.TableSource):
     def __init__(self, reading: Reading) -> None:
         self.reading = replace(reading, unit="row")
         with self._open() as file:
-            self._schema = file.schema_arrow
-        self.header = tuple(clean(name) for name in self._schema.names)
+            self._names, self._types = file.schema_arrow.names, file.schema_arrow.types
+        self.header = tuple(clean(name) for name in self._names)
         if not self.header:
             raise InputError(f"{reading.file} has no columns.")
 
     def numeric_type(self, column: int) -> bool:
-        kind = self._schema.types[column]
+        kind = self._types[column]
         return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind))
 
     def dtype(self, columns: Sequence[int]) -> np.dtype:
-        single = all(self._schema.types[column] in (pa.float16(), pa.float32()) for column in columns)
+        single = all(self._types[column] in (pa.float16(), pa.float32()) for column in columns)
         return np.dtype(np.float32 if single else np.float64)
 
     def rows(self) -> Iterator[Row]:
@@ -44,7 +44,7 @@ class Parquet(source.TableSource):
         if not all(map(self.numeric_type, request.columns)):
             yield from super().blocks(request)
             return
-        names = [self._schema.names[column] for column in request.columns]
+        names = [self._names[column] for column in request.columns]
         for line, batch in self._batches(max(1, source.BLOCK_CELLS // len(names)), names):
             columns = [pc.cast(batch[name], pa.float64(), safe=False) for name in names]
             values = np.stack([column.to_numpy(zero_copy_only=False) for column in columns])

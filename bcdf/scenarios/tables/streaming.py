@@ -78,7 +78,7 @@ class NumberStream:
     def date_column(self) -> int | None:
         """The place in the file of the first column that holds dates and is not read, if there is one."""
         source = self._source
-        others = (column for column in range(len(source.header)) if column not in self._columns.values)
+        others = sorted(set(range(len(source.header))) - set(self._columns.values))
         return next((c for c in others if begins_with_date(source.header[c], source.sample[c])), None)
 
     @property
