@@ -269,6 +269,14 @@ def open_run(location: files.Location, emit: Emit = ignore) -> SavedRun:
     return SavedRun(config, model, result)
 
 
+def refuse_changed_inputs(run: RunFolder, tested: str) -> None:
+    """For a validation whose problem is not the run's. That is no fault if `--set` alone makes it so."""
+    try:
+        open_run(run.location)
+    except InputError as error:
+        raise InputError(f"{error} --allow-changed tests its {tested} on today's inputs.") from None
+
+
 def result_sheets(model: Model, result: Result) -> dict[str, Sheet]:
     """The model's own tables, then the iteration and slack tables, by file stem. None is empty."""
     own = model.sheets(result) if has_decision(result) else {}

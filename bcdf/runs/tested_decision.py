@@ -48,10 +48,7 @@ def open_decision(
     model = GeneralModel(config.problem, emit)
     is_same = model.fingerprint == result["fingerprint"]
     if not is_same and not allow_changed:
-        try:
-            folders.open_run(run.location)  # passes if the difference is that of --set alone
-        except InputError as error:
-            raise InputError(f"{error} --allow-changed tests its decision on today's inputs.") from None
+        folders.refuse_changed_inputs(run, "decision")
     used = [table.name for one in model.sources.values() for table in one.tables]
     for name in data:
         if name not in used:

@@ -77,10 +77,7 @@ def open_structure(
         emit(Notice(text, warning=True))
     same = model.fingerprint == result["fingerprint"]
     if not same and not allow_changed:
-        try:
-            folders.open_run(run.location)  # passes if the difference is that of --set alone
-        except InputError as error:
-            raise InputError(f"{error} --allow-changed tests its structure on today's inputs.") from None
+        folders.refuse_changed_inputs(run, "structure")
     solved = result if has_decision(result) else None
     if same and solved and not given.named:
         _warn_of_edits(run, model, result, emit)

@@ -50,6 +50,12 @@ def flags_in(advice):
         ("Loss,b\n1,2\n9,2\n\nLoss,b\n7,7\n", "--columns Loss", r"Set (--last-row \d+)", (1 / 2, 2)),
         ("Loss,b\n1,2\n9,2\n\nLoss,b\n7,7\n", "--columns Loss", r"(--header-row \d+)", (1, 1)),
         ("a,b\nLoss,Gain\n1,2\n9,2\n", "--columns x", r"set (--header-row \d+)", None),
+        (
+            "Year,Loss\n1,1\n2,9\nTotal,10\n",
+            "--max-by Year --period-count 4",
+            r"set (--last-row \d+)",
+            (1 / 4, 4),
+        ),
         (",Loss\n0.5,1\n1.5,9\n", "", r"with (--columns)", (1 / 2, 2)),
         ("1\n9\n2\n", "", r"Set (--header-row to \d+)", (1 / 2, 2)),
         ("Loss,b\n1,2\n,3\n9,2\n", "--columns Loss", r"(--drop-incomplete)", (1 / 2, 2)),

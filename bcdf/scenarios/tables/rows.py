@@ -193,7 +193,7 @@ class ScenarioRows:
 
     def _check_labels(self, row: Row) -> None:
         reading, header = self.source.reading, self.source.header
-        refuse_total(reading, row, self.columns.labels)
+        refuse_total(reading, row, (*self.columns.labels, *self.columns.periods))
         for column in self.columns.skipped:
             if is_number(text := row.cells[column]):
                 why = f"{quote(header[column])}, begins with text" if header[column] else "has no name"
