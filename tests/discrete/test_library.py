@@ -102,7 +102,7 @@ def test_a_limit_on_gross_exposure_implies_the_bounds_that_a_count_needs():
     assert result.fun == pytest.approx(best_of_subsets(objective, 2, [gross], (-2, 2)))
 
 
-@pytest.mark.parametrize("width", [1e3, 1e6, 1e9])
+@pytest.mark.parametrize("width", [1e3, 1e6, 1e9, 1e30])
 def test_bounds_that_are_far_too_wide_give_no_false_claim(width):
     result = bcdf.minimize(CVAR, [BUDGET, bcdf.Cardinality() <= 2], (-width, width))
     best = best_of_subsets(CVAR, 2, bounds=(-5, 5))

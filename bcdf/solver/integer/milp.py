@@ -10,7 +10,7 @@ which says that some indicator or some integer differs from it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,9 @@ from bcdf.solver.scaling.constraints import LAST_BITS
 # An integer of a larger size has coefficients so small that HiGHS may overlook them. A row that has only such
 # coefficients is scaled up.
 LARGE_INTEGER = 1e3
+# In units. With a longer interval, an indicator that is 0 within HiGHS's tolerance would not keep its
+# variable near 0. So such an interval is cut short, and the program then proposes but proves nothing.
+_FARTHEST_END = 1e5
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,10 @@ class PatternProgram:
     """
 
     def __init__(self, rules: Discrete, scale: Floats, region: Region, w: Floats | float = 0.0) -> None:
+        reach = np.where(rules.switched, np.maximum(_FARTHEST_END * scale, 2 * rules.least), np.inf)
+        self._is_cut_short = bool((np.maximum(-rules.lower, rules.upper) > reach).any())
+        reach = np.where(rules.integer, np.ceil(reach), reach)
+        rules = replace(rules, lower=np.maximum(rules.lower, -reach), upper=np.minimum(rules.upper, reach))
         self._rules, self._region, self._width = rules, region, len(region.lower)
         self._origin = np.round(w) * rules.integer
         own, extra = np.where(rules.integer, 1.0, scale), self._width - len(scale)  # each column's unit in w
@@ -142,7 +149,7 @@ class PatternProgram:
         costs = np.pad(cost * self._units, (0, len(self._lower) - self._width))
         costs[self._indicators] = indicator_cost
         if (self._lower > self._upper).any():
-            return Proposals((), np.inf, False)
+            return Proposals((), -np.inf if self._is_cut_short else np.inf, False)
         origin = np.pad(self._origin, (0, len(costs) - len(self._origin)))
         bounds = without_far_bounds(self._lower - origin, self._upper - origin)
         program = IntegerProgram(costs, *bounds, self._integer)
@@ -152,7 +159,7 @@ class PatternProgram:
             program.add_rows(rows, lower - at_origin - error, upper - at_origin + error)
         optimum = program.solve(offset + costs @ origin, gap, most_nodes)
         found = tuple(self._proposal(x + origin) for x in optimum.solutions)
-        return Proposals(found, optimum.bound, optimum.hit_node_limit)
+        return Proposals(found, -np.inf if self._is_cut_short else optimum.bound, optimum.hit_node_limit)
 
     def _proposal(self, x: Floats) -> Proposal:
         count = len(self._rules.integer)
