@@ -27,10 +27,13 @@ from bcdf.risk.inputs.data import Data, as_data, store_columns
 from bcdf.scenarios.store import Store
 from bcdf.scenarios.stream import write_stream
 from bcdf.scenarios.tables import TableOptions
+from bcdf.scenarios.tables.opening import reading_of
 from bcdf.solver import descent
 from bcdf.solver.descent import Control
 from bcdf.solver.integer import search
 from bcdf.solver.state import State
+
+_OF_EVENTS = ("sum_by", "max_by", "period_count")
 
 
 class GeneralModel(Model):
@@ -99,6 +102,17 @@ class GeneralModel(Model):
                 data[table.name] = table.section.model_copy(update={"holdout": None})
         for name, file in others.items():
             kept = {} if files.is_folder(file) else data[name].format.model_dump(exclude={"last_row"})
+            if options.periods_by:
+                kept = {key: value for key, value in kept.items() if key not in _OF_EVENTS}
+            elif count := kept.get("period_count"):
+                first = data[name].format.options
+                flags = reading_of(file, first, "--", emit).setting(
+                    first.event_option, list(first.periods_by)
+                )
+                text = (
+                    f"data.{name}: the second file was taken to cover {count:,} periods, as the first does."
+                )
+                emit(Notice(f"{text} If it does not, give {flags} --period-count N.", warning=True))
             changes = {"file": file, "columns": dict(self._tables[name].headers)}
             data[name] = data[name].model_copy(update=changes | {"format": FormatSection(**kept | given)})
         return GeneralModel(self.config.model_copy(update={"data": data}), self._once(emit))

@@ -12,10 +12,13 @@ from bcdf.general.results import limit_values
 from bcdf.library.expressions import Expression, Limit
 from bcdf.library.result import make_result
 from bcdf.library.validation import Quantity, validate_decision
+from bcdf.model import FormatSection
 from bcdf.report import validation as shown
 from bcdf.report.exhibits import Exhibit, Exhibits, KeyFigure, Result, Text, Topic
 from bcdf.report.text import without_credentials
 from bcdf.report.topics import moment
+from bcdf.risk.aggregate import Floats
+from bcdf.scenarios.tables.headers import require_columns
 from bcdf.solver.state import State
 
 _FEWEST_ALIKE = 10  # rows with which two samples begin, for that to be no coincidence
@@ -81,26 +84,33 @@ def _origin(
     given = [without_credentials(files[table.name]) for table in source.tables if table.name in files]
     if not given and source.holdout is None:
         return None
-    if given:
-        first, second = (
-            one.read(0).values[
-                :, [one.names.index(column) for column in model.sources[name].stored_as.values()]
-            ]
-            for one, model in ((store, other), (seen, fitted))
+    if given and _repeats_the_sample(name, fitted, other):
+        raise InputError(
+            f"{given[0]} has the scenarios that the optimiser used, so it is no independent test. Give other "
+            "scenarios."
         )
-        rows = min(len(first), len(second))
-        is_varied = len(np.unique(first[:rows], axis=0)) >= _FEWEST_ALIKE
-        if np.array_equal(first[:rows], second[:rows]) and (is_varied or store.count == seen.count == rows):
-            raise InputError(
-                f"{given[0]} begins with the scenarios that the optimiser used, so it is no independent "
-                "test. Give other scenarios."
-            )
     return {
         "count": store.count,
         "in_sample_count": seen.count,
         "file": " and ".join(given) or None,
         "digest": store.digest,
     }
+
+
+def _repeats_the_sample(name: str, fitted: GeneralModel, other: GeneralModel) -> bool:
+    """The same files, read in the same way. A copy in another format, or a longer history, begins alike."""
+
+    def made_of(model: GeneralModel) -> list[tuple[str, FormatSection]]:
+        return [(table.digest, table.section.format) for table in model.sources[name].tables]
+
+    def first_rows(model: GeneralModel) -> Floats:
+        store, columns = model.stores[name], model.sources[name].stored_as.values()
+        return store.read(0).values[:, require_columns(store.names, list(columns), name)]
+
+    first, second = first_rows(fitted), first_rows(other)
+    rows = min(len(first), len(second))
+    is_varied = len(np.unique(first[:rows], axis=0)) >= _FEWEST_ALIKE
+    return made_of(fitted) == made_of(other) or (is_varied and np.array_equal(first[:rows], second[:rows]))
 
 
 def _dependence(name: str, fitted: GeneralModel, other: GeneralModel) -> Iterator[str]:

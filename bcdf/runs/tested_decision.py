@@ -1,5 +1,6 @@
 """The decision of a general problem that a validation tests, and the data that it is tested on."""
 
+import posixpath
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from bcdf import files
 from bcdf.engine.base import Engine
 from bcdf.errors import InputError, suggestion
-from bcdf.events import Emit
+from bcdf.events import Emit, Notice
 from bcdf.general.config import GeneralConfig
 from bcdf.general.model import GeneralModel
 from bcdf.general.validation import validate_model
@@ -32,6 +33,11 @@ class DecisionToValidate:
         engine.check(folder=stores)
         locations = self.model.prepare(stores, engine, emit)
         engine.check(stores=[*locations, *self.other.prepare(stores, engine, emit, held_out=True)])
+        own = {posixpath.basename(location) for location in self.result["stores"]}
+        for name, store in self.model.stores.items():
+            if self.other.sources[name].holdout and posixpath.basename(store.location) not in own:
+                text = f"data.{name} has changed since the run, so the optimiser may have seen held-out rows."
+                emit(Notice(text, warning=True))
         return validate_model(self.model, self.other, self.files, self.result["weights"], level)
 
 

@@ -147,6 +147,29 @@ def test_what_is_no_test_is_refused(solved, validate, returns, tmp_path, refused
     assert "data.r.holdout" in refused("data.r.holdout=25")
 
 
+def test_a_holdout_is_no_test_of_its_own_file_and_a_doubtful_one_of_another(
+    solved, validate, returns, tmp_path
+):
+    solved("data.r.holdout=0.5")
+    assert "no independent test" in validate("--data", f"r={tmp_path / 'returns.csv'}", code=2)
+    assert not any("may have seen" in text for text in validate()["warnings"])
+    write_table(tmp_path / "returns.csv", NAMES, returns[1:].tolist())
+    assert "--allow-changed" in validate(code=2)
+    assert "may have seen" in validate("--allow-changed", folder="out/what-if")["warnings"][0]
+
+
+def test_a_second_table_of_events_has_its_own_number_of_periods(solved, validate, tmp_path):
+    for name, loss in (("first", 10), ("second", 30)):
+        write_table(tmp_path / f"{name}.csv", ["Year", "Loss"], [[1, loss], [1, loss]])
+    config = 'kind = "general"\nevaluate = "mean(y)"\n[data.y]\nfile = "first.csv"\n'
+    solved("data.y.format.sum_by=Year", "data.y.format.period_count=10", config=config)
+    data = "--data", f"y={tmp_path / 'second.csv'}"
+    assert "give --sum-by Year --period-count N" in validate(*data)["warnings"][0]
+    for flag, mean in (("--sum-by", 3), ("--max-by", 1.5)):
+        objective = validate(*data, flag, "Year", "--period-count", 20)["objective"]
+        assert (objective["in_sample"], objective["estimate"]) == pytest.approx((2, mean))
+
+
 def test_from_python(returns):
     config = {
         "kind": "general",
