@@ -92,7 +92,8 @@ class Validation:
 
     def __repr__(self) -> str:
         if not self.tranches:
-            return decision_text(self.result)
+            warnings = (f"Warning: {printable(text)}" for text in self.result["warnings"])
+            return "\n\n".join([decision_text(self.result), *warnings])
         from bcdf.cdo.report.validation import conclusion, economics_lines, findings
 
         tables = ("\n".join(exhibit_lines(table)) for table in findings(self.result))

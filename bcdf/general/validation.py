@@ -11,7 +11,7 @@ from bcdf.general.problem import Constraint
 from bcdf.general.results import limit_values
 from bcdf.library.expressions import Expression, Limit
 from bcdf.library.result import make_result
-from bcdf.library.validation import Quantity, validate_decision
+from bcdf.library.validation import DRAWDOWN_WARNING, Quantity, validate_decision
 from bcdf.model import FormatSection
 from bcdf.report import validation as shown
 from bcdf.report.exhibits import Exhibit, Exhibits, KeyFigure, Result, Text, Topic
@@ -121,10 +121,7 @@ def _dependence(name: str, fitted: GeneralModel, other: GeneralModel) -> Iterato
     if source.horizon > 1:
         yield f"data.{name}: the returns overlap, so the intervals are too narrow for a sure verdict."
     if source.in_time_order:
-        yield (
-            f"data.{name}: a drawdown lasts over many rows, so its interval is far too narrow, and a verdict "
-            "on it may be wrong. It starts from 0 on the first of these rows."
-        )
+        yield DRAWDOWN_WARNING
 
 
 def validation_exhibits(validation: Result) -> Exhibits:

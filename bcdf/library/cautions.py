@@ -64,10 +64,11 @@ def overfit_warnings(
             found = optional(partial(estimate_risk, risk, answer.w, 0.95, engine))
             count = None if found is None else found.tail_scenarios
         if count is not None and count < _SCENARIOS_PER_VARIABLE * (fitted - 1):
+            size = f"about {count:.3g} scenarios" if count > 1 else "one scenario at most"
             yield (
-                f"{term.name}: its tail has about {max(count, 1):.3g} scenarios, and {fitted} variables were "
-                "fitted to them. So the answer looks better on these scenarios than it is. Validate it on "
-                "others, or use more scenarios or a wider tail."
+                f"{term.name}: its tail has {size}, and {fitted} variables were fitted to it. So the answer "
+                "looks better on these scenarios than it is. Validate it on others, or use more scenarios or "
+                "a wider tail."
             )
 
 

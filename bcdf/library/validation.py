@@ -16,9 +16,15 @@ from bcdf.library.statement import named_constraints
 from bcdf.risk.aggregate import Floats
 from bcdf.risk.inputs.arguments import as_number
 from bcdf.risk.intervals import FEW_SCENARIOS, Interval, verdict_on, worst_verdict
+from bcdf.risk.outcomes.drawdown import Drawdown
 from bcdf.risk.outcomes.outcome import Variables
+from bcdf.risk.passes.kernel_plan import tangents_of
 
 MEASURED = "measured"  # the verdict where no limit was tested and none is broken
+DRAWDOWN_WARNING = (
+    "A drawdown lasts over many rows, so its interval is far too narrow, and a verdict on it may be wrong. "
+    "It starts from 0 on the first row of the test."
+)
 _ROUNDING = 1e-6  # by which a value with no sampling error may miss its limit, relative to that or to 1
 
 
@@ -61,6 +67,10 @@ def validate_result(result: Any, objective: Any, constraints: Any, level: Any, c
         found = validate_decision(
             goal, limits, Variables(len(result.x), result.variables), result.x, level, engine
         )
+    quantities = [*limits.values(), *([goal] if goal else [])]
+    outcomes = (risk.outcome for one in quantities for risk in one.expression.risks)
+    if any(isinstance(tangent.of.function, Drawdown) for one in outcomes for tangent in tangents_of(one)):
+        found["warnings"].append(DRAWDOWN_WARNING)
     return {"kind": "library", **found}
 
 

@@ -70,7 +70,7 @@ def check_case(case):
         assert reached == pytest.approx(case.least_risk(), abs=1e-11), result.message
     else:
         assert result.status == "solved", result.message
-    assert not result.warnings
+    assert all("were fitted to" in text for text in result.warnings)  # these samples are small on purpose
     assert result.x.sum() == pytest.approx(1, abs=1e-8)
     assert np.array_equal(result.x, result.x.clip(*case.bounds))
 

@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import tomllib
+import warnings
 
 import pandas as pd
 import pytest
@@ -56,6 +57,9 @@ def flags_in(advice):
             r"set (--last-row \d+)",
             (1 / 4, 4),
         ),
+        ("Loss;b\n1.250;2\n9.500;2\n", "--columns Loss", r"Set (--decimal to '\.')", (1 / 2, 2)),
+        ("Loss,b\n1,2\nshut,3\n9,2\n", "--columns Loss --drop-incomplete", r"(--missing \w+)", (1 / 2, 2)),
+        ("Loss,b\n1,2\n9,2\nthe end,of it\n", "--columns Loss", r"set (--last-row \d+)", (1 / 2, 2)),
         (",Loss\n0.5,1\n1.5,9\n", "", r"with (--columns)", (1 / 2, 2)),
         ("1\n9\n2\n", "", r"Set (--header-row to \d+)", (1 / 2, 2)),
         ("Loss,b\n1,2\n,3\n9,2\n", "--columns Loss", r"(--drop-incomplete)", (1 / 2, 2)),
@@ -188,6 +192,63 @@ def test_advice_on_a_pool(pool, content, advice, spreads):
     found, said = pool(content, **keys_in(re.search(advice, pool(content)[1])[1]))
     assert found is not None, said
     assert found.spread_bp.tolist() == spreads
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "advice", "figure", "expected"),
+    [
+        ("name,spread\na,0.6\nb,0.9\n", {}, r'Set (\S+) to "fraction", ("percent")', "spread_bp", [60, 90]),
+        ("name,spread_bp,recovery\na,60,40\n", {}, r'set (\S+) = ("percent")', "recovery", [0.4]),
+        (
+            "name,spread_bp,weight\na,60,30\nb,9,10\n",
+            {"fixed": "column"},
+            r'set (\S+) = ("amount")',
+            "fixed_weights",
+            [0.75, 0.25],
+        ),
+        ("name,spread_bp,loading\na,60,3\n", {}, r"(pool.columns.loading) = (false)", "spread_bp", [60]),
+        ("name,spread_bp\na,60\nb,90\nTotal,7\n", {}, r"set (\S+) = (\d+)", "spread_bp", [60, 90]),
+        (
+            "name,issuer,spread_bp,loading\na,x,60,0.3\nb,x,90,0.4\n",
+            {},
+            r"set (\S+) = (false)",
+            "loadings",
+            [0.3, 0.4],
+        ),
+    ],
+)
+def test_advice_on_the_columns_of_a_pool(pool, content, keys, advice, figure, expected):
+    found, said = pool(
+        content, **keys, **keys_in(" = ".join(re.search(advice, pool(content, **keys)[1]).groups()))
+    )
+    assert found is not None, said
+    assert getattr(found, figure).tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("rows", "advice", "mean"),
+    [
+        ("01/02/2020,10\n03/01/2020,20\n", r'Set (\S+) to ("\S+") or', -0.5),
+        ("2020-01-01,10\n2020-01-02,20\n2020-01-03,\n", r'set (\S+) = ("drop")', 1),
+        ("2020-01-01,10\n2020-01-02,20\n,15\n", r"set (\S+) = (\d+)", 1),
+        ("2020-01-01,10,A\n2020-01-01,5,B\n2020-01-02,20,A\n2020-01-02,5,B\n", r"set (\S+) = (\{.*\})", 1),
+    ],
+)
+def test_advice_on_prices(tmp_path, rows, advice, mean):
+    (tmp_path / "p.csv").write_text("date,price" + ",ticker" * ("A" in rows) + "\n" + rows)
+    config = {
+        "kind": "general",
+        "evaluate": "mean(p)",
+        "data": {"p": {"file": tmp_path / "p.csv", "prices": True}},
+    }
+    with pytest.raises(bcdf.InputError) as error:
+        bcdf.run(config, progress=False)
+    key, value = re.search(advice, str(error.value)).groups()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert (
+            bcdf.run(config, overrides={key: tomllib.loads(f"x = {value}")["x"]}, progress=False).objective
+            == mean
+        )
 
 
 def test_a_loss_given_default_is_no_recovery(pool):

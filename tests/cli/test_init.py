@@ -22,7 +22,7 @@ def test_each_example_is_listed_and_the_next_command_names_a_config_that_loads(b
         ["--out", str(tmp_path / "my deal" / "out")],
     )
     assert load_model(load_config(ConfigSource(config)).problem, ignore).fingerprint
-    assert ("\n  bcdf validate " in done.out) == (name in ("cdo", "loans"))
+    assert ("\n  bcdf validate " in done.out) == (name in ("cdo", "loans", "portfolio"))
 
 
 def test_a_users_file_is_never_replaced(bcdf_command, tmp_path):

@@ -113,6 +113,11 @@ def test_a_sample_that_shows_no_tail_proves_no_limit(one):
         assert "too few for a sharp test" in found.result["warnings"][0]
 
 
+def test_the_rows_of_a_drawdown_are_not_independent(one):
+    risk = bcdf.Superquantile(bcdf.drawdown(bcdf.Affine(LATER[:, :1])), 0.9)
+    assert "its interval is far too narrow" in repr(bcdf.validate(one, risk))
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
