@@ -148,9 +148,7 @@ class Periods:
             place = reading.place(lines[row], options.periods_by[column])
             raise InputError(f"{place}: the event has no period. Fill it in, or delete the row.")
         every_period = np.r_[self._periods, periods]
-        keys = np.zeros(
-            len(every_period), np.intp
-        )  # in the order of the periods, by one column after another
+        keys = np.zeros(len(every_period), np.intp)  # they sort the periods by one column after another
         for column in every_period.T:
             distinct, ranks = np.unique(column, return_inverse=True)
             _, first, keys = np.unique(keys * len(distinct) + ranks, return_index=True, return_inverse=True)
