@@ -1,6 +1,7 @@
 """Rules on the pool, several models, pinned attachments and widths, against one LP."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from bcdf.cdo.constraint_generation import ConstraintGeneration
 from bcdf.interruption import finishing
 from bcdf.solver.descent import Control
+from bcdf.solver.steps import starts
 from tests.cdo.deals import decision, prepared, solve
 from tests.cdo.mandates import FACTORS, best_under_bpoe, random_tape
 from tests.cdo.test_optimum import small
@@ -91,6 +93,24 @@ def test_several_models_give_the_optimum_of_the_lp(seed, tmp_path):
     for row in rows:
         assert row["value"] == row["by_model"][row["model"]]["value"]
         assert row["value"] == max(own["value"] for own in row["by_model"].values())
+
+
+@pytest.mark.parametrize("tiny", [1e-12, 1e-13, 1e-14])
+def test_a_warm_start_from_an_a_that_is_0_but_for_rounding(tiny, monkeypatch, tmp_path):
+    """A limit that was left out, and whose probability is 1, may get such an a for the next descent."""
+    first_point = starts.first_point
+
+    def with_tiny_a(scaled, w, warm):
+        if warm is not None:
+            term = scaled.terms[3]
+            warm = replace(warm, a={**warm.a, term.name: np.full(term.size, tiny)})
+        return first_point(scaled, w, warm)
+
+    monkeypatch.setattr(starts, "first_point", with_tiny_a)
+    monkeypatch.setattr(ConstraintGeneration, "first_inactive", lambda self, w: (3, 4, 5))
+    tape = random_tape(tmp_path, 1, names=12)
+    tape.add_model(tmp_path, "stress", 1, 0.5, recovery_multiplier=0.3)
+    assert_is_the_optimum(tape, solve(tape.config, tmp_path))
 
 
 @pytest.mark.parametrize("inactive", [(3, 4, 5), (0, 1, 2)])

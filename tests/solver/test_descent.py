@@ -135,14 +135,6 @@ def test_a_warm_start_from_the_answer_takes_under_half_the_passes():
     assert warm.passes < cold.passes / 2
 
 
-def test_a_warm_start_from_an_a_that_is_0_but_for_rounding():
-    problem = limited_problem()
-    cold = finish(problem).answer
-    warm = Warm(cold.w, {name: 1e-14 * a for name, a in cold.a.items()})
-    state = finish(problem, descent.start(problem, ONE_START, warm))
-    assert (state.status, state.answer.objective) == ("solved", pytest.approx(cold.objective, rel=1e-4))
-
-
 def test_events_account_for_every_step_and_pass():
     problem, events = limited_problem(), []
     state = finish(problem, control=Control(emit=events.append))
