@@ -64,11 +64,13 @@ class GeneralConfig(ModelConfig):
     def objective(self) -> str:
         return str(getattr(self, self.goal))
 
+    def _is_joined(self, table: str) -> bool:
+        return self.data[table].join is not None or any(other.join == table for other in self.data.values())
+
     def needs_key(self, table: str) -> bool:
         """Whether its rows are matched or ordered by a key, for which it is read whole."""
         own = self.data[table]
-        is_joined = own.join is not None or any(other.join == table for other in self.data.values())
-        return own.prices or is_joined or own.key is not None
+        return own.prices or self._is_joined(table) or own.key is not None
 
     @property
     def formulas(self) -> list[str]:
@@ -127,7 +129,7 @@ class GeneralConfig(ModelConfig):
                 raise InputError(f"{place}.unmatched is used only with {place}.join.")
             if table.horizon is not None and not table.prices:
                 raise InputError(f"{place}.horizon is used only with {place}.prices = true.")
-            is_matched = table.prices or table.join or any(other.join == name for other in self.data.values())
+            is_matched = table.prices or self._is_joined(name)
             is_ordered = table.holdout or any("drawdown" in formula.lower() for formula in self.formulas)
             for key in ("key", "date_format"):
                 if getattr(table, key) is not None and not (is_matched or is_ordered):

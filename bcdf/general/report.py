@@ -107,13 +107,10 @@ def _limits(result: Result) -> Iterator[Exhibit]:
     binds = binding(result)
     rows: list[list[exhibits.Cell | str]] = []
     for name, limit in result["limits"].items():
-        lower, upper = limit["lower"], limit["upper"]
-        sides = (("at least", lower), ("at most", upper))
-        ends = [f"{word} {end:.6g}" for word, end in sides if end is not None]
         state = exhibits.Cell("binds" if name in binds else "slack")
         if not feasible and slack(limit) < -_ROUNDING:
             state = exhibits.Cell("broken", tone="bad")
-        allowed = f"exactly {lower:.6g}" if lower == upper else ", ".join(ends)
+        allowed = exhibits.limit_text(limit)
         rows.append([exhibits.Cell(name, limit["formula"]), state, f"{limit['value']:z.6g}", allowed])
     if rows:
         caption = "Each value is evaluated afresh at the decision."

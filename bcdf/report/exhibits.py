@@ -154,6 +154,15 @@ class Exhibits:
     topics: Sequence[Topic] = ()  # the decision first. With none, the model's sheets are shown
 
 
+def limit_text(limit: Mapping[str, Any]) -> str:
+    """The values that a constraint allows, from its "lower" and "upper" ends. An open end is None."""
+    lower, upper = limit["lower"], limit["upper"]
+    if lower == upper:
+        return f"exactly {lower:.6g}"
+    sides = (("at least", lower), ("at most", upper))
+    return ", ".join(f"{words} {end:.6g}" for words, end in sides if end is not None)
+
+
 def significant(value: float, digits: int = 3) -> str:
     """With at least `digits` significant digits, and no exponent unless it is tiny."""
     if value == 0 or not math.isfinite(value):

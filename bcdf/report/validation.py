@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from bcdf.errors import first_few
-from bcdf.report.exhibits import Cell, KeyFigure, Result, TableExhibit, Text, Tone, significant
+from bcdf.report.exhibits import Cell, KeyFigure, Result, TableExhibit, Text, Tone, limit_text, significant
 from bcdf.report.sheets import Sheet, exhibit_lines
 from bcdf.report.text import printable
 
@@ -110,20 +110,18 @@ def findings(validation: Result) -> Iterator[TableExhibit]:
         yield TableExhibit(
             ["Constraint", "Verdict", "Limit", *headings],
             [
-                [Cell(str(name), row["formula"]), verdict_cell(row["verdict"]), _ends(row), *figures(row)]
+                [
+                    Cell(str(name), row["formula"]),
+                    verdict_cell(row["verdict"]),
+                    limit_text(row),
+                    *figures(row),
+                ]
                 for name, row in shown.items()
             ],
             "Limits",
             "A limit holds if the whole interval keeps it, and is broken if none of it does.",
             text_columns=2,
         )
-
-
-def _ends(row: Mapping[str, Any]) -> str:
-    if row["lower"] == row["upper"]:
-        return f"exactly {row['lower']:.6g}"
-    sides = (("at least", row["lower"]), ("at most", row["upper"]))
-    return ", ".join(f"{words} {end:.6g}" for words, end in sides if end is not None)
 
 
 def decision_text(validation: Result) -> str:

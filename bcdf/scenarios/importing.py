@@ -165,6 +165,11 @@ def repeat_import_notices(store: Store, emit: Emit) -> None:
         emit(Notice(f"{files.redact(store.location)}, when it was imported: {text}"))
 
 
+def import_options(store: Store) -> TableOptions:
+    """The options that a store was imported with. They are the defaults if it was not imported."""
+    return TableOptions(**store.attributes.get("import", {}).get("options", {}))
+
+
 def _recipe(file: files.Location, columns: Sequence[str] | None, empty: Empty, options: TableOptions) -> dict:
     """All that decides what an import gives."""
     with open_bytes(reading_of(file, options, "", ignore)):  # for its messages on a file that cannot be read

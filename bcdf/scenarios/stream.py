@@ -2,11 +2,12 @@
 
 import itertools
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bcdf import files
 from bcdf.errors import InputError
@@ -121,3 +122,15 @@ def _blocks(
     row_bytes = int(np.prod(row)) * dtype.itemsize
     for start, stop in itertools.pairwise(edges):
         yield np.frombuffer(spool.read((stop - start) * row_bytes), dtype).reshape(stop - start, *row)
+
+
+def selected_rows(
+    store: Store, columns: Sequence[int], is_kept: Callable[[Chunk], NDArray[np.bool_]], mass: float = 1.0
+) -> Iterator[Chunk]:
+    """Some rows and columns of a store, as batches to write. Their probabilities are divided by `mass`."""
+    count = 0
+    for chunk in map(store.read, range(store.chunk_count)):
+        if (kept := is_kept(chunk)).any():
+            probabilities = None if chunk.probabilities is None else chunk.probabilities[kept] / mass
+            yield Chunk(count, chunk.values[:, columns][kept], probabilities)
+            count += int(kept.sum())

@@ -65,9 +65,8 @@ _MEASURES = {
 def key_figure(validation: Validation) -> KeyFigure:
     verdicts = [row["verdict"] for row in validation["tranches"].values() if row["verdict"]]
     breaks_a_rule = any(rule["verdict"] == "broken" for rule in validation["rules"])
-    return verdict_figure(
-        validation, _scenarios(validation), verdicts, ". A rule of the deal is broken" * breaks_a_rule
-    )
+    more = ". A rule of the deal is broken" if breaks_a_rule else ""
+    return verdict_figure(validation, _scenarios(validation), verdicts, more)
 
 
 def conclusion(validation: Validation) -> str:

@@ -16,7 +16,7 @@ from bcdf.engine.base import Engine
 from bcdf.errors import DamagedDataError, InputError, first_few
 from bcdf.events import Emit, Notice, Progress, ignore
 from bcdf.files import json_digest, redact
-from bcdf.scenarios.importing import recording, repeat_import_notices, repeat_notices
+from bcdf.scenarios.importing import import_options, recording, repeat_import_notices, repeat_notices
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store, is_store
 from bcdf.scenarios.stream import write_stream
@@ -340,7 +340,7 @@ class ScenarioFile:
 
 def _refuse_as_its_table(store: Store, reading: TimeReading) -> None:
     """An import does not know that its numbers are default times, so it keeps what is refused among those."""
-    if TableOptions(**store.attributes.get("import", {}).get("options", {})).periods_by:
+    if import_options(store).periods_by:
         raise InputError(
             f"{reading.file} was imported as a table of events, and default times cannot be added."
         )

@@ -1,7 +1,8 @@
 """A set of scenarios in two parts: one for the optimiser, and one that is held out for a validation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,8 @@ from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store
-from bcdf.scenarios.stream import write_stream
+from bcdf.scenarios.stream import selected_rows, write_stream
+from bcdf.scenarios.tables.headers import require_columns
 
 _BLOCK = 65_536  # rows that are drawn from together, so that the choice does not depend on a store's chunks
 
@@ -33,32 +35,25 @@ class Holdout:
             )
         which = f"the latest {held:,}" if self.takes_latest else f"{held:,} at random"
         text = f"{self.place}: held out {which} of {whole.count:,} rows."
-        text += f" The {self.overlap:,} before them overlap them, and are in neither part." * bool(
-            self.overlap
-        )
-        text += " The probabilities of each part were scaled to sum to 1." * whole.weighted
+        if self.overlap:
+            text += f" The {self.overlap:,} before them overlap them, and are in neither part."
+        if whole.weighted:
+            text += " The probabilities of each part were scaled to sum to 1."
         emit(Notice(text, warning=whole.weighted))
         made_of = [whole.digest, list(names), self.share, self.takes_latest, self.overlap, held_out]
         location = files.join(folder, f"part-{files.json_digest(made_of)[:16]}.zarr")
         if (found := Store.find(location)) is not None:
             return found
-        columns, mass = [whole.names.index(name) for name in names], 1.0
+        columns, mass = require_columns(whole.names, names, self.place), 1.0
+        is_kept = partial(self._is_in_part, count=whole.count, held_out=held_out)
         if whole.weighted:
-            parts = (chunk.probabilities for chunk in self._chunks(whole, columns, held_out, 1.0))
+            parts = (chunk.probabilities for chunk in selected_rows(whole, columns, is_kept))
             if not (mass := sum(float(part.sum()) for part in parts if part is not None)):
                 raise InputError(f"{self.place}: one of the two parts has no probability.")
-        return write_stream(location, names, self._chunks(whole, columns, held_out, mass), emit=emit)
+        return write_stream(location, names, selected_rows(whole, columns, is_kept, mass), emit=emit)
 
-    def _chunks(self, whole: Store, columns: Sequence[int], held_out: bool, mass: float) -> Iterator[Chunk]:
-        count = 0
-        for chunk in map(whole.read, range(whole.chunk_count)):
-            rows = chunk.first_row + np.arange(len(chunk.values))
-            if (kept := self._is_in_part(rows, whole.count, held_out)).any():
-                probabilities = None if chunk.probabilities is None else chunk.probabilities[kept] / mass
-                yield Chunk(count, chunk.values[kept][:, columns], probabilities)
-                count += int(kept.sum())
-
-    def _is_in_part(self, rows: NDArray[np.int_], count: int, held_out: bool) -> NDArray[np.bool_]:
+    def _is_in_part(self, chunk: Chunk, count: int, held_out: bool) -> NDArray[np.bool_]:
+        rows = chunk.first_row + np.arange(len(chunk.values))
         if self.takes_latest:
             first_held = count - round(self.share * count)
             return rows >= first_held if held_out else rows < first_held - self.overlap

@@ -1,10 +1,11 @@
 """Each set of scenarios that a problem reads, as a store, with incomplete rows refused or dropped."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bcdf import files
 from bcdf.errors import InputError
@@ -13,10 +14,10 @@ from bcdf.general.data.histories import Matched, matched_scenarios
 from bcdf.general.data.holdout import Holdout
 from bcdf.general.data.tables import DataTable, with_dates
 from bcdf.general.formula.derived import DataColumn
-from bcdf.scenarios.importing import as_store
+from bcdf.scenarios.importing import as_store, import_options
 from bcdf.scenarios.layout import Chunk
 from bcdf.scenarios.store import Store, is_store
-from bcdf.scenarios.stream import write_stream
+from bcdf.scenarios.stream import selected_rows, write_stream
 from bcdf.scenarios.tables import TableOptions
 from bcdf.scenarios.tables.headers import require_columns
 from bcdf.version import __version__
@@ -58,9 +59,13 @@ def complete_rows(
     shown = files.redact(file)
     used = require_columns(store.names, columns or store.names, shown)
     location = files.join(folder, f"complete-{files.json_digest([store.digest, used])[:16]}.zarr")
+
+    def has_no_gap(chunk: Chunk) -> NDArray[np.bool_]:
+        return np.asarray(~np.isnan(chunk.values[:, used]).any(axis=1))
+
     if (complete := Store.find(location)) is None:
         count, mass = 0, 0.0
-        for chunk in _complete(store, used, 1.0):
+        for chunk in selected_rows(store, used, has_no_gap):
             count += len(chunk.values)
             mass += len(chunk.values) if chunk.probabilities is None else float(chunk.probabilities.sum())
         if count == store.count:
@@ -68,22 +73,11 @@ def complete_rows(
         if not mass:
             raise InputError(f"{shown}: every scenario has a gap in the columns that are used.")
         names = [store.names[column] for column in used]
-        complete = write_stream(location, names, _complete(store, used, mass), emit=emit)
+        complete = write_stream(location, names, selected_rows(store, used, has_no_gap, mass), emit=emit)
     scaled = ", and scaled the probabilities of the rest to sum to 1" if store.weighted else ""
     text = f"left out {store.count - complete.count:,} of {store.count:,} rows for their gaps{scaled}."
     emit(Notice(f"{shown}: {text}", warning=True))
     return complete
-
-
-def _complete(store: Store, used: Sequence[int], mass: float) -> Iterator[Chunk]:
-    count = 0
-    for index in range(store.chunk_count):
-        chunk = store.read(index)
-        values = chunk.values[:, used]
-        if (kept := ~np.isnan(values).any(axis=1)).any():
-            probabilities = None if chunk.probabilities is None else chunk.probabilities[kept] / mass
-            yield Chunk(count, values[kept], probabilities)
-            count += int(kept.sum())
 
 
 @dataclass(frozen=True)
@@ -145,7 +139,7 @@ class ScenarioSet:
 
     def _check_order(self, store: Store, emit: Emit) -> None:
         place, is_sorted = self.tables[0].place, self.matched is not None and self.matched.is_sorted
-        imported = TableOptions(**store.attributes.get("import", {}).get("options", {}))
+        imported = import_options(store)
         is_filtered = imported.where or (not is_sorted and any(t.section.format.where for t in self.tables))
         faults = {
             "have probabilities, so they are alternatives": store.weighted,

@@ -180,7 +180,7 @@ class Table:
             where[str(self.header[best[0]])] = (str(self.rows[rows[0]][best[0]]),)
         lost = len(set(keys)) - count
         text = f" To keep one row of each, set {self.reading.setting('where', where)}."
-        return text + f" That leaves out {lost:,} with no such row." * bool(lost)
+        return f"{text} That leaves out {lost:,} with no such row." if lost else text
 
     @functools.cached_property
     def _marks(self) -> set[str]:
