@@ -20,6 +20,8 @@ AT_THE_FLOORS = [
     "tests/engine/test_cluster.py::test_a_pass_that_loses_its_only_worker_is_finished_by_the_next",
     "tests/engine/test_waits.py::test_a_paused_worker_is_passed_over_and_a_wait_for_the_last_one_ends",
     "tests/cluster/test_solve.py::test_local_workers_give_the_same_bits_as_threads[1]",
+    "tests/engine/test_compiling.py::test_a_damaged_cache_costs_one_compilation",
+    "tests/engine/test_compiling.py::test_a_full_cache_costs_a_compilation_and_never_brings_back_older_code",
     "tests/runs/test_version_1.py",
     "tests/scenarios/test_files.py",
     "tests/scenarios/tables/test_formats.py",

@@ -5,15 +5,15 @@ Python calls a `kernel`. A `helper` is called only by compiled code, and must no
 so the bits are still repeatable. The other kinds keep the order as written, so that a tie with a threshold
 stays an exact tie.
 
-Numba notices a change only in the file of a cached kernel, so keep a kernel and its helpers in one file.
+The cache notices a change only in a kernel's own file, so keep a kernel and its helpers in one file.
 """
 
-import logging
 from collections.abc import Callable
-from functools import cache
 from typing import Any, TypeVar, cast
 
 from numba import njit
+
+from bcdf.engine.kernel_cache import cache_on_disk
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,20 +49,9 @@ def inlined(function: F) -> F:
 
 
 def _cached(function: F, **options: Any) -> F:
-    try:
-        return cast(F, njit(nogil=True, cache=True, **options)(function))
-    except RuntimeError:  # Numba can write neither beside the source nor in the user's cache folder
-        # A shared temporary folder would be unsafe: Numba runs whatever it finds in its cache.
-        _warn_once(
-            "bcdf has nowhere to keep its compiled code, so each process spends some seconds compiling it. "
-            "To keep it, set NUMBA_CACHE_DIR to a folder that this user can write in."
-        )
-        return cast(F, njit(nogil=True, **options)(function))
-
-
-@cache
-def _warn_once(text: str) -> None:
-    logging.getLogger("bcdf").warning(text)
+    dispatcher = njit(nogil=True, **options)(function)
+    cache_on_disk(dispatcher, function)
+    return cast(F, dispatcher)
 
 
 def _known_private_options() -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bcdf.engine import compiling
-from tests.runs.deals import QUICK, result_in
+from tests.runs.deals import QUICK, answer, result_in, run_process
 from tests.shared import ROOT
 
 KERNELS = """
@@ -43,6 +43,61 @@ def test_with_nowhere_to_cache_kernels_run_after_one_notice(tmp_path):
     (tmp_path / "kernels.py").write_text(KERNELS)
     done = locked_down(tmp_path, "-c", "import kernels; print(kernels.first(20))")
     assert (done.stdout, done.stderr.count("NUMBA_CACHE_DIR")) == ("41\n", 1)
+
+
+def call_kernels(folder, before=""):
+    """The kernels' values, how many of them were compiled, and what was said, in a new process."""
+    code = (
+        f"import kernels; {before}\n"
+        "values = kernels.first(20), kernels.first(0.25), kernels.second(7)\n"
+        "print(*values, sum(len(k.stats.cache_misses) for k in (kernels.first, kernels.second)))"
+    )
+    variables = {"NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONPATH": str(ROOT)}
+    environment = {**os.environ, **variables, "PYTHONDONTWRITEBYTECODE": "1"}
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip(), done.stderr
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_costs_one_compilation(tmp_path):
+    def with_a_hole(content):
+        machine_code = content.index(b"ELF" if sys.platform == "linux" else b"kernels")
+        return content[: machine_code + 64] + bytes(256) + content[machine_code + 320 :]
+
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    assert call_kernels(tmp_path) == ("41 1.5 7 3", "")
+    damages = [lambda content: b"", lambda content: content[: len(content) // 2], with_a_hole]
+    cached = [file for file in (tmp_path / "cache").rglob("*") if file.is_file()]
+    for file, damage in zip(cached, damages, strict=True):
+        file.write_bytes(damage(file.read_bytes()))
+    assert call_kernels(tmp_path) == ("41 1.5 7 3", "")
+    assert call_kernels(tmp_path) == ("41 1.5 7 0", "")
+
+
+@pytest.mark.slow
+def test_a_full_cache_costs_a_compilation_and_never_brings_back_older_code(tmp_path):
+    # Numba's index would fit in this, and its code would not.
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    call_kernels(tmp_path)
+    (tmp_path / "kernels.py").write_text(KERNELS.replace("2 * number", "3 * number"))
+    values, said = call_kernels(tmp_path, before=full)
+    assert (values, said.count("\n"), str(tmp_path / "cache") in said) == ("61 1.75 7 3", 1, True)
+    assert call_kernels(tmp_path) == ("61 1.75 7 3", "")
+
+
+@pytest.mark.long
+def test_a_deal_is_solved_after_a_power_cut_has_emptied_the_cache(tmp_path, deal):
+    cache = tmp_path / "cache"
+    for out in "before", "after":
+        for file in cache.rglob("*.nb?"):
+            file.write_bytes(b"")
+        done = run_process("run", deal, "--out", tmp_path / out, *QUICK, NUMBA_CACHE_DIR=str(cache))
+        assert done.code == 0, done.err
+    assert answer(result_in(tmp_path / "after")) == answer(result_in(tmp_path / "before"))
+    assert min(file.stat().st_size for file in cache.rglob("*.nb?")) > 0
 
 
 @pytest.mark.long
