@@ -90,7 +90,9 @@ def test_stored_rows_have_the_outcomes_of_their_lists(tmp_path, objective):
 @pytest.mark.long
 @pytest.mark.parametrize("sampling", ["plain", "tail"])
 def test_the_costs_error_matches_its_spread_over_solves(tmp_path, sampling):
-    results = [solve(deal(seed, count=4096, sampling=sampling), tmp_path) for seed in range(30)]
+    """A standard error is that of one optimum, and a single start ends in another on a tenth of the seeds."""
+    solver = {"solver": {"tolerance": 1e-4, "starts": 4}}
+    results = [solve(deal(seed, count=4096, sampling=sampling) | solver, tmp_path) for seed in range(30)]
     stated = np.mean([result["objective_standard_error"] for result in results])
     assert stated == pytest.approx(np.std([result["objective"] for result in results], ddof=1), rel=0.35)
 

@@ -72,7 +72,8 @@ def test_a_limit_on_expected_loss_matches_the_linear_program(seed, tmp_path):
     result = solve(case.config, tmp_path)
     assert_matches(result, least_bpoe_cost(case))
     if result["status"] == "solved":
-        assert case.p @ case.theta[:, -1] @ decision(result)[0] <= limit * (1 + 1e-9)
+        rounding = np.finfo(float).eps * len(case.spreads)  # of the weights. A limit may be exactly 0
+        assert case.p @ case.theta[:, -1] @ decision(result)[0] <= limit * (1 + 1e-9) + rounding
 
 
 @pytest.mark.usefixtures("either_search")
