@@ -20,8 +20,14 @@ from bcdf.errors import InputError
 
 Location = str | os.PathLike[str]
 
+# The S3 client times its reads, but would wait for ever for a server that does not take an upload.
+UPLOAD_SECONDS = 120
+_SLOWEST_UPLOAD = 50_000  # bytes a second, for which a large upload gets more time
+
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _TEMPORARY = re.compile(r"\..+\.[0-9a-f]{12}\.tmp")
+_STALLED = "The connection to S3 stalled"
+_CUT_SHORT = "The connection to S3 was lost in the middle of its answer"
 
 
 def is_remote(location: Location) -> bool:
@@ -75,7 +81,7 @@ def open_binary(location: Location) -> BinaryIO:
         return Path(location).open("rb")
     with _s3(location) as s3:
         file = s3.open(location, "rb", block_size=8 << 20)
-    return io.BufferedReader(_S3File(file, location), 1 << 16)
+    return _S3Reader(_S3File(file, location), 1 << 16)
 
 
 def read_bytes(location: Location) -> bytes:
@@ -91,7 +97,8 @@ def write_atomic(location: Location, data: bytes | str) -> None:
     content = data.encode() if isinstance(data, str) else data
     if is_remote(location):
         with _s3(location) as s3:
-            s3.pipe_file(location, content)  # an object appears whole or not at all
+            seconds = UPLOAD_SECONDS + len(content) / _SLOWEST_UPLOAD
+            s3.pipe_file(location, content, timeout=seconds)  # an object appears whole or not at all
         return
     path = Path(location)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -188,6 +195,7 @@ class _S3File(io.RawIOBase):
 
     def __init__(self, file: Any, location: Location) -> None:
         self._file, self._location = file, location
+        self.failure: OSError | None = None
 
     def readable(self) -> bool:
         return True
@@ -199,23 +207,46 @@ class _S3File(io.RawIOBase):
         return int(self._file.seek(offset, whence))
 
     def readinto(self, buffer: Any) -> int:
-        with _s3(self._location):
+        with self._request():
             return int(self._file.readinto(buffer))
 
     def readall(self) -> bytes:
-        with _s3(self._location):
+        with self._request():
             return bytes(self._file.read())
 
     def close(self) -> None:
         self._file.close()
         super().close()
 
+    @contextmanager
+    def _request(self) -> Iterator[None]:
+        try:
+            with _s3(self._location):
+                yield
+        except OSError as error:
+            self.failure = error
+            raise
+
+
+class _S3Reader(io.BufferedReader):
+    """Parsers take a failed read for a damaged file. At the end of a `with` block, the true cause wins."""
+
+    def __init__(self, file: _S3File, buffer_size: int) -> None:
+        super().__init__(file, buffer_size)
+        self._file = file
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close()
+        if (failure := self._file.failure) and isinstance(error, Exception) and error is not failure:
+            raise failure from None
+
 
 @contextmanager
 def _s3(location: Location) -> Iterator[Any]:
     """The S3 file system. Missing credentials come out as InputError, and failures as OSError with the URL.
 
-    Transient ones, such as S3's own internal errors, are a ConnectionError.
+    Transient ones, such as a lost connection or S3's own internal errors, are a ConnectionError. s3fs has
+    already repeated the request by then.
     """
     url, shown = os.fspath(location), redact(location)
     if not url.startswith("s3://"):
@@ -226,8 +257,9 @@ def _s3(location: Location) -> Iterator[Any]:
             "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE."
         )
     try:
+        import aiohttp
         import s3fs
-        from botocore import exceptions
+        from botocore import exceptions, parsers
     except ImportError:
         raise InputError(f"{shown}: s3:// needs the s3fs package. Install bcdf[s3].") from None
     settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
@@ -239,7 +271,26 @@ def _s3(location: Location) -> Iterator[Any]:
         ) from None
     except exceptions.ParamValidationError:
         raise InputError(f"{shown}: not a valid bucket and key.") from None
-    except (exceptions.ConnectionError, exceptions.HTTPClientError) as error:
+    except (TimeoutError, exceptions.ReadTimeoutError):
+        raise ConnectionError(errno.EIO, _STALLED, shown) from None
+    except IndexError as error:
+        # An open file of s3fs looks for the number of a timeout, which has none.
+        if not isinstance(error.__context__, TimeoutError):
+            raise
+        raise ConnectionError(errno.EIO, _STALLED, shown) from None
+    except (
+        aiohttp.ClientPayloadError,
+        exceptions.IncompleteReadError,
+        exceptions.ResponseStreamingError,
+        parsers.ResponseParserError,
+    ):
+        raise ConnectionError(errno.EIO, _CUT_SHORT, shown) from None
+    except (
+        ConnectionError,
+        aiohttp.ClientError,
+        exceptions.ConnectionError,
+        exceptions.HTTPClientError,
+    ) as error:
         raise ConnectionError(errno.EIO, f"S3 cannot be reached ({type(error).__name__})", shown) from None
     except FileNotFoundError as error:
         reason = "No such bucket" if "bucket does not exist" in str(error) else "No such file"

@@ -108,6 +108,20 @@ def s3_bucket(s3_server, monkeypatch):
     return f"s3://{bucket}"
 
 
+@pytest.fixture
+def failing_s3(s3_bucket, s3_server, monkeypatch):
+    """A proxy before S3, which this process and its children use. See `S3Proxy`."""
+    import s3fs
+
+    from tests.scenarios.s3_proxy import S3Proxy
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "read_timeout", 1)  # its 15 s and 5 tries would only be slower
+    monkeypatch.setattr(s3fs.S3FileSystem, "retries", 2)
+    with S3Proxy(s3_server) as proxy:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", proxy.url)
+        yield proxy
+
+
 def prefect_service(port, home):
     """A Prefect server for the length of a `with` block. Its scheduler plans the next runs every 2 s."""
     url = f"http://127.0.0.1:{port}/api"

@@ -1,18 +1,18 @@
 import errno
+import itertools
 import os
 import pickle
+import re
 import subprocess
 import sys
-import threading
-from contextlib import closing
-from http.client import HTTPConnection
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from bcdf import files
 from bcdf.errors import InputError
 from bcdf.runs.failures import describe_error, is_transient
+from bcdf.scenarios.importing import import_table
+from tests.scenarios.s3_proxy import CUT, ERROR, RESET, SILENCE, STALL
 
 
 def test_files_are_written_listed_and_removed(folder):
@@ -96,43 +96,13 @@ def test_importing_is_light():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.fixture
-def failing_s3(s3_bucket, s3_server, monkeypatch):
-    """Put a proxy before S3, which answers 500 InternalError for as long as this list has items."""
-    failures = []
-
-    class Proxy(BaseHTTPRequestHandler):
-        def answer(self):
-            sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            if failures and failures.pop():
-                error = b"<Error><Code>InternalError</Code><Message>Please try again.</Message></Error>"
-                status, headers, body = 500, {"Content-Length": len(error)}, error
-            else:
-                with closing(HTTPConnection(s3_server.removeprefix("http://"))) as s3:
-                    s3.request(self.command, self.path, sent, self.headers)
-                    reply = s3.getresponse()
-                    status, headers, body = reply.status, reply.headers, reply.read()
-            self.send_response_only(status)
-            for name, value in headers.items():
-                self.send_header(name, value)
-            self.end_headers()
-            self.wfile.write(b"" if self.command == "HEAD" else body)
-
-        do_GET = do_HEAD = do_PUT = do_DELETE = answer
-
-    files.write_atomic(f"{s3_bucket}/folder/key", b"content")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
-        threading.Thread(target=proxy.serve_forever, daemon=True).start()
-        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{proxy.server_port}")
-        yield failures
-        proxy.shutdown()
-
-
 @pytest.mark.slow
-def test_one_internal_error_of_s3_is_retried_at_once(s3_bucket, failing_s3):
+@pytest.mark.parametrize("fault", [ERROR, CUT, RESET, STALL])
+def test_one_failure_of_s3_is_retried_at_once(s3_bucket, failing_s3, fault):
+    files.write_atomic(f"{s3_bucket}/folder/key", b"content")
     with files.open_binary(f"{s3_bucket}/folder/key") as file:
-        failing_s3.append(True)
-        assert (file.seek(3), file.read(), file.tell(), failing_s3) == (3, b"tent", 7, [])
+        failing_s3.faults.append(fault)
+        assert (file.seek(3), file.read(), file.tell(), failing_s3.faults) == (3, b"tent", 7, [])
 
 
 @pytest.mark.slow
@@ -141,8 +111,9 @@ def test_a_lasting_internal_error_names_s3_and_the_key_and_counts_as_passing(
 ):
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     key = f"{s3_bucket}/folder/key"
+    files.write_atomic(key, b"content")
     with files.open_binary(key) as opened:
-        failing_s3.extend([True] * 1000)
+        failing_s3.faults.extend([ERROR] * 1000)
         calls = [files.exists, files.is_folder, files.read_bytes, files.list_names, files.file_sizes]
         calls += [files.remove, files.file_digest, lambda _: opened.read(3), lambda _: opened.read()]
         for call in calls:
@@ -153,3 +124,51 @@ def test_a_lasting_internal_error_names_s3_and_the_key_and_counts_as_passing(
                 True,
                 True,
             )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [CUT, RESET, STALL])
+def test_a_body_that_never_arrives_whole_is_a_lost_connection(s3_bucket, failing_s3, monkeypatch, fault):
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    key = f"{s3_bucket}/folder/key"
+    files.write_atomic(key, b"content")
+    with files.open_binary(key) as opened:
+        failing_s3.faults.extend([fault] * 1000)
+        calls = [files.read_bytes, files.list_names, files.file_sizes, files.file_digest]
+        for call in [*calls, lambda _: opened.read(3), lambda _: opened.read()]:
+            with pytest.raises(ConnectionError) as caught:
+                call(key)
+            error = pickle.loads(pickle.dumps(caught.value))
+            assert is_transient(error)
+            assert re.fullmatch(f"{key}: .*S3.*", describe_error(error))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["table.csv", "table.csv.gz", "table.parquet", "table.xlsx"])
+def test_a_table_whose_connection_is_lost_is_not_called_damaged(s3_bucket, failing_s3, tmp_path, name):
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame({"a": [1.5, 2.5], "b": [3.5, 4.5]})
+    write = {"parquet": frame.to_parquet, "xlsx": frame.to_excel}.get(name.rpartition(".")[2], frame.to_csv)
+    write(tmp_path / name, index=False)
+    key = f"{s3_bucket}/{name}"
+    files.write_atomic(key, (tmp_path / name).read_bytes())
+    failing_s3.only = name
+    # Each read of the object fails in turn, and so do all that follow it, until none is left to fail.
+    for whole_reads in itertools.count():
+        failing_s3.faults[:] = [None] * whole_reads + [CUT] * 100
+        try:
+            import_table(key, tmp_path / f"store-{whole_reads}")
+            break
+        except ConnectionError as error:
+            described = describe_error(error)
+        assert described.startswith(f"{key}: The connection to S3 was lost")
+    assert whole_reads > 1
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(60)
+def test_an_upload_that_is_never_taken_is_a_lost_connection(s3_bucket, failing_s3, monkeypatch):
+    monkeypatch.setattr(files, "UPLOAD_SECONDS", 1)
+    failing_s3.faults.append(SILENCE)
+    with pytest.raises(ConnectionError, match=f"stalled: '{s3_bucket}/key'"):
+        files.write_atomic(f"{s3_bucket}/key", b"content")
