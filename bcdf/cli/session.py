@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from bcdf.errors import InputError
 from bcdf.events import Notice
 from bcdf.report.text import log_text
-from bcdf.runs.launcher import Launcher, StopRequest
+from bcdf.runs.launcher import Launcher, StopRequest, leave_lost_terminal
 from bcdf.runs.progress import ProgressDisplay
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ class Session:
     def say(self, text: str) -> None:
         """End the progress display, and write to standard output with no secret or control character."""
         self.progress.close()
+        leave_lost_terminal()  # a job that its shell has disowned gets no SIGHUP
         encoding = sys.stdout.encoding or "utf-8"
         try:
             print(log_text(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -46,6 +47,7 @@ class Session:
 
     def complain(self, text: str) -> None:
         self.progress.close()
+        leave_lost_terminal()
         print(log_text(text), file=sys.stderr)
 
 

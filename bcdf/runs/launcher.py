@@ -1,6 +1,8 @@
-"""What a run needs from whoever starts it, which includes Ctrl-C and SIGTERM, and what it hands back."""
+"""What a run needs from whoever starts it, the signals that stop it, and what it hands back."""
 
+import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +20,9 @@ if TYPE_CHECKING:  # they load NumPy, and every command imports this module
 T = TypeVar("T")
 
 _REASONS = {signal.SIGINT: "interrupted by Ctrl-C", signal.SIGTERM: "interrupted by SIGTERM"}
+HANGUP: signal.Signals | None = getattr(signal, "SIGHUP", None)  # Windows has none
+if HANGUP:
+    _REASONS[HANGUP] = "interrupted by SIGHUP"
 
 
 class Stopped(KeyboardInterrupt):
@@ -42,9 +47,10 @@ class StopRequest:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Handle both signals. Only the main thread can."""
+        """Handle Ctrl-C, SIGTERM and, unless under `nohup`, SIGHUP. Only the main thread can."""
         main = threading.current_thread() is threading.main_thread()
-        before = {number: signal.signal(number, self._handle) for number in _REASONS if main}
+        numbers = [number for number in _REASONS if main and (number != HANGUP or heeds_hangup())]
+        before = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield
         finally:
@@ -60,11 +66,28 @@ class StopRequest:
             self._deferred = before
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        # Only a second Ctrl-C counts. A supervisor may send SIGTERM to a process and again to its group.
+        if number == HANGUP:
+            leave_lost_terminal()
+        # Only a second Ctrl-C counts. A supervisor may send SIGTERM to a process and again to its group, and
+        # both a shell and the kernel send SIGHUP. Neither may cut short the clean-up that the first began.
         second_ctrl_c = self.received is not None and number == signal.SIGINT
         self.received = signal.Signals(number)
-        if second_ctrl_c or not self._deferred:
+        if second_ctrl_c or not (self._deferred or isinstance(sys.exception(), Stopped)):
             self.check()
+
+
+def heeds_hangup() -> bool:
+    """Whether there is a SIGHUP, and `nohup` has not told this process to ignore it."""
+    return HANGUP is not None and signal.getsignal(HANGUP) != signal.SIG_IGN
+
+
+def leave_lost_terminal() -> None:
+    """Every write to a terminal that has hung up fails, so send that output nowhere instead."""
+    for descriptor in 1, 2:
+        try:
+            os.write(descriptor, b"")
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 @dataclass(frozen=True)
@@ -89,6 +112,10 @@ class Launcher:
 
     def emit(self, event: Event) -> None:
         self._listener(event)
+
+    def job(self, work: Callable[[], FinishedRun]) -> FinishedRun:
+        """Do a whole solve, sweep or recomputation, which may be called again if it fails."""
+        return work()
 
     def flow(self, name: str, config: "Config", work: Callable[[], FinishedRun]) -> FinishedRun:
         """Do all of a command's work on `config`. Its input has been checked, and its folder is locked."""

@@ -217,13 +217,14 @@ def _stop(cluster: LocalCluster) -> None:
 
 @contextmanager
 def _interrupts_blocked() -> Iterator[None]:
-    """Threads started here, and the processes that they start, ignore Ctrl-C from their first moment."""
+    """Threads started here, and their processes, ignore Ctrl-C and SIGHUP from their first moment."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # started later, it would unblock the signal
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
     try:
+        resource_tracker.ensure_running()  # it unblocks SIGINT when it starts, and would die of SIGHUP
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
