@@ -29,6 +29,7 @@ HARD += (46334,)  # a margin of 1e-11 that counts
 # The descent creeps unless the joint step moves an a_i of 100, or a z at its clearance.
 HARD += (30771, 43598)
 HARD += (45558,)  # and unless it passes over the points that it tried far beyond a limit
+HARD += (252_879, 253_194)  # an inexact subproblem claims to meet a limit, so the damping overflows
 # The known limits that docs/proofs.md describes. Whether each shows depends on the processor's rounding.
 KNOWN_LIMITS = {
     378_382: "An evaluation breaks down where a unit of a is far too large. The answer is unproved.",
@@ -41,7 +42,7 @@ KNOWN_LIMITS = {
 LONG = [
     pytest.param(seed, marks=pytest.mark.long)
     for seed in (*range(252_000, 253_260), *range(630_000, 631_260))
-    if seed not in KNOWN_LIMITS
+    if seed not in (*KNOWN_LIMITS, *HARD)
 ]
 LONG += [
     pytest.param(seed, marks=[pytest.mark.long, pytest.mark.xfail(reason=reason, strict=False)])

@@ -25,6 +25,7 @@ mu (mu_predicted / mu)^3, less the predictor's second-order term.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -131,7 +132,16 @@ class _InteriorPoint:
                 break
             check_stop()
             point = self._predict_and_correct(point, complementarity, wanted)
-        return None if best is None else self._solution(best)
+        if best is None:
+            return None
+        solution = self._solution(best)
+        return solution if least_error <= 1 else replace(solution, violation=self._violation(best))
+
+    def _violation(self, point: _Iterate) -> float:
+        """At reduced accuracy e may be 0 while some m_i(d) is not, which predicts a gain from no move."""
+        self._compute_residuals(point)
+        above_e = (self._primal - point.slacks)[self._functions][~self._model.is_objective]
+        return float(point.x[-1] + above_e.max(initial=0.0))
 
     def _predict_and_correct(self, point: _Iterate, complementarity: float, wanted: float) -> _Iterate:
         products = point.slacks * point.duals
