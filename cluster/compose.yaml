@@ -37,7 +37,7 @@ services:
     command: [prefect, server, start, --host, 0.0.0.0, --port, "4200"]
     environment:
       PREFECT_HOME: /prefect
-      # Kept in memory, a restart would forget the leases and end the runs that hold them.
+      # Kept in memory, a restart would forget which runs hold the deployments' slots.
       PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE: prefect.server.concurrency.lease_storage.filesystem
       PREFECT_UI_API_URL: http://127.0.0.1:4200/api
     volumes:
@@ -63,6 +63,25 @@ services:
       BCDF_OUT: /data/out
     depends_on:
       prefect-server:
+        condition: service_healthy
+    # The worker makes its pool. `up --wait` waits for that, because `prefect deploy` fails without it.
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - import os, urllib.request as r; r.urlopen(os.environ['PREFECT_API_URL'] + '/work_pools/bcdf')
+      interval: 5s
+      start_period: 120s
+
+  # Makes up for runs that are cut short while the worker lives on.
+  recover:
+    <<: *with-data
+    command: [bcdf, recover, --every, "60"]
+    environment:
+      PREFECT_API_URL: http://prefect-server:4200/api
+    depends_on:
+      prefect-worker:
         condition: service_healthy
 
 volumes:

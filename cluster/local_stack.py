@@ -1,6 +1,6 @@
 """Run a Dask scheduler, its workers, a Prefect server and a Prefect worker on this machine.
 
-They listen on loopback only. Ctrl-C or SIGTERM ends them, and so does the death of any one of them.
+They listen on loopback only. Ctrl-C, SIGTERM or SIGHUP ends them, and so does the death of any one of them.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from pathlib import Path
 import psutil
 
 from bcdf.flows.server_process import LEASES_ON_DISK
+from bcdf.runs.launcher import heeds_hangup
 
 HOST = "127.0.0.1"
 POOL = "bcdf"
@@ -155,7 +156,7 @@ def main() -> None:
     scheduler, api = f"tcp://{HOST}:{dask}", f"http://{HOST}:{prefect}/api"
 
     stack = Stack(folder, environment(folder, api))
-    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+    for number in [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if heeds_hangup() else [])]:
         signal.signal(number, lambda *_: stack.stopping.set())
     try:
         stack.start(
@@ -178,6 +179,7 @@ def main() -> None:
         stack.start(
             "prefect-worker", f"prefect worker start --pool {POOL} --type process --install-policy never"
         )
+        stack.start("recover", "bcdf recover --every 60")
         stack.watch(lambda: '"READY"' in fetch(prefect, f"/api/work_pools/{POOL}"), START_SECONDS)
         stack.watch(lambda: worker_count(dashboard) >= arguments.workers, START_SECONDS)
         print(f"export PREFECT_API_URL={api} BCDF_SCHEDULER={scheduler}")

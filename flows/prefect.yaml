@@ -2,6 +2,7 @@
 #
 #   export BCDF_CONFIG=/data/deal/cdo.toml BCDF_OUT=/data/deal/out    # absolute, as the worker sees them
 #   export BCDF_SCHEDULER=tcp://127.0.0.1:8786                        # optional: a running Dask cluster
+#   prefect work-pool inspect bcdf    # must succeed first: a worker makes the pool as it starts
 #   prefect --no-prompt deploy --all --prefect-file flows/prefect.yaml
 name: bcdf
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import subprocess
 import sys
 import urllib.request
@@ -24,6 +25,12 @@ os.environ.update(
     no_proxy="127.0.0.1,localhost",
     NO_PROXY="127.0.0.1,localhost",
 )
+
+# Under nohup or in a script's background these are ignored, and each process that a test starts would inherit
+# that. A handler is not inherited.
+for number in {signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGINT)}:
+    if signal.getsignal(number) == signal.SIG_IGN:
+        signal.signal(number, lambda number, frame: None)
 
 
 def pytest_collection_finish(session):
@@ -122,7 +129,7 @@ def failing_s3(s3_bucket, s3_server, monkeypatch):
         yield proxy
 
 
-def prefect_service(port, home):
+def prefect_service(port, home, **variables):
     """A Prefect server for the length of a `with` block. Its scheduler plans the next runs every 2 s."""
     url = f"http://127.0.0.1:{port}/api"
     return _service(
@@ -134,6 +141,7 @@ def prefect_service(port, home):
         PREFECT_API_BLOCKS_REGISTER_ON_START="false",
         PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS="2",
         PREFECT_SERVER_SERVICES_SCHEDULER_MAX_RUNS="3",
+        **variables,
     )
 
 

@@ -3,26 +3,24 @@
 import argparse
 import json
 import re
+import threading
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
-from datetime import UTC, datetime
+from dataclasses import asdict
+from typing import TYPE_CHECKING
 
-from bcdf.cli.session import Session, add_config, add_keep_stores, config_source
-from bcdf.errors import InputError
+from bcdf.cli.session import Session, add_config, add_keep_stores, config_source, positive
+
+if TYPE_CHECKING:
+    from bcdf.runs.freshness import Freshness
 
 _SECONDS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1}
 _PART = re.compile(r"\s*(\d+(?:\.\d+)?)\s*([dhms])")
-
-
-@dataclass(frozen=True)
-class _Status:
-    folder: str
-    fresh: bool = False
-    status: str | None = None
-    computed: str | None = None
-    confirmed: str | None = None  # when a recomputation last found it to be of the current inputs
-    age_seconds: float | None = None
-    max_age_seconds: float | None = None
+_INPUT_LEADS = {
+    "changed": "The inputs have changed:",
+    "unusable": "The inputs can no longer be used:",
+    "unseen": "The inputs were not checked:",
+}
 
 
 def _port(text: str) -> int:
@@ -88,45 +86,41 @@ def status_arguments(parser: argparse.ArgumentParser) -> None:
         default="confirmed",
         help="count from the last recomputation that found nothing changed (the default), or from the solve",
     )
+    parser.add_argument(
+        "--ignore-inputs", action="store_true", help="do not check whether the inputs have changed since"
+    )
     parser.add_argument("--json", action="store_true", help="print the same as JSON")
 
 
 def status_command(arguments: argparse.Namespace, session: Session) -> int:
-    """Say how old a folder's latest result is. The exit code is 1 if it is missing or too old."""
-    found = _read_status(arguments.folder, arguments.since, arguments.max_age)
+    """Say whether a folder's latest result still stands. The exit code is 1 if it does not."""
+    from bcdf.runs.freshness import read_freshness
+
+    found = read_freshness(arguments.folder, arguments.since, arguments.max_age, not arguments.ignore_inputs)
     if arguments.json:
         session.say(json.dumps(asdict(found), indent=2))
-    elif found.age_seconds is None:
-        session.say(f"Missing: {found.folder} holds no result yet.")
-    elif found.status != "solved":
-        session.say(f"Not solved: the result in {found.folder} has the status {found.status}.")
     else:
-        limit = "" if arguments.max_age is None else f" The limit is {_in_words(arguments.max_age)}."
-        session.say(
-            f"{'OK' if found.fresh else 'Stale'}: the result in {found.folder} was {arguments.since} "
-            f"{_in_words(found.age_seconds)} ago.{limit}\n"
-            f"Computed {found.computed}, and last confirmed {found.confirmed}."
-        )
+        session.say("\n".join(_status_lines(found, arguments.since)))
     return 0 if found.fresh else 1
 
 
-def _read_status(location: str, since: str, max_age: float | None) -> _Status:
-    from bcdf import files
-    from bcdf.runs.folder import RESULT, read_document, run_folder
-    from bcdf.runs.recompute import History
-
-    given = files.absolute(location)
-    home = given.removesuffix("/latest")
-    if not files.exists(home):
-        raise InputError(f"There is no folder {files.redact(home)}. Give the --out folder of a run.")
-    folder = run_folder(given)
-    result = read_document(files.join(folder, RESULT))
-    if result is None:
-        return _Status(folder, max_age_seconds=max_age)
-    times = {"computed": result["created"], "confirmed": History(home).confirmed() or result["created"]}
-    age = (datetime.now(UTC) - datetime.fromisoformat(times[since])).total_seconds()
-    fresh = result["status"] == "solved" and (max_age is None or age <= max_age)
-    return _Status(folder, fresh, result["status"], times["computed"], times["confirmed"], age, max_age)
+def _status_lines(found: "Freshness", since: str) -> Iterator[str]:
+    if found.age_seconds is None:
+        yield f"Missing: {found.folder} holds no result yet."
+    elif found.status != "solved":
+        yield f"Not solved: the result in {found.folder} has the status {found.status}."
+    else:
+        limit = "" if found.max_age_seconds is None else f" The limit is {_in_words(found.max_age_seconds)}."
+        lead, age = "OK" if found.fresh else "Stale", _in_words(found.age_seconds)
+        yield f"{lead}: the result in {found.folder} was {since} {age} ago.{limit}"
+        yield f"Computed {found.computed}, and last confirmed {found.confirmed}."
+    if (attempt := found.last_attempt) and attempt.status == "running":
+        yield f"A recomputation has been running since {attempt.started}."
+    elif attempt and attempt.status != "solved":
+        end = f"was {attempt.status}" if attempt.status in ("infeasible", "unbounded") else "did not finish"
+        yield f"The last attempt, which began {attempt.started}, {end}. {attempt.message}"
+    if (inputs := found.inputs) and inputs.state in _INPUT_LEADS:
+        yield f"{_INPUT_LEADS[inputs.state]} {inputs.message}"
 
 
 def _seconds(text: str) -> int:
@@ -142,10 +136,11 @@ def recover_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="leave runs younger than this (default: 600). Give 0 just before the only worker starts",
     )
+    parser.add_argument("--every", type=positive, metavar="SECONDS", help="go on doing so, until stopped")
 
 
 def recover_command(arguments: argparse.Namespace, session: Session) -> int:
-    """Mark Prefect runs that died unseen as crashed, and free their deployments for the next run."""
+    """Mark Prefect runs that died unseen as crashed, and make up for those that were cut short."""
     from bcdf.flows.command import prefect_server, silence_console
 
     if not session.debug:
@@ -156,5 +151,8 @@ def recover_command(arguments: argparse.Namespace, session: Session) -> int:
         recovery.warn_of_leases_in_memory(session.emit)
         grace = recovery.GRACE_SECONDS if arguments.grace is None else arguments.grace
         dead = recovery.recover(session.emit, grace_seconds=grace)
-    session.say(f"Dead runs found: {len(dead)}.")
+        session.say(f"Dead runs found: {len(dead)}.")
+        if arguments.every:
+            with suppress(KeyboardInterrupt):  # the way to end it
+                recovery.keep_recovering(session.emit, None, arguments.every, threading.Event(), grace)
     return 0

@@ -20,7 +20,9 @@ def run_command(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.runs.solve import solve
 
     source, launcher = config_source(arguments), launcher_for(arguments, session)
-    outcome = solve(source, arguments.out, launcher, warm_start=arguments.warm_start, fresh=arguments.fresh)
+    outcome = launcher.job(
+        lambda: solve(source, arguments.out, launcher, warm_start=arguments.warm_start, fresh=arguments.fresh)
+    )
     if outcome.reused:
         session.say("The folder already holds the answer for this config and data. --fresh solves again.\n")
     return conclude(outcome, session)
@@ -46,7 +48,8 @@ def sweep_command(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.runs.sweep import sweep
 
     source, launcher = config_source(arguments), launcher_for(arguments, session)
-    outcome = sweep(source, arguments.out, parse_ranges(arguments.over), launcher, fresh=arguments.fresh)
+    over = parse_ranges(arguments.over)
+    outcome = launcher.job(lambda: sweep(source, arguments.out, over, launcher, fresh=arguments.fresh))
     return conclude(outcome, session)
 
 
@@ -62,7 +65,9 @@ def recompute_command(arguments: argparse.Namespace, session: Session) -> int:
     from bcdf.runs.recompute import recompute
 
     source, launcher = config_source(arguments), launcher_for(arguments, session)
-    outcome = recompute(source, arguments.out, launcher, keep_stores=arguments.keep_stores)
+    outcome = launcher.job(
+        lambda: recompute(source, arguments.out, launcher, keep_stores=arguments.keep_stores)
+    )
     if outcome.reused:
         session.say(f"Nothing has changed since {shown_path(outcome.folder)}.")
         if outcome.status == "solved":

@@ -17,6 +17,7 @@ from urllib.parse import urlsplit
 
 from bcdf import files
 from bcdf.events import Emit, Event, Notice, ignore
+from bcdf.flows.retries import retried
 from bcdf.flows.server_process import LEASES_ON_DISK, LOOPBACK, SHUTDOWN_SECONDS
 from bcdf.report.text import redact
 from bcdf.runs.failures import RunError
@@ -44,6 +45,9 @@ class CommandLauncher(Launcher):
         else:
             self._early.append(event)
 
+    def job(self, work: Callable[[], FinishedRun]) -> FinishedRun:
+        return retried(work, self)
+
     def task(self, name: str, work: Callable[[], T]) -> T:
         assert self._flow_run is not None
         return self._flow_run.task(name, work)
@@ -51,6 +55,7 @@ class CommandLauncher(Launcher):
     def flow(self, name: str, config: "Config", work: Callable[[], FinishedRun]) -> FinishedRun:
         from bcdf.runs.warm_up import warm_up
 
+        self._flow_run = None  # that of an earlier try
         self._listener(Notice("Starting Prefect. --no-prefect runs the same steps without it."))
         with prefect_server(meanwhile=lambda: warm_up(config)), ExitStack() as without_retries:
             from prefect import Flow, State

@@ -2,18 +2,14 @@
 
 import signal
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
-from uuid import UUID
 
-import httpx
-from prefect import State, flow, get_client
-from prefect.runtime import deployment, flow_run
-from prefect.states import Cancelled
+from prefect import State, flow
+from prefect.runtime import deployment
 
-from bcdf.errors import InputError
-from bcdf.flows.recovery import is_absolute, recover
+from bcdf.flows.deployed_run import conclude_deployed
+from bcdf.flows.retries import retried
 from bcdf.flows.tasks import FlowRunLauncher
 from bcdf.runs import recompute as recomputing
 from bcdf.runs import solve as solving
@@ -159,30 +155,10 @@ def recompute(
 
 def _conclude(work: Callable[[Launcher], FinishedRun], **locations: str | None) -> State:
     launcher = FlowRunLauncher()
-
-    def checked() -> FinishedRun:
-        for name, location in locations.items():
-            if deployment.id and location is not None and not is_absolute(location):
-                raise InputError(
-                    f"The parameter {name} is {location!r}. Give an absolute path or an s3:// URL: a "
-                    "deployed run starts in a temporary folder."
-                )
-        if deployment.id:
-            with suppress(httpx.HTTPError):  # the record of other runs must not cost this one its answer
-                recover(launcher.emit, [UUID(deployment.id)], repeat=False)
-        return work(launcher)
-
-    state = launcher.conclude(checked)
+    job = partial(retried, partial(work, launcher), launcher)
+    if deployment.id:
+        return conclude_deployed(launcher, job, locations)
+    state = launcher.conclude(job)
     if launcher.stop.received and not state.is_completed():
-        if _is_being_cancelled():
-            return Cancelled(message=state.message)
-        # The checkpoint is safe, so Prefect may now have the signal.
-        signal.raise_signal(launcher.stop.received)
+        signal.raise_signal(launcher.stop.received)  # the checkpoint is safe, so the caller may now have it
     return state
-
-
-def _is_being_cancelled() -> bool:
-    """Prefect cancels with SIGTERM, and takes that for a crash unless its own handler was in place."""
-    with get_client(sync_client=True) as client:
-        state = client.read_flow_run(UUID(flow_run.id)).state
-    return state is not None and (state.is_cancelling() or state.is_cancelled())

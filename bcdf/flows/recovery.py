@@ -5,33 +5,28 @@ is its folder's lock: a live run holds that, and the operating system frees it h
 """
 
 import datetime
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from uuid import UUID
 
 import httpx
 from prefect import get_client
-from prefect.client.orchestration import SyncPrefectClient
-from prefect.client.schemas import filters
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.objects import FlowRun, State, StateType
 from prefect.states import Cancelled, Crashed
 
 from bcdf import files
 from bcdf.errors import InputError
-from bcdf.events import Emit, Notice
+from bcdf.events import Emit, Event, Notice
+from bcdf.flows.records import Records
+from bcdf.flows.repetition import repeat_cut_short
 from bcdf.flows.server_process import LEASES_ON_DISK
 from bcdf.runs.lock import is_locked
 
 GRACE_SECONDS = 600  # a run may take this long to start and read its config, before it locks its folder
 SECOND_LOOK_SECONDS = 10  # a run that has just freed its folder reports its end within this time
-
-_FLOWS = filters.FlowFilter(name=filters.FlowFilterName(any_=["bcdf-solve", "bcdf-sweep", "bcdf-recompute"]))
-_STATES = [StateType.PENDING, StateType.RUNNING, StateType.CANCELLING, StateType.PAUSED]
-_UNFINISHED = filters.FlowRunFilter(
-    state=filters.FlowRunFilterState(type=filters.FlowRunFilterStateType(any_=_STATES))
-)
 
 
 def recover(
@@ -43,34 +38,46 @@ def recover(
     """Mark the dead runs of some deployments, or of all bcdf's flows, as crashed, and free their slots.
 
     A grace of 0 is for the moment before the only worker starts, when no run can be on its way. With
-    `repeat`, a recomputation that its schedule started is run once more, but that repetition is not.
+    `repeat`, runs that were cut short, in this way or another, are then made up for.
     """
-    ids = None if deployments is None else filters.DeploymentFilterId(any_=list(deployments))
-    chosen = filters.DeploymentFilter(id=ids) if ids else None
     with get_client(sync_client=True) as client:
-
-        def unfinished() -> list[FlowRun]:
-            return client.read_flow_runs(
-                flow_filter=_FLOWS, flow_run_filter=_UNFINISHED, deployment_filter=chosen
-            )
-
-        dead = [run for run in unfinished() if _is_dead(run, grace_seconds)]
+        records = Records(client, deployments)
+        dead = [run for run in records.unfinished() if _is_dead(run, grace_seconds)]
         if dead and grace_seconds:
             time.sleep(SECOND_LOOK_SECONDS)
             suspects = {run.id for run in dead}
-            dead = [run for run in unfinished() if run.id in suspects and _is_dead(run, grace_seconds)]
+            dead = [
+                run for run in records.unfinished() if run.id in suspects and _is_dead(run, grace_seconds)
+            ]
         for run in dead:
             end = Cancelled if run.state_type == StateType.CANCELLING else Crashed
             state: State[None] = end(message="Its process ended unseen, as in a kill or a power cut.")
             client.set_flow_run_state(run.id, state)
             out = files.redact(str(run.parameters.get("out")))
             emit(Notice(f"The run {run.name} into {out} had died, and is now {state.name}.", warning=True))
-        _free_slots(client, chosen, unfinished)
-        scheduled = [run for run in dead if run.auto_scheduled and run.state_type != StateType.CANCELLING]
-        for deployment in {run.deployment_id for run in scheduled if repeat and run.deployment_id}:
-            again = client.create_flow_run_from_deployment(deployment)
-            emit(Notice(f"The run {again.name} will make up for it, from its checkpoint."))
+        _free_slots(records)
+        if repeat:  # last, so that it sees a run that was refused a slot a moment ago
+            repeat_cut_short(records, emit)
     return dead
+
+
+def keep_recovering(
+    emit: Emit, deployments: Sequence[UUID] | None, seconds: float, ended: threading.Event, first_grace: float
+) -> None:
+    """Call `recover` at intervals, through any outage. `first_grace` is that of the call before this."""
+    began, said_before = time.monotonic(), list[Event]()
+    while not ended.wait(seconds):
+        # A run from before the first call needs no more grace. On S3, its lease may have hidden its death.
+        grace = min(first_grace + time.monotonic() - began, max(first_grace, GRACE_SECONDS))
+        said: list[Event] = []
+        try:
+            recover(said.append, deployments, grace)
+        except Exception as error:
+            said.append(Notice(f"Could not look for dead runs ({type(error).__name__}).", warning=True))
+        for event in said:
+            if event not in said_before:
+                emit(event)
+        said_before = said
 
 
 def _is_dead(run: FlowRun, grace_seconds: float) -> bool:
@@ -94,24 +101,20 @@ def is_absolute(location: str) -> bool:
     return files.is_remote(location) or Path(location).expanduser().is_absolute()
 
 
-def _free_slots(
-    client: SyncPrefectClient,
-    chosen: filters.DeploymentFilter | None,
-    unfinished: Callable[[], list[FlowRun]],
-) -> None:
+def _free_slots(records: Records) -> None:
     """The server counts slots in its database and keeps their leases elsewhere, so a kill can lose one."""
-    deployments = client.read_deployments(flow_filter=_FLOWS, deployment_filter=chosen)
-    busy = {run.deployment_id for run in unfinished()}
+    deployments = records.deployments()
+    busy = {run.deployment_id for run in records.unfinished()}
     for deployment in deployments:
         slots = deployment.global_concurrency_limit
         if slots and slots.active_slots and deployment.id not in busy:
-            client.update_global_concurrency_limit(
+            records.client.update_global_concurrency_limit(
                 str(slots.id), GlobalConcurrencyLimitUpdate(active_slots=0)
             )
 
 
 def warn_of_leases_in_memory(emit: Emit) -> None:
-    """A live run is ended when it next renews a lease that its server forgot in a restart."""
+    """Such a server forgets, when it restarts, which slots are held and when to free them."""
     try:
         with get_client(sync_client=True) as client:
             settings = client.request("GET", "/admin/settings").json()
@@ -120,7 +123,7 @@ def warn_of_leases_in_memory(emit: Emit) -> None:
         return
     if storage.endswith(".memory"):
         text = (
-            "This Prefect server keeps its leases in memory, so a restart of it would end the runs in "
+            "This Prefect server keeps its leases in memory, so a restart of it would disturb the runs in "
             f"progress. Start it with PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE={LEASES_ON_DISK}"
         )
         emit(Notice(text, warning=True))

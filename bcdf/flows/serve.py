@@ -1,6 +1,8 @@
 """The three deployments served from one process, with no work pool: `bcdf serve`."""
 
+import asyncio
 import contextvars
+import datetime
 import re
 import signal
 import threading
@@ -8,7 +10,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from itertools import count
+from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
 from bcdf import files
@@ -17,7 +20,11 @@ from bcdf.events import Emit, Notice
 from bcdf.flows.command import prefect_server, server_is_lost
 from bcdf.runs.config import ConfigSource, load_config
 from bcdf.runs.inputs import load_model
+from bcdf.runs.launcher import HANGUP, heeds_hangup, leave_lost_terminal
 from bcdf.runs.solve import out_folder
+
+if TYPE_CHECKING:
+    from prefect.client.schemas.responses import DeploymentResponse
 
 RECOVERY_SECONDS = 60  # between searches for dead runs
 
@@ -33,7 +40,7 @@ class Schedule:
 def serve(
     source: ConfigSource, out: str, schedule: Schedule, port: int, emit: Emit, ready: Callable[[str], None]
 ) -> None:
-    """Check the input, call `ready` with the API's URL, and run flows until Ctrl-C or SIGTERM."""
+    """Check the input, call `ready` with the API's URL, and run flows until a signal stops it."""
     from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
     from prefect.client.schemas.schedules import CronSchedule
     from prefect.types.entrypoint import EntrypointType
@@ -66,7 +73,7 @@ def serve(
             f"--name {schedule.name!r} may hold only letters, digits, dots, dashes and underscores."
         )
     with prefect_server(port, emit) as url:
-        _refuse_takeover(f"bcdf-recompute/{schedule.name or 'recompute'}", home)
+        earlier = _earlier_deployment(f"bcdf-recompute/{schedule.name or 'recompute'}", home)
         served = [
             getattr(deployments, name).to_deployment(
                 schedule.name or name,
@@ -79,55 +86,94 @@ def serve(
             for name, parameters, strategy in plans
         ]
         recovery.warn_of_leases_in_memory(emit)
-        with _recovering([deployment.apply() for deployment in served], emit):
-            ready(url)
-            _serve_through_outages(served, emit)
+        ids = [deployment.apply() for deployment in served]
+        if earlier and earlier.paused and earlier.last_polled:
+            _schedule_missed_run(ids[0], earlier.last_polled)
+        with _signals_as_sigterm():
+            _serve_through_outages(served, ids, emit, lambda: ready(url))
+
+
+def _serve_through_outages(
+    deployments: Sequence[Any], ids: Sequence[UUID], emit: Emit, ready: Callable[[], None]
+) -> None:
+    """Prefect's runner gives up on a server that stays away for some minutes, and ends its runs."""
+    from prefect.runner import Runner
+
+    on_sigterm = signal.getsignal(signal.SIGTERM)
+    for start in count():
+        runner = Runner(limit=None, pause_on_shutdown=True)
+        try:
+            with _recovering(ids, emit):
+                if start == 0:
+                    ready()
+                for deployment in deployments:
+                    runner.add_deployment(deployment)
+                asyncio.run(runner.start())
+            return
+        except Exception:
+            signal.signal(signal.SIGTERM, on_sigterm)  # the runner leaves its own handler behind
+            if not server_is_lost():
+                raise
+        if runner.stopping:  # it was told to stop, and could not reach the server to pause its schedule
+            return
+        emit(Notice("The Prefect server does not answer. Serving goes on when it does.", warning=True))
+        while server_is_lost():
+            time.sleep(2)
 
 
 @contextmanager
 def _recovering(deployments: Sequence[UUID], emit: Emit) -> Iterator[None]:
-    """Clear up after an earlier `bcdf serve`, and then after any run whose end the server misses."""
-    from bcdf.flows.recovery import GRACE_SECONDS, recover
+    """Clear up after the runner before this one, and then after any run that is cut short."""
+    from bcdf.flows.recovery import keep_recovering, recover
 
     recover(emit, deployments, grace_seconds=0)
-    began, ended = time.monotonic(), threading.Event()
-
-    def repeat() -> None:
-        while not ended.wait(RECOVERY_SECONDS):
-            try:
-                # A run from before this start needs no grace. On S3, its lease may have hidden its death.
-                recover(emit, deployments, min(GRACE_SECONDS, time.monotonic() - began))
-            except Exception as error:
-                emit(Notice(f"Could not look for dead runs ({type(error).__name__}).", warning=True))
-
+    ended = threading.Event()
     # Prefect's settings, with the server's URL, are context variables.
-    threading.Thread(target=contextvars.copy_context().run, args=(repeat,), daemon=True).start()
+    arguments = (keep_recovering, emit, deployments, RECOVERY_SECONDS, ended, 0)
+    threading.Thread(target=contextvars.copy_context().run, args=arguments, daemon=True).start()
     try:
         yield
     finally:
         ended.set()
 
 
-def _serve_through_outages(deployments: Sequence[Any], emit: Emit) -> None:
-    """Prefect's runner gives up on a server that stays away for some minutes."""
-    import prefect
+@contextmanager
+def _signals_as_sigterm() -> Iterator[None]:
+    """Only on SIGTERM does Prefect's runner let its runs save their work, and a second one would end that."""
 
-    on_sigterm = signal.getsignal(signal.SIGTERM)
-    while True:
-        try:
-            prefect.serve(*deployments, print_starting_message=False)
-            return
-        except Exception:
-            signal.signal(signal.SIGTERM, on_sigterm)  # the runner leaves its own handler behind
-            if not server_is_lost():
-                raise
-        emit(Notice("The Prefect server does not answer. Serving goes on when it does.", warning=True))
-        while server_is_lost():
-            time.sleep(2)
+    def stop(number: int, frame: object) -> None:
+        leave_lost_terminal()
+        signal.signal(signal.SIGINT, before[signal.SIGINT])  # a second Ctrl-C still ends all at once
+        if HANGUP and HANGUP in before:
+            signal.signal(HANGUP, lambda number, frame: leave_lost_terminal())
+        signal.raise_signal(signal.SIGTERM)
+
+    numbers = [signal.SIGINT, *([HANGUP] if HANGUP and heeds_hangup() else [])]
+    before = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
-def _refuse_takeover(name: str, home: str) -> None:
-    """Prefect would update a deployment of the same name, and so end another deal's schedule unseen."""
+def _schedule_missed_run(deployment: UUID, last_served: datetime.datetime) -> None:
+    """Pausing a schedule deletes its runs. Have the server plan one again, if one fell due meanwhile."""
+    from prefect import get_client
+
+    now = datetime.datetime.now(datetime.UTC)
+    period = {
+        "start_time": last_served.isoformat(),
+        "end_time": now.isoformat(),
+        "min_runs": 1,
+        "max_runs": 1,
+    }
+    with get_client(sync_client=True) as client:
+        client.request("POST", "/deployments/{id}/schedule", path_params={"id": deployment}, json=period)
+
+
+def _earlier_deployment(name: str, home: str) -> "DeploymentResponse | None":
+    """The deployment of this name that recomputes into `home`, if there is one."""
     from prefect import get_client
     from prefect.exceptions import ObjectNotFound
 
@@ -135,9 +181,12 @@ def _refuse_takeover(name: str, home: str) -> None:
         try:
             existing = client.read_deployment_by_name(name)
         except ObjectNotFound:
-            return
-    if not existing.paused and (other := existing.parameters.get("out")) != home:
+            return None
+    if (other := existing.parameters.get("out")) == home:
+        return existing
+    if not existing.paused:  # Prefect would update it, and so end another deal's schedule unseen
         raise InputError(
             f"The deployment {name} already recomputes into {other}. Give this one its own --name, or remove "
             f"that one with `prefect deployment delete {name}`."
         )
+    return None

@@ -15,6 +15,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from types import FrameType
 
 LOOPBACK = "127.0.0.1"
 SHUTDOWN_SECONDS = 10
@@ -57,6 +58,9 @@ def main() -> None:
                 print(f"http://{LOOPBACK}:{listener.getsockname()[1]}/api", file=parent, flush=True)
                 # FastAPI takes a second to build its routes for the first request. The parent need not wait.
                 await httpx.AsyncClient(transport=httpx.ASGITransport(app)).get(f"http://{LOOPBACK}/api/")
+
+        def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+            """systemd sends SIGTERM to all of a service's processes, and the parent still needs this one."""
 
         async def on_tick(self, counter: int) -> bool:
             return orphaned.is_set() or await super().on_tick(counter)

@@ -10,6 +10,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.states import Completed, Failed
 
 from bcdf.events import Emit, Event, Notice, ignore
+from bcdf.flows import retries
 from bcdf.report.sheets import Sheet, cell_text, largest_first, shadow_price_table
 from bcdf.report.text import log_text, markdown_text, redact
 from bcdf.report.topics import plain_message
@@ -20,7 +21,6 @@ from bcdf.runs.progress import Log
 
 T = TypeVar("T")
 
-RETRY_SECONDS = [2.0, 10.0]  # the wait before each retry
 MOST_ROWS = 200  # of a table in an artifact
 
 _FAILED_NAMES = {"infeasible": "Infeasible", "unbounded": "Unbounded", "limit": "Stopped", "failed": "Failed"}
@@ -54,7 +54,7 @@ class FlowRunLauncher(Launcher):
 
         def attempt() -> None:
             if errors:
-                self.emit(Notice(f"{describe_error(errors[-1])} Trying again.", warning=True))
+                self.emit(retries.trying_again(errors[-1]))
             try:
                 values.append(work())
                 return
@@ -70,12 +70,12 @@ class FlowRunLauncher(Launcher):
             name=name,
             cache_policy=NO_CACHE,
             persist_result=False,
-            retries=len(RETRY_SECONDS),
-            retry_delay_seconds=RETRY_SECONDS,
+            retries=len(retries.RETRY_SECONDS),
+            retry_delay_seconds=retries.RETRY_SECONDS,
             retry_condition_fn=worth_retrying,
         )(return_state=True)
         if not values:
-            raise errors[-1] if errors else StepError(state.message)
+            raise retries.given_up(errors[-1]) if errors else StepError(state.message)
         return values[0]
 
     def conclude(self, work: Callable[[], FinishedRun]) -> State:

@@ -58,6 +58,10 @@ def json_bytes(data: Any) -> bytes:
     return json.dumps(plain_data(data), indent=2).encode() + b"\n"
 
 
+def utc_now() -> str:
+    return datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
 def read_document(location: str) -> dict[str, Any] | None:
     """A JSON file that bcdf wrote, or None if there is no such file."""
     try:
@@ -295,7 +299,7 @@ def provenance(
 ) -> dict[str, Any]:
     cluster = {key: value for key, value in dataclasses.asdict(config.cluster).items() if "tls" not in key}
     return {
-        "created": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+        "created": utc_now(),
         "fingerprint": fingerprint,
         "inputs": dict(inputs),
         "config": _config_data(config),

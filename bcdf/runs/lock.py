@@ -80,14 +80,27 @@ def locked(folder: str) -> Iterator[Callable[[], None]]:
 
 
 def is_locked(folder: str) -> bool:
-    """Whether a live run holds `folder`."""
-    if not files.exists(files.join(folder, _LOCKS)):
-        return False
-    try:
-        with locked(folder):
-            return False
-    except FolderInUseError:
+    """Whether a live run holds `folder`. It needs only the right to read."""
+    locks = files.join(folder, _LOCKS)
+    names = files.list_names(locks)
+    claims = (Holder.read(files.join(locks, name)) for name in names if name.endswith(".json"))
+    if any(holder and holder.holds_lease() for holder in claims):
         return True
+    return "lock" in names and not files.is_remote(folder) and _is_held(Path(locks, "lock"))
+
+
+def _is_held(lock: Path) -> bool:
+    try:
+        with lock.open("rb") as file:
+            if sys.platform == "win32":
+                file.read(1)  # Windows refuses to read a byte that is locked
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno in (errno.EAGAIN, errno.EACCES)
+    return False
 
 
 def _has_file_locks(folder: str) -> bool:

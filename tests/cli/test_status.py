@@ -3,7 +3,8 @@ import json
 
 import pytest
 
-from tests.runs.deals import IMPOSSIBLE, QUICK, simulated_deal
+from bcdf import files
+from tests.runs.deals import IMPOSSIBLE, QUICK, edit_pool, simulated_deal, started, wait_until_paused
 
 
 def backdate(file, key, hours):
@@ -31,8 +32,84 @@ def test_the_exit_code_follows_the_age_of_the_latest_result(bcdf_command, tmp_pa
     found = json.loads(computed.out)
     assert (computed.code, found["fresh"], round(found["age_seconds"] / 3600)) == (1, False, 50)
 
-    (out / "confirmed.json").unlink()  # as in a folder of the first release
+    for name in "confirmed.json", "last_attempt.json":  # as in a folder of the first release
+        (out / name).unlink()
     assert [bcdf_command("status", out, "--max-age", age).code for age in ("49h", "51h")] == [1, 0]
+
+
+@pytest.mark.parametrize("command", ["recompute", "run"])
+def test_a_result_is_stale_once_an_input_file_has_changed(bcdf_command, tmp_path, command):
+    config, out = simulated_deal(tmp_path / "deal"), tmp_path / "out"
+    bcdf_command(command, config, "--out", out, *QUICK)
+    edit_pool(config, "N002,15.94", "N002,300")
+    changed = bcdf_command("status", out)
+    assert (changed.code, "the answer is not of today's pool.file." in changed.out) == (1, True)
+    assert bcdf_command("status", out, "--ignore-inputs").code == 0
+    edit_pool(config, "N002,300", "N002,#N/A")
+    inputs = json.loads(bcdf_command("status", out, "--json").out)["inputs"]
+    assert (inputs["state"], "pool.csv, line" in inputs["message"]) == ("unusable", True)
+    edit_pool(config, "N002,#N/A", "N002,15.94")
+    assert bcdf_command("status", out).code == 0
+
+    config.parent.rename(tmp_path / "on another machine")
+    unseen = bcdf_command("status", out)
+    assert (unseen.code, "The inputs were not checked" in unseen.out) == (0, True)
+
+
+def test_a_recomputations_config_counts_among_its_inputs_and_its_cluster_does_not(bcdf_command, tmp_path):
+    config, out = simulated_deal(tmp_path / "deal"), tmp_path / "out"
+    bcdf_command("recompute", config, "--out", out, *QUICK, "--set", "cluster.threads=1")
+    config.write_text(config.read_text() + '\n# A comment.\n[cluster]\nscheduler = "tcp://127.0.0.1:1"\n')
+    assert bcdf_command("status", out).code == 0
+    config.write_text(config.read_text().replace("min_income_bp = 90", "min_income_bp = 80"))
+    changed = bcdf_command("status", out)
+    assert (changed.code, "not of today's config." in changed.out) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("setting", "status", "words"),
+    [
+        ("solver.time_limit=1e-9", "limit", "did not finish"),
+        ("pool.min_income_bp=300", "infeasible", "was infeasible"),
+        ("pool.file=missing.csv", "failed", "missing.csv: there is no such file"),
+    ],
+)
+def test_an_attempt_that_brought_no_answer_shows_until_one_does(
+    bcdf_command, tmp_path, setting, status, words
+):
+    out = tmp_path / "out"
+    recompute = ("recompute", simulated_deal(tmp_path / "deal"), "--out", out, *QUICK)
+    bcdf_command(*recompute)
+    bcdf_command(*recompute, "--set", "scenarios.seed=2", "--set", setting)
+    done = bcdf_command("status", out, "--ignore-inputs")
+    assert (done.code, done.out.startswith("Stale"), words in done.out) == (1, True, True)
+    assert json.loads(bcdf_command("status", out, "--json").out)["last_attempt"]["status"] == status
+    bcdf_command(*recompute)
+    assert bcdf_command("status", out).code == 0
+
+
+def test_bad_input_creates_no_folder(bcdf_command, deal, tmp_path):
+    assert (
+        bcdf_command("recompute", deal, "--out", tmp_path / "out", *QUICK, "--set", "pool.file=no").code == 2
+    )
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["disk", "s3"])
+def test_a_live_attempt_is_told_from_a_dead_one_by_reading_alone(bcdf_command, tmp_path, request, place):
+    out = str(tmp_path / "out") if place == "disk" else request.getfixturevalue("s3_bucket")
+    recompute = ("recompute", simulated_deal(tmp_path / "deal"), "--out", out, *QUICK)
+    bcdf_command(*recompute)
+    with started(*recompute, "--set", "scenarios.seed=2", fault=("SIGSTOP", "pass", 3)) as process:
+        wait_until_paused(process)
+        with pytest.MonkeyPatch.context() as read_only:
+            for writer in "write_atomic", "remove":
+                read_only.delattr(files, writer)
+            live = bcdf_command("status", out)
+    assert (live.code, "A recomputation has been running since" in live.out) == (0, True)
+    dead = bcdf_command("status", out)
+    assert (dead.code, "did not finish. Its process ended unseen." in dead.out) == (1, True)
 
 
 def test_a_folder_with_no_solved_result_is_never_fresh(bcdf_command, deal, tmp_path):

@@ -11,6 +11,7 @@ import tomllib
 from pathlib import Path
 
 import jsonschema
+import psutil
 import pytest
 import yaml
 from distributed.cli import dask_scheduler, dask_worker
@@ -18,6 +19,8 @@ from distributed.cli import dask_scheduler, dask_worker
 from bcdf.cli.main import _parse
 from bcdf.flows.server_process import LEASES_ON_DISK
 from bcdf.version import __version__
+from tests.conftest import prefect_service
+from tests.engine.processes import free_port, kill_whole, until
 from tests.shared import ROOT
 
 FOLDER = ROOT / "cluster"
@@ -48,11 +51,15 @@ def compose_command():
     pytest.skip("Docker Compose is not installed")
 
 
-@pytest.mark.slow
-def test_compose_accepts_the_file_and_publishes_on_loopback_only(tmp_path):
+@pytest.fixture
+def services(tmp_path):
     command = [*compose_command(), "-f", FOLDER / "compose.yaml", "config", "--format", "json"]
     output = subprocess.check_output(command, env={**os.environ, "BCDF_DATA": str(tmp_path)})
-    services = json.loads(output)["services"]
+    return json.loads(output)["services"]
+
+
+@pytest.mark.slow
+def test_compose_accepts_the_file_and_publishes_on_loopback_only(services):
     assert {port["host_ip"] for service in services.values() for port in service.get("ports", [])} == {
         "127.0.0.1"
     }
@@ -65,6 +72,31 @@ def test_compose_accepts_the_file_and_publishes_on_loopback_only(tmp_path):
     assert (parse(first.split())["grace"], f"--pool {pool} " in second) == (0, True)
     storage = services["prefect-server"]["environment"]["PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE"]
     assert storage == LEASES_ON_DISK
+    assert parse(services["recover"]["command"])["every"] == 60
+    assert services["recover"]["volumes"] == services["prefect-worker"]["volumes"]
+
+
+@pytest.mark.slow
+def test_composes_prefect_worker_is_healthy_only_once_a_deployment_can_be_made(services, tmp_path):
+    """`up --wait` waits for that check. Both it and the worker run here as processes, on a new server."""
+    worker, port = services["prefect-worker"], free_port()
+    variables = {**worker["environment"], "PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    options = {"env": {**os.environ, **variables, "PATH": path}, "cwd": tmp_path}
+    kind, *health_check = worker["healthcheck"]["test"]
+    deploy = ["prefect", "--no-prompt", "deploy", "--all", "--prefect-file", ROOT / "flows" / "prefect.yaml"]
+
+    def succeeds(command):
+        return subprocess.run(command, capture_output=True, **options).returncode == 0
+
+    with prefect_service(port, tmp_path):
+        assert (kind, succeeds(health_check), succeeds(deploy)) == ("CMD", False, False)
+        process = psutil.Popen(worker["command"], **options)
+        try:
+            until(lambda: succeeds(health_check))
+            subprocess.run(deploy, check=True, **options)
+        finally:
+            kill_whole(process)
 
 
 def test_all_that_the_dockerfile_copies_exists_and_is_sent_to_the_builder():

@@ -35,6 +35,22 @@ def ended(process):
         return True
 
 
+def kill_whole(process):
+    """As a power cut would: all are frozen first, so that none sees another die."""
+    family = set()
+    with suppress(psutil.NoSuchProcess):
+        while new := {psutil.Process(process.pid), *process.children(recursive=True)} - family:
+            family |= new
+            for member in new:
+                with suppress(psutil.NoSuchProcess):
+                    member.suspend()
+    for member in family:
+        with suppress(psutil.NoSuchProcess):
+            member.kill()
+    process.wait()
+    until(lambda: all(map(ended, family)))
+
+
 def listeners(processes):
     found = set()
     for process in processes:

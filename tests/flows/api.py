@@ -38,7 +38,11 @@ class Api:
 
     def runs(self, out):
         """The flow runs into a folder, in the order of their expected starts."""
-        runs = self.call("POST", "/flow_runs/filter", {"sort": "EXPECTED_START_TIME_ASC"})
+        runs = []
+        while page := self.call(
+            "POST", "/flow_runs/filter", {"sort": "EXPECTED_START_TIME_ASC", "offset": len(runs)}
+        ):
+            runs += page
         return [run for run in runs if run["parameters"].get("out") == str(out)]
 
     def ended(self, run):
@@ -68,3 +72,15 @@ class Api:
     def log(self, run):
         found = self.call("POST", "/logs/filter", {"logs": {"flow_run_id": {"any_": [run["id"]]}}})
         return "\n".join(entry["message"] for entry in found)
+
+
+def advance(api, run, *states):
+    """Report states, each a type or "TYPE: message", as a worker would. Returns the run's type after that."""
+    for kind, _, message in (state.partition(": ") for state in states):
+        api.call("POST", f"/flow_runs/{run['id']}/set_state", {"state": {"type": kind, "message": message}})
+    return api.call("GET", f"/flow_runs/{run['id']}")["state_type"]
+
+
+def new_run(api, deployment, **parameters):
+    body = {"parameters": parameters, "state": {"type": "SCHEDULED"}}
+    return api.call("POST", f"/deployments/{deployment['id']}/create_flow_run", body)

@@ -19,3 +19,20 @@ def connected(api, monkeypatch):
     with temporary_settings({PREFECT_API_URL: api.url}):
         yield api
         send_pending()
+
+
+@pytest.fixture
+def deployment(connected, tmp_path):
+    """A deployment with one slot, which nothing serves."""
+    flow = connected.call("POST", "/flows/", {"name": "bcdf-recompute"})
+    fields = {
+        "flow_id": flow["id"],
+        "name": tmp_path.name,
+        "parameters": {"config": str(tmp_path / "deal.toml"), "out": str(tmp_path)},
+        "enforce_parameter_schema": False,
+        "concurrency_limit": 1,
+        "concurrency_options": {"collision_strategy": "CANCEL_NEW"},
+    }
+    created = connected.call("POST", "/deployments/", fields)
+    yield created
+    connected.call("DELETE", f"/deployments/{created['id']}")

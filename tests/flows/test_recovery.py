@@ -1,52 +1,19 @@
 """A served schedule whose processes, or whose server, die."""
 
-import os
 import random
 import sqlite3
-import sys
 import time
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 
-import psutil
 import pytest
 
+from bcdf.events import ignore
 from bcdf.runs.lock import locked
 from tests.conftest import prefect_service
-from tests.engine.processes import ended, free_port, until
-from tests.flows.api import Api
-from tests.runs.deals import edit_pool, result_in, simulated_deal
-from tests.shared import ROOT
-
-NEVER = "0 0 29 2 *"
-
-
-@pytest.fixture
-def deployment(connected, tmp_path):
-    """A deployment with one slot, which nothing serves."""
-    flow = connected.call("POST", "/flows/", {"name": "bcdf-recompute"})
-    fields = {
-        "flow_id": flow["id"],
-        "name": tmp_path.name,
-        "parameters": {"config": str(tmp_path / "deal.toml"), "out": str(tmp_path)},
-        "enforce_parameter_schema": False,
-        "concurrency_limit": 1,
-        "concurrency_options": {"collision_strategy": "CANCEL_NEW"},
-    }
-    created = connected.call("POST", "/deployments/", fields)
-    yield created
-    connected.call("DELETE", f"/deployments/{created['id']}")
-
-
-def advance(api, run, *states):
-    """Report states as a worker would. Returns the type of the state that the server leaves the run in."""
-    for state in states:
-        api.call("POST", f"/flow_runs/{run['id']}/set_state", {"state": {"type": state}})
-    return api.call("GET", f"/flow_runs/{run['id']}")["state_type"]
-
-
-def new_run(api, deployment, **parameters):
-    body = {"parameters": parameters, "state": {"type": "SCHEDULED"}}
-    return api.call("POST", f"/deployments/{deployment['id']}/create_flow_run", body)
+from tests.engine.processes import ended, until
+from tests.flows.api import advance, new_run
+from tests.flows.served import NEVER, Served
+from tests.runs.deals import result_in
 
 
 @pytest.mark.slow
@@ -102,82 +69,25 @@ def test_a_slot_that_no_run_holds_is_freed(connected, deployment):
 
 
 @pytest.mark.slow
+def test_every_dead_run_is_found_among_more_than_a_page_of_them(connected, deployment, tmp_path):
+    from prefect import get_client
+    from prefect.states import Pending
+
+    from bcdf.flows.recovery import recover
+
+    connected.call("PATCH", f"/deployments/{deployment['id']}", {"concurrency_limit": 1000})
+    with get_client(sync_client=True) as client:
+        made = {
+            client.create_flow_run_from_deployment(deployment["id"], state=Pending()).id for _ in range(205)
+        }
+        assert {run.id for run in recover(ignore, [deployment["id"]], 0, repeat=False)} == made
+        for run in made:  # later tests read all that this server has
+            client.delete_flow_run(run)
+
+
+@pytest.mark.slow
 def test_a_server_with_its_leases_in_memory_is_pointed_out(connected, bcdf_command):
     assert "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE=" in bcdf_command("recover").err
-
-
-class Served:
-    """`bcdf serve`, with a Prefect home of its own that lasts from one start to the next."""
-
-    def __init__(self, folder, count=2000):
-        self.config, self.out = simulated_deal(folder / "deal", count), folder / "out"
-        self.home, self.log, self.port = folder / "prefect", folder / "serve.log", free_port()
-        self.api = Api(f"http://127.0.0.1:{self.port}/api")
-        self._income = "15.94"
-
-    @contextmanager
-    def running(self, cron, wait=True, **variables):
-        """At the end of the block, it and all that it started are killed at once."""
-        flags = ["--out", self.out, "--cron", cron, "--port", self.port, "--set", "structure.risk=bpoe"]
-        quick = {
-            "PREFECT_HOME": str(self.home),
-            "PREFECT_RUNNER_POLL_FREQUENCY": "1",
-            "PREFECT_SERVER_SERVICES_SCHEDULER_MAX_RUNS": "3",
-            "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "5",
-            "PREFECT_SERVER_UI_ENABLED": "false",
-            "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
-        }
-        with self.log.open("w") as log:
-            self.process = psutil.Popen(
-                [sys.executable, "-m", "bcdf", "serve", *map(str, [self.config, *flags])],
-                cwd=ROOT,
-                env={**os.environ, **quick, **variables},
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
-        try:
-            if wait:
-                self.await_text("Ctrl-C stops serving")
-            yield
-        finally:
-            kill_whole(self.process)
-
-    def await_text(self, text):
-        def written():
-            assert self.process.poll() is None, self.log.read_text()
-            return text in self.log.read_text()
-
-        until(written, seconds=400)
-
-    def change_the_pool(self):
-        before, self._income = self._income, f"{float(self._income) + 1:.2f}"
-        edit_pool(self.config, f"N002,{before}", f"N002,{self._income}")
-
-    def runs(self, *states):
-        time.sleep(0.2)  # every question costs the server processor time
-        query = {"flow_runs": {"state": {"type": {"any_": states}}}, "sort": "ID_DESC"}
-        return {run["id"]: run for run in self.api.call("POST", "/flow_runs/filter", query)}
-
-    def server(self):
-        (server,) = [child for child in self.process.children() if "server_process" in str(child.cmdline())]
-        return server
-
-
-def kill_whole(process):
-    """As a power cut would: all are frozen first, so that none sees another die."""
-    family = set()
-    with suppress(psutil.NoSuchProcess):
-        while new := {psutil.Process(process.pid), *process.children(recursive=True)} - family:
-            family |= new
-            for member in new:
-                with suppress(psutil.NoSuchProcess):
-                    member.suspend()
-    for member in family:
-        with suppress(psutil.NoSuchProcess):
-            member.kill()
-    process.wait()
-    until(lambda: all(map(ended, family)))
 
 
 @pytest.mark.long
@@ -264,3 +174,16 @@ def test_serving_outlasts_an_outage_of_an_existing_server(tmp_path):
                 assert served.api.ended(served.api.start("recompute"))["name"] == "Completed"
                 served.process.terminate()
                 assert served.process.wait(120) == 0
+
+
+@pytest.mark.long
+def test_sigterm_ends_serving_while_its_server_is_away(tmp_path):
+    served = Served(tmp_path)
+    served.home.mkdir()
+    with ExitStack() as server:
+        server.enter_context(prefect_service(served.port, served.home))
+        with served.running(NEVER, PREFECT_API_URL=served.api.url, PREFECT_CLIENT_MAX_RETRIES="1"):
+            until(lambda: served.api.deployment("recompute")["status"] == "READY")
+            server.close()
+            served.process.terminate()
+            assert served.process.wait(120) == 0

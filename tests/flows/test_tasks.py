@@ -1,14 +1,18 @@
 import errno
 import json
+import re
 
 import pytest
 
+from bcdf import files
 from bcdf.engine.launch import ClusterLostError
 from bcdf.engine.threads import ThreadEngine
 from bcdf.errors import ClusterError, DamagedDataError
+from bcdf.runs.folder import read_result
 from tests.engine.processes import until
 from tests.flows.api import SMALL_DEAL_COST
 from tests.runs.deals import IMPOSSIBLE, QUICK, answer, edit_pool, result_in, simulated_deal
+from tests.scenarios.s3_proxy import CUT
 
 pytestmark = pytest.mark.slow
 
@@ -56,7 +60,7 @@ def test_only_transient_faults_are_retried(
     connected, bcdf_command, deal, tmp_path, monkeypatch, error, times, tries, code
 ):
     from bcdf.cdo.model import CdoModel
-    from bcdf.flows import tasks
+    from bcdf.flows import retries
 
     faults, engines, step = [error] * times, set(), CdoModel.step
 
@@ -66,7 +70,7 @@ def test_only_transient_faults_are_retried(
         return step(model, state, control)
 
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "made-up-secret")
-    monkeypatch.setattr(tasks, "RETRY_SECONDS", [0.01, 0.01])
+    monkeypatch.setattr(retries, "RETRY_SECONDS", [0.01, 0.01])
     monkeypatch.setattr(CdoModel, "step", faulty_step)
     monkeypatch.setattr(ThreadEngine, "check", lambda engine, **places: engines.add(engine))
     done = bcdf_command("run", deal, "--out", tmp_path, "--set", "structure.risk=bpoe", *FLAGS)
@@ -76,6 +80,25 @@ def test_only_transient_faults_are_retried(
     assert len(engines) == 1 + isinstance(error, ClusterLostError)
     until(lambda: "Finished in state" in connected.log(run))
     assert "made-up-secret" not in done.err + json.dumps(run) + connected.log(run)
+
+
+@pytest.mark.parametrize("part", ["pool.csv", "values/c/0/0"])
+def test_a_read_from_s3_that_is_cut_short_is_retried_inside_a_step_or_outside(
+    connected, bcdf_command, deal, s3_bucket, failing_s3, monkeypatch, part
+):
+    monkeypatch.setattr("bcdf.flows.retries.RETRY_SECONDS", [0.01, 0.01])
+    files.write_atomic(f"{s3_bucket}/pool.csv", (deal.parent / "pool.csv").read_bytes())
+    settings = ["--set", f"pool.file={s3_bucket}/pool.csv", "--set", "structure.risk=bpoe"]
+    tries_of_s3fs, failing_s3.only = 2, part
+    failing_s3.faults[:] = [CUT] * 100
+    lost = bcdf_command("run", deal, "--out", f"{s3_bucket}/out", *settings)
+    assert (lost.code, 100 - len(failing_s3.faults)) == (1, 3 * tries_of_s3fs)
+    assert re.search(f"\nError: {s3_bucket}/.*{part}: The connection to S3 was lost", lost.err)
+
+    failing_s3.faults[:] = [CUT] * (2 * tries_of_s3fs)
+    done = bcdf_command("run", deal, "--out", f"{s3_bucket}/out", *settings)
+    assert (done.code, done.err.count("Trying again.")) == (0, 2)
+    assert read_result(f"{s3_bucket}/out")["objective"] == pytest.approx(SMALL_DEAL_COST, rel=1e-6)
 
 
 def test_the_sweep_flow_publishes_its_frontier(connected, deal, tmp_path):

@@ -87,7 +87,9 @@ def test_a_long_step_is_saved_on_a_timer(straight, bcdf_command, tmp_path):
     assert answer(result_in(tmp_path)) == answer(straight.result)
 
 
-@pytest.mark.parametrize(("name", "flags"), [("SIGINT", ("--workers", 1)), ("SIGTERM", ())])
+@pytest.mark.parametrize(
+    ("name", "flags"), [("SIGINT", ("--workers", 1)), ("SIGTERM", ()), ("SIGHUP", ("--workers", 1))]
+)
 def test_a_signal_leaves_a_checkpoint_and_a_feasible_answer(straight, bcdf_command, tmp_path, name, flags):
     done = run_process(
         *straight.command(tmp_path, *flags), fault=(name, "pass", straight.late_in_first_w_step)
