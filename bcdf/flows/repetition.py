@@ -19,6 +19,7 @@ from bcdf.errors import InputError
 from bcdf.events import Emit, Notice
 from bcdf.flows.records import Records
 from bcdf.runs.folder import RESULT, read_document
+from bcdf.runs.lock import is_locked
 
 LOOK_BACK = datetime.timedelta(days=14)
 MOST_CRASHES = 4  # in a row. By then the run itself is the likely cause, as when it exhausts the memory
@@ -43,12 +44,9 @@ def repeat_cut_short(records: Records, emit: Emit) -> None:
     deployments = {one.id: one for one in records.deployments() if not one.paused} if owed else {}
     for run in owed:
         deployment = deployments.get(run.deployment_id) if run.deployment_id else None
-        if (
-            deployment
-            and deployment.id not in busy
-            and _folder(run) not in waiting
-            and not _solved_since(run)
-        ):
+        if deployment is None or deployment.id in busy or _folder(run) in waiting:
+            continue
+        if not _is_taken_over(run):
             _repeat(records, run, deployment, emit)
 
 
@@ -77,9 +75,15 @@ def _was_cut_short(records: Records, run: FlowRun) -> bool:
     return False
 
 
-def _solved_since(run: FlowRun) -> bool:
-    """Whether its folder has been solved without Prefect since. A repetition could replace that answer."""
+def _is_taken_over(run: FlowRun) -> bool:
+    """Whether its folder is in use, or has been solved without Prefect since.
+
+    A repetition would fail in the first case, as while a dead run's lease on S3 lasts. In the second it could
+    replace a later answer.
+    """
     with suppress(OSError, InputError):
+        if is_locked(files.absolute(_folder(run))):
+            return True
         result = read_document(files.join(_folder(run), RESULT))
         if result and result["status"] == "solved" and run.start_time:
             return datetime.datetime.fromisoformat(result["created"]) > run.start_time

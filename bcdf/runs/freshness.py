@@ -4,8 +4,8 @@ Nothing here writes, so a monitor needs only the right to read.
 """
 
 import datetime
-from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from bcdf import files
@@ -80,12 +80,15 @@ def _last_attempt(history: History) -> Attempt | None:
 
 def _compare_inputs(result: Result, source: ConfigSource | None) -> Inputs:
     """Read the inputs as a recomputation would. With no config file to read, take the result's own config."""
-    if source is not None and not _is_readable(source.file):
+    if source is not None and _access(source.file) != "readable":
         source = None
-    if source is None:
-        locations = [text for text in config_texts(result["config"]) if text == files.absolute(text)]
-        if not locations or not all(map(_is_readable, locations)):
-            return Inputs("unseen", "they cannot be read from here.")
+    locations = [
+        text for text in config_texts(result["config"]) if files.is_remote(text) or Path(text).is_absolute()
+    ]
+    access = set(map(_access, locations))
+    # A missing file is a fault on a machine that has the config, and otherwise the sign of another machine.
+    if "denied" in access or (source is None and access != {"readable"}):
+        return Inputs("unseen", "they cannot be read from here.")
     try:
         data, folder = (saved_config(result), ".") if source is None else read_source(source)
         data = apply_overrides(data, source.overrides if source else {})
@@ -100,9 +103,12 @@ def _compare_inputs(result: Result, source: ConfigSource | None) -> Inputs:
     return Inputs("changed", f"the answer is not of today's {' and '.join(changed) or 'config'}.")
 
 
-def _is_readable(location: str) -> bool:
-    with suppress(OSError, InputError):  # another user's file, or a bucket that this one may not read
+def _access(location: str) -> Literal["readable", "missing", "denied"]:
+    try:
         if not files.is_folder(location):
             files.open_binary(location).close()
-        return True
-    return False
+    except (FileNotFoundError, NotADirectoryError):
+        return "missing"
+    except (PermissionError, InputError):  # another user's file, or a bucket with no credentials here
+        return "denied"
+    return "readable"

@@ -1,5 +1,6 @@
 """What a run needs from whoever starts it, the signals that stop it, and what it hands back."""
 
+import errno
 import os
 import signal
 import sys
@@ -86,8 +87,9 @@ def leave_lost_terminal() -> None:
     for descriptor in 1, 2:
         try:
             os.write(descriptor, b"")
-        except OSError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+        except OSError as error:
+            if error.errno == errno.EIO:
+                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,5 @@
 import datetime
+import errno
 import json
 
 import pytest
@@ -86,6 +87,25 @@ def test_an_attempt_that_brought_no_answer_shows_until_one_does(
     assert json.loads(bcdf_command("status", out, "--json").out)["last_attempt"]["status"] == status
     bcdf_command(*recompute)
     assert bcdf_command("status", out).code == 0
+
+
+def test_an_input_that_is_gone_is_a_fault_and_one_that_the_monitor_may_not_read_is_none(
+    bcdf_command, tmp_path, monkeypatch
+):
+    config, out = simulated_deal(tmp_path / "deal"), tmp_path / "out"
+    bcdf_command("recompute", config, "--out", out, *QUICK, "--set", "tranches.0.name=~nobody-here")
+    (config.parent / "pool.csv").unlink()
+    gone = bcdf_command("status", out)
+    assert (gone.code, "pool.csv: there is no such file" in gone.out) == (1, True)
+
+    def as_another_user(location, open_binary=files.open_binary):  # permissions would not stop root
+        if location.endswith("pool.csv"):
+            raise PermissionError(errno.EACCES, "Permission denied", location)
+        return open_binary(location)
+
+    monkeypatch.setattr(files, "open_binary", as_another_user)
+    denied = bcdf_command("status", out)
+    assert (denied.code, "The inputs were not checked" in denied.out) == (0, True)
 
 
 def test_bad_input_creates_no_folder(bcdf_command, deal, tmp_path):

@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from bcdf.runs.lock import locked
 from tests.flows.api import advance, new_run
 from tests.runs.deals import QUICK
 
@@ -81,8 +82,6 @@ def test_so_is_one_that_was_refused_a_slot_that_no_run_held(connected, deploymen
 
 
 def test_one_that_was_refused_a_live_runs_slot_is_not(connected, deployment, recovered, tmp_path):
-    from bcdf.runs.lock import locked
-
     live = new_run(connected, deployment)
     advance(connected, live, *STARTED)
     assert advance(connected, new_run(connected, deployment), "PENDING") == "CANCELLED"
@@ -130,3 +129,10 @@ def test_a_repetition_does_not_replace_a_later_answer(
     time.sleep(1)  # a result is dated to the second
     assert bcdf_command("run", deal, "--out", tmp_path, *QUICK).code == 0
     assert recovered() == []
+
+
+def test_a_repetition_waits_until_the_folder_is_free(connected, deployment, recovered, tmp_path):
+    advance(connected, new_run(connected, deployment), *STARTED, "CRASHED")
+    with locked(str(tmp_path)):
+        assert recovered() == []
+    assert len(recovered()) == 1
