@@ -162,15 +162,19 @@ def test_the_summary_and_the_report_show_the_expected_losses(bcdf_command, deal,
 
 
 def test_facilities_give_the_structure_of_their_obligors(tmp_path):
+    """Under bPOE limits. With rCDF limits, rounding decides in which local optimum each search ends."""
     keys = {
         "fixed": "column",
         "columns": {"name": "facility", "weight": "par"},
         "units": {"weight": "amount"},
     }
-    split, merged = (
-        solve(config_in(POOLS / "deal.toml", file=file, **keys), tmp_path)
+    configs = [
+        config_in(POOLS / "deal.toml", file=file, **keys)
         for file in ("facilities.csv", "facilities_merged.csv")
-    )
+    ]
+    for config in configs:
+        config["structure"]["risk"] = "bpoe"
+    split, merged = (solve(config, tmp_path) for config in configs)
     np.testing.assert_allclose(decision(split)[1], decision(merged)[1], atol=1e-3)
     assert split["objective"] == pytest.approx(merged["objective"], rel=1e-6)
 
