@@ -1,11 +1,12 @@
 import errno
-import itertools
 import os
 import pickle
 import re
 import subprocess
 import sys
+import zipfile
 
+import numpy as np
 import pytest
 
 from bcdf import files
@@ -147,22 +148,23 @@ def test_a_body_that_never_arrives_whole_is_a_lost_connection(s3_bucket, failing
 @pytest.mark.parametrize("name", ["table.csv", "table.csv.gz", "table.parquet", "table.xlsx"])
 def test_a_table_whose_connection_is_lost_is_not_called_damaged(s3_bucket, failing_s3, tmp_path, name):
     pandas = pytest.importorskip("pandas")
-    frame = pandas.DataFrame({"a": [1.5, 2.5], "b": [3.5, 4.5]})
+    # A parser meets a failed read only in a file that is larger than the first block, of 8 MB.
+    random = np.random.default_rng(0)
+    frame = pandas.DataFrame(
+        random.random((600_000 if name.endswith("parquet") else 2, 2)), columns=["a", "b"]
+    )
     write = {"parquet": frame.to_parquet, "xlsx": frame.to_excel}.get(name.rpartition(".")[2], frame.to_csv)
     write(tmp_path / name, index=False)
+    if name.endswith("xlsx"):
+        with zipfile.ZipFile(tmp_path / name, "a") as workbook:
+            workbook.writestr("xl/media/picture.png", random.bytes(9 << 20))
     key = f"{s3_bucket}/{name}"
     files.write_atomic(key, (tmp_path / name).read_bytes())
     failing_s3.only = name
-    # Each read of the object fails in turn, and so do all that follow it, until none is left to fail.
-    for whole_reads in itertools.count():
+    for whole_reads in range(3):
         failing_s3.faults[:] = [None] * whole_reads + [CUT] * 100
-        try:
+        with pytest.raises(ConnectionError, match=f"lost in the middle of its answer: '{key}'"):
             import_table(key, tmp_path / f"store-{whole_reads}")
-            break
-        except ConnectionError as error:
-            described = describe_error(error)
-        assert described.startswith(f"{key}: The connection to S3 was lost")
-    assert whole_reads > 1
 
 
 @pytest.mark.slow
