@@ -161,7 +161,7 @@ def test_a_table_whose_connection_is_lost_is_not_called_damaged(s3_bucket, faili
     key = f"{s3_bucket}/{name}"
     files.write_atomic(key, (tmp_path / name).read_bytes())
     failing_s3.only = name
-    for whole_reads in range(3):
+    for whole_reads in range(6):
         failing_s3.faults[:] = [None] * whole_reads + [CUT] * 100
         with pytest.raises(ConnectionError, match=f"lost in the middle of its answer: '{key}'"):
             import_table(key, tmp_path / f"store-{whole_reads}")
