@@ -36,6 +36,7 @@ KNOWN_LIMITS = {
     630_446: "The same in an a-step, which ends one start with a warning.",
     378_735: "The least risk is reached only at an infinite a. The descent stops at its iteration limit.",
     630_774: "One start runs out of iterations, with a warning.",
+    630_810: "The descent creeps at an a of 5e14, and stops at its iteration limit with a feasible answer.",
     631_023: "At a huge a, rounding breaks the limit by 1e-6 of it. The run fails in its last evaluation.",
     379_174: "The best a spans many magnitudes and is missed. A bCDF of 0.844 is shown as 0.866.",
 }
