@@ -1,6 +1,7 @@
 """Outcomes that tie, on both sides of each size threshold, against LPs over the distinct scenarios."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -36,7 +37,6 @@ KNOWN_LIMITS = {
     630_446: "The same in an a-step, which ends one start with a warning.",
     378_735: "The least risk is reached only at an infinite a. The descent stops at its iteration limit.",
     630_774: "One start runs out of iterations, with a warning.",
-    630_810: "The descent creeps at an a of 5e14, and stops at its iteration limit with a feasible answer.",
     631_023: "At a huge a, rounding breaks the limit by 1e-6 of it. The run fails in its last evaluation.",
     379_174: "The best a spans many magnitudes and is missed. A bCDF of 0.844 is shown as 0.866.",
 }
@@ -123,6 +123,18 @@ def test_ties_that_stall_the_newton_search_do_not_cost_every_point_of_a_scan(mon
     passes = case.solve().passes
     monkeypatch.setattr(expansion, "MANY_SCENARIOS", np.inf)
     assert passes < 3 * case.solve().passes
+
+
+@pytest.mark.parametrize("seed", [630_810, 700_306])
+def test_a_damped_joint_step_goes_on_until_no_nearby_multipliers_do_better(seed):
+    """A failed step raises the damping so far that the next steps predict almost no gain."""
+    case = make_case(seed)
+    result = case.solve()
+    assert result.status == "solved", result.message
+    a = result.constraints["risk"].a
+    for component, factor in product(range(len(a)), (0.98, 1.02)):
+        nearby = a * np.where(np.arange(len(a)) == component, factor, 1.0)
+        assert case.least_cost(nearby) > result.fun
 
 
 def test_an_a_that_tends_to_infinity_is_followed_there():

@@ -13,6 +13,11 @@ scenario outside the working set stays on its side of the tail. For a convex pro
 so its duals give the cuts of a lower bound. A step that would leave the working set is taken with a part of
 the smoothed Hessian, which stands for the breakpoints beyond. One that goes far beyond returns to smoothing.
 
+The joint step is not convex, so no bound ends it: it has converged when an exact step predicts little gain.
+But a step d under the Hessian H and the damping lambda predicts d'Hd / 2 + lambda d'd. If that is less than
+2 lambda d'd, the gain is small because the damping keeps the step short, or because the subproblem was solved
+badly and predicts a loss. Such a step is *inconclusive*, and does not count as convergence.
+
 A standard deviation and the joint step also supply a *safeguard* Hessian, which makes their quadratic model
 err on the high side. Its weight starts at 1, and falls while the steps succeed.
 """
@@ -80,7 +85,12 @@ class _NewtonStep(Step):
     is_exact: bool
     widths: Floats  # of each summand's smoothing at the centre, and 0 for hinges
     narrowing: Floats  # the part of each width that the step takes away
+    is_inconclusive: bool
     length: float = 1.0  # the part of the step that is taken
+
+    def leaves_less_than(self, gain: float) -> bool:
+        """Whether it shows that less than this is left to gain."""
+        return self.predicted < gain and not self.is_inconclusive
 
 
 class NewtonSearch(MeritSearch[_NewtonStep]):
@@ -129,7 +139,7 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
                 return smoothed
             self._is_exact, step = True, self._exact_step(may_leave=False)
         needs_bound = self._is_convex and not self._rough
-        self.converged = step is not None and not needs_bound and step.predicted < self._gap() / 2
+        self.converged = step is not None and not needs_bound and step.leaves_less_than(self._gap() / 2)
         if self.converged or step is None or step.predicted <= 0:
             return None
         self._idle_steps_left -= step.predicted < self._gap()
@@ -258,7 +268,8 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
         if step.length == 1:
             self._exact_steps_left -= 1
             self._likely_move = step.move / 2 if ratio > GOOD_RATIO else step.move
-            self.converged = not self._is_convex and ratio > GOOD_RATIO and step.predicted < _LAST_GAIN * gap
+            is_last = ratio > GOOD_RATIO and step.leaves_less_than(_LAST_GAIN * gap)
+            self.converged = is_last and not self._is_convex
             if ratio > _ACCURATE_RATIO and self._is_convex:
                 self._safeguard /= _SAFEGUARD_FACTOR
             elif ratio > _ACCURATE_RATIO:
@@ -309,7 +320,9 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
         violations_left = np.clip(model.values[objectives:], 0.0, solution.violation)
         predicted = self.merit(at_centre) - solution.value - float(self._penalties @ violations_left)
         self._expected_gain = predicted
-        return _NewtonStep(here.whole_move(solution.move), predicted, solution, is_exact, widths, less)
+        move = here.whole_move(solution.move)
+        is_inconclusive = not self._is_convex and predicted < 2 * damping * float(move @ move)
+        return _NewtonStep(move, predicted, solution, is_exact, widths, less, is_inconclusive)
 
     def _accept_trial(self) -> None:
         self._trial = self._trial.priced(self._requests.enlargement)
