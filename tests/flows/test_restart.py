@@ -3,6 +3,7 @@
 import datetime
 import json
 import os
+import re
 import signal
 import time
 from contextlib import ExitStack
@@ -39,7 +40,7 @@ def once_in(seconds):
 @pytest.mark.parametrize(
     ("server", "send", "name"),
     [
-        pytest.param("shared", os.kill, "SIGTERM", marks=pytest.mark.long),
+        ("shared", os.kill, "SIGTERM"),
         pytest.param("own", os.kill, "SIGTERM", marks=pytest.mark.long),
         pytest.param("own", to_all_processes, "SIGTERM", marks=pytest.mark.long),
         pytest.param("own", os.killpg, "SIGHUP", marks=pytest.mark.long),
@@ -49,7 +50,8 @@ def once_in(seconds):
 def test_a_scheduled_run_that_a_signal_cut_short_is_made_up_for(
     bcdf_command, tmp_path, request, server, send, name
 ):
-    served, named = Served(tmp_path, *FOR_SECONDS, count=200_000), {}
+    # With a name of its own, a schedule that a failure leaves on the shared server is in no other test's way.
+    served, named = Served(tmp_path, *FOR_SECONDS, "--name", "restart", count=200_000), {}
     if server == "shared":
         served.api = Api(request.getfixturevalue("prefect_server"))
         named["PREFECT_API_URL"] = served.api.url
@@ -71,9 +73,11 @@ def test_a_scheduled_run_that_a_signal_cut_short_is_made_up_for(
     assert ("did not finish" in stale.out, "The inputs have changed" in stale.out) == (True, True)
 
     with served.running(NEVER, **named):
-        assert "will make up for it" in served.log.read_text()
-        # Runs of the earlier schedule may have been refused a slot, so the repetition need not be the last.
-        until(lambda: any(run["state_name"] == "Completed" for run in served.api.runs(served.out)), 300)
+        # Prefect takes up a run 10 s before it is due. So the schedule's next run, which was refused the
+        # slot, can be due later than the repetition, and only the name tells which is which.
+        (announced,) = re.findall(r"The run (\S+) will make up for it", served.log.read_text())
+        (again,) = [run for run in served.api.runs(served.out) if run["name"] == announced]
+        assert served.api.ended(again)["name"] == "Completed"
         served.process.terminate()
         assert served.process.wait(120) == 0
     assert (bcdf_command("status", served.out).code, result_in(served.out / "latest")["resumed"]) == (0, True)
