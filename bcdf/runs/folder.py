@@ -259,13 +259,19 @@ def saved_config(result: Result) -> dict[str, Any]:
     return apply_overrides(result["config_as_given"], kept)
 
 
+def changed_inputs(result: Result, model: Model) -> list[str]:
+    """The config keys of the input files that differ from the result's, or that only one of the two has."""
+    before, now = result["inputs"], model.inputs
+    return [key for key in {**before, **now} if before.get(key) != now.get(key)]
+
+
 def open_run(location: files.Location, emit: Emit = ignore) -> SavedRun:
     """An earlier run's config, model and result. It is refused if its input files have changed since."""
     result = read_result(location)
     config = check_problem(saved_config(result), ".")
     model = load_model(config, emit)
     if model.fingerprint != result["fingerprint"]:
-        changed = [key for key, digest in result["inputs"].items() if model.inputs.get(key) != digest]
+        changed = changed_inputs(result, model)
         raise InputError(
             f"{' and '.join(changed) or 'The problem'} has changed since the run in "
             f"{files.redact(location)}, so its result is not of these data. Restore the input, or run again."

@@ -15,7 +15,7 @@ from bcdf.events import ignore
 from bcdf.report.exhibits import Result
 from bcdf.runs.config import Config, ConfigSource, apply_overrides, check_problem, read_source
 from bcdf.runs.failures import describe_error
-from bcdf.runs.folder import RESULT, answers, read_document, run_folder, saved_config
+from bcdf.runs.folder import RESULT, answers, changed_inputs, read_document, run_folder, saved_config
 from bcdf.runs.inputs import config_texts, load_model
 from bcdf.runs.lock import is_locked
 from bcdf.runs.recompute import Attempt, History
@@ -99,7 +99,7 @@ def _compare_inputs(result: Result, source: ConfigSource | None) -> Inputs:
         return Inputs("unusable", describe_error(error))
     if answers(result, Config(problem, ClusterOptions()), model):
         return Inputs("unchanged")
-    changed = [key for key, digest in model.inputs.items() if result["inputs"].get(key) != digest]
+    changed = changed_inputs(result, model)
     return Inputs("changed", f"the answer is not of today's {' and '.join(changed) or 'config'}.")
 
 
