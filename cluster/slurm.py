@@ -158,7 +158,8 @@ class Jobs:
     def __init__(self, script: str, wanted: int, workers: Workers, folder: Path) -> None:
         self._script, self._wanted, self._workers, self._folder = script, wanted, workers, folder
         self._live: list[str] = []
-        self._failures: list[str] = []  # of the jobs since the last that brought a worker
+        # Since a worker last joined or a worker's job last ended. Either shows that a new job could succeed.
+        self._failures: list[str] = []
         self._joined_count = 0
         self._said: set[str] = set()
 
@@ -272,6 +273,9 @@ def run_bcdf(command: list[str], settings: dict[str, str | float], jobs: Jobs, s
                     break
                 if second % POLL_SECONDS == 0:
                     jobs.replace_ended()
+        except SlurmError:
+            say("No job is left, so this script stops the run.")
+            raise
         finally:
             run.terminate()
     return run.returncode
