@@ -79,8 +79,8 @@ class Result:
         What is known of `x`. It is "heuristic" if discrete rules leave a gap, and "unproved" if no bound
         close to `fun` passed its check.
     gap : float or None
-        No decision is better than `x` by more than this part of `fun`. For a local optimum that holds at the
-        final `a` only.
+        No decision is better than `x` by more than this part of `fun`. For a local optimum that holds only
+        at the multipliers with which `x` was found.
     a : numpy.ndarray or None
         For a bCDF, rCDF or bPOE objective, the weights of the components at which it takes its value.
     constraints : mapping of ConstraintValue

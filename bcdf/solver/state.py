@@ -52,7 +52,7 @@ class Answer:
     a: Mapping[str, Floats]  # for each buffered term, the a at which E[g + 1]+ takes that value
     feasible: bool
     optimum: Optimum | None  # None if the search did not come to its own end
-    gap: float | None  # relative. For a local optimum it certifies the w-step at the final a, and no more
+    gap: float | None  # relative. For a local optimum it certifies the last w-step, at its own a
     prices: Mapping[str, float]  # the change in the objective for a unit rise of each limit, row or bound
     relaxed: float | None = None  # under discrete rules: the optimum without them
     bound: float | None = None  # and the best bound with them
@@ -147,6 +147,7 @@ class State:
     current: Candidate | None = None
     previous: Candidate | None = None  # at the end of the iteration before
     best: Candidate | None = None  # of the finished starts
+    checked: Candidate | None = None  # the best at the last check, if the descent went on from there
     exhausted: tuple[int, ...] = ()  # the starts that ran out of iterations
     proved: float | None = None  # a lower bound over all a, where there is one
 

@@ -9,6 +9,7 @@ import pytest
 import bcdf
 from bcdf.risk.passes import chunks
 from bcdf.solver.newton import expansion
+from bcdf.solver.steps import sequence
 from tests.claims.discrete import make_case
 
 pytestmark = pytest.mark.slow
@@ -135,6 +136,29 @@ def test_a_damped_joint_step_goes_on_until_no_nearby_multipliers_do_better(seed)
     for component, factor in product(range(len(a)), (0.98, 1.02)):
         nearby = a * np.where(np.arange(len(a)) == component, factor, 1.0)
         assert case.least_cost(nearby) > result.fun
+
+
+@pytest.mark.parametrize("seed", [710_106, 710_690, 711_926, 711_950])
+def test_no_decision_is_better_at_the_multipliers_of_a_limit_whose_rough_a_step_stalls(seed):
+    """Unless the descent goes on from the check's a, it ends 1.6% to 19% above that linear program."""
+    case = make_case(seed)
+    result = case.solve()
+    assert result.optimum == "local"
+    assert result.fun == pytest.approx(case.least_cost(result.constraints["risk"].a), rel=2e-5)
+
+
+def test_slack_that_brings_no_gain_is_tried_only_once(monkeypatch):
+    objectives, final_state = [], sequence.final_state
+
+    def with_false_slack(*arguments):
+        state = final_state(*arguments)
+        objectives.append(state.answer.objective)
+        return replace(state, answer=replace(state.answer, values=dict.fromkeys(state.answer.values, 0.0)))
+
+    monkeypatch.setattr(sequence, "final_state", with_false_slack)
+    assert make_case(711_926).solve(time_limit=60).status == "solved"
+    first, resumed, again = objectives
+    assert first > resumed == pytest.approx(again)
 
 
 def test_an_a_that_tends_to_infinity_is_followed_there():

@@ -157,6 +157,11 @@ def test_a_later_failure_keeps_the_proved_decision_and_warns(monkeypatch):
 
     monkeypatch.setattr(sequence, "joint_step", fail)
     problem = limited_problem()
+    state = finish(problem)  # it goes on from each check, since the a-step has made slack
+    assert state.answer.objective < 0.99 * at_equal_a(problem)
+    assert state.warnings == ("A search for the decision and the multipliers failed. It broke.",)
+
+    monkeypatch.setattr(sequence, "w_step", fail)  # every w-step but the first
     state = finish(problem)
     assert state.answer.objective == pytest.approx(at_equal_a(problem), rel=2e-6)
-    assert state.warnings == ("A search for the decision and the multipliers failed. It broke.",)
+    assert state.warnings[1:] == ("A search for the decision failed. It broke.",)

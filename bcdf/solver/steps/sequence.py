@@ -3,7 +3,8 @@
     start -> [scan] -> w-step -> a-step -> [joint] -> w-step -> ... -> [next start] -> [blocks] -> check
 
 In the paper's Algorithms 1 and 2, `_start` is Step 1, `_w_step` is Steps 2 and 4, `_a_step` is Steps 3 and 5,
-and `_gained` is the test of Step 6. The steps in brackets and the check are ours.
+and `_gained` is the test of Step 6. The steps in brackets and the check are ours. A check that finds
+slack in the limits leads back to the w-step.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from bcdf.solver.passes import Passes
 from bcdf.solver.problem import Problem, Settings
 from bcdf.solver.scaling.scaled_problem import NEAR_ZERO, ScaledProblem
 from bcdf.solver.scaling.scales import first_decision
-from bcdf.solver.state import Candidate, State, Step
+from bcdf.solver.state import Answer, Candidate, State, Step
 from bcdf.solver.steps import starts
 from bcdf.solver.steps.a_step import a_step, extrapolate_a
 from bcdf.solver.steps.blocks import find_blocks, solve_blocks
@@ -64,7 +65,8 @@ def after_failure(settings: Settings, state: State, reason: str, found: Candidat
 
     `found` is the best feasible point of the step that failed. It has no proof.
     """
-    warned = replace(state, warnings=(*state.warnings, f"{_STEP_NAMES[state.next_step]} failed. {reason}"))
+    warning = f"{_STEP_NAMES[state.next_step]} failed. {reason}"
+    warned = state if warning in state.warnings else replace(state, warnings=(*state.warnings, warning))
     is_scan = state.next_step == "scan"
     after = replace(warned, next_step="w-step") if is_scan else _next_start(settings, warned)
     if found is not None:
@@ -240,11 +242,36 @@ def _check(scaled: ScaledProblem, state: State) -> State:
         # A checkpoint of an earlier release holds a claim that nothing has checked.
         again = replace(state, queue=(state.best.point,), best=None, current=None)
         return _next_start(scaled.settings, again)
-    after = final_state(scaled, state, replace(state.best, point=scaled.rescaled(state.best.point)))
-    if after.status == "solved" and after.answer is not None and state.best.start in state.exhausted:
+    best = replace(state.best, point=scaled.rescaled(state.best.point))
+    after = final_state(scaled, state, best)
+    if after.status == "solved" and after.answer is not None and best.start in state.exhausted:
         message = "Stopped at the iteration limit. The decision is feasible, and may not be optimal."
         return replace(after, status="limit", message=message, answer=replace(after.answer, optimum=None))
+    if after.answer is not None and after.answer.optimum == "local" and scaled.settings.accelerate:
+        return _resumed_for_slack(scaled, state, best, after.answer) or after
     return after
+
+
+def _resumed_for_slack(scaled: ScaledProblem, state: State, best: Candidate, answer: Answer) -> State | None:
+    """Go on from the check's own a, if that leaves slack in the limits which is worth a gain.
+
+        worth = sum over the limits of |shadow price| (limit - value)
+
+    The a-step of a limit is rough, and can stop at a kink where outcomes tie. The check's is exact.
+    """
+    point, worth = best.point, 0.0
+    for j in set(scaled.limited) & set(scaled.free):
+        name = scaled.terms[j].name
+        if answer.a[name].any() if scaled.terms[j].form == "sum" else answer.a[name].all():
+            point = scaled.with_a(point, j, answer.a[name], -1.0)
+            worth += abs(best.prices.get(name, 0.0)) * (scaled.level(j) - answer.values[name])
+    if not _gained(scaled, best, replace(best, value=best.value - worth)):
+        return None
+    if not _gained(scaled, state.checked, best):  # it has gone on once from here, to no avail
+        return None
+    resumed = _next_start(scaled.settings, replace(state, queue=(point,), checked=best))
+    # The count of iterations carries on, so that `max_iterations` ends this too.
+    return replace(resumed, iteration=state.iteration + 1, current=best, previous=best)
 
 
 _STEPS = {
