@@ -32,6 +32,7 @@ HARD += (46334,)  # a margin of 1e-11 that counts
 HARD += (30771, 43598)
 HARD += (45558,)  # and unless it passes over the points that it tried far beyond a limit
 HARD += (252_879, 253_194)  # an inexact subproblem claims to meet a limit, so the damping overflows
+HARD += (252_086,)  # the joint step's curved subproblem fails, and the descent creeps without the LP's step
 # The known limits that docs/proofs.md describes. Whether each shows depends on the processor's rounding.
 KNOWN_LIMITS = {
     378_382: "An evaluation breaks down where a unit of a is far too large. The answer is unproved.",

@@ -232,7 +232,9 @@ class NewtonSearch(MeritSearch[_NewtonStep]):
         elif self._stays_within(near, linear.move):
             return linear
         likely = linear.move / max(2.0, self.here.relative_length(linear.move).max())
-        return curved or self._curved_step(self._screened(likely), likely)
+        curved = curved or self._curved_step(self._screened(likely), likely)
+        # If that subproblem fails, a convex search hands over. The joint step cannot, so it tries the LP's.
+        return curved or (None if self._is_convex else linear)
 
     def _screened(self, likely_move: Floats | None) -> Expansion:
         return self.here.screened(likely_move) if likely_move is not None and self._screens else self.here
