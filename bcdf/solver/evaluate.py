@@ -85,7 +85,7 @@ def evaluate_terms(
     for j, guess in guesses.items():
         term, part = passes.terms[j], passes.slices[j]
         one_line = along_guess or term.equal_a or term.size == 1
-        if guess is None or not (guess.all() if term.form == "max" else guess.any()):
+        if guess is None or not term.admits(guess):
             guess = 1 / (np.full(term.size, units[part].mean()) if term.equal_a else units[part])
         if (known := _zero_or_one(term, summary, part, guess, one_line)) is not None:
             found[j] = known

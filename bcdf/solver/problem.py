@@ -38,6 +38,10 @@ class Term:
         if self.measure == "superquantile" and self.tail >= 1:
             object.__setattr__(self, "measure", "mean")
 
+    def admits(self, a: Floats) -> bool:
+        """Whether a search can start from these multipliers. In the max form none of them may be 0."""
+        return bool(a.all() if self.form == "max" else a.any())
+
     def shown(self, value: float) -> float:
         return self.shown_as[0] + self.shown_as[1] * value
 

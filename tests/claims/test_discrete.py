@@ -141,7 +141,7 @@ def test_a_damped_joint_step_goes_on_until_no_nearby_multipliers_do_better(seed)
 
 @pytest.mark.parametrize("seed", [710_106, 710_690, 711_926, 711_950])
 def test_no_decision_is_better_at_the_multipliers_of_a_limit_whose_rough_a_step_stalls(seed):
-    """Unless the descent goes on from the check's a, it ends 1.6% to 19% above that linear program."""
+    """Unless the descent goes on from the check's a, that linear program is 1.6% to 19% better."""
     case = make_case(seed)
     result = case.solve()
     assert result.optimum == "local"

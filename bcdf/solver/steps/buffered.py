@@ -107,7 +107,7 @@ def least_risks(
         found[objective] = without_rounding(scaled, point.w, objective, found[objective], tolerance, keep_a)
     values = {j: found[j].value for j in terms}
     for j in terms:
-        if values[j] < FLAT and (scaled.terms[j].form == "sum" or found[j].a.all()):
+        if values[j] < FLAT and scaled.terms[j].admits(found[j].a):
             point = scaled.with_a(point, j, found[j].a, -1.0)
     flat = [j for j in terms if values[j] >= FLAT]
     if flat:

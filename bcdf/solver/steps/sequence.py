@@ -262,7 +262,7 @@ def _resumed_for_slack(scaled: ScaledProblem, state: State, best: Candidate, ans
     point, worth = best.point, 0.0
     for j in set(scaled.limited) & set(scaled.free):
         name = scaled.terms[j].name
-        if answer.a[name].any() if scaled.terms[j].form == "sum" else answer.a[name].all():
+        if scaled.terms[j].admits(answer.a[name]):
             point = scaled.with_a(point, j, answer.a[name], -1.0)
             worth += abs(best.prices.get(name, 0.0)) * (scaled.level(j) - answer.values[name])
     if not _gained(scaled, best, replace(best, value=best.value - worth)):

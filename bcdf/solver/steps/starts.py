@@ -46,7 +46,7 @@ def first_point(scaled: ScaledProblem, w: Floats, warm: Warm | None) -> Query:
     for j in scaled.buffered:
         term = scaled.terms[j]
         a = None if warm is None else warm.a.get(term.name)
-        usable = a is not None and a.shape == (term.size,) and (a.all() if term.form == "max" else a.any())
+        usable = a is not None and a.shape == (term.size,) and term.admits(a)
         if a is not None and usable and (j in scaled.free or np.ptp(a) == 0):
             point = scaled.with_a(point, j, a, -1.0)
         # Where the probability was 1, its a may be 0 but for rounding, which puts z far beyond any outcome.
